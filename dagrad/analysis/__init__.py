@@ -1,0 +1,1 @@
+"""Methods that analyse one window, one in each file."""

@@ -1,0 +1,73 @@
+"""The variational cost function, in the control variable."""
+
+import jax
+import jax.numpy as jnp
+
+from dagrad.forecast import STORAGES, Storage
+from dagrad.linalg import tree
+from dagrad.linalg.checks import check_choice
+from dagrad.linalg.maps import linearise, prepared
+from dagrad.linalg.minimum import Expansion
+from dagrad.linalg.tree import Scalar, Vector
+from dagrad.problem import Problem
+from dagrad.window import Window
+
+
+class CostFunction:
+    """J(χ) = ½ χᵀχ + ½ dᵀR⁻¹d, where d = y − H(xb + B^½ χ) over the whole window.
+
+    Without a background error, χ = x − xb and the first term is absent. Call it on a
+    control vector, from `start` on, and give the minimum to `state`. B and R are
+    factorised once, here. `trajectory` is as in `Var4D`.
+    """
+
+    def __init__(self, problem: Problem, *, trajectory: Storage = "auto") -> None:
+        check_choice(trajectory, "trajectory", STORAGES)
+        self._window = window = Window(problem, trajectory)
+        self._like = window.background if window.B is None else window.B.control_structure
+        self._root = (lambda x: x) if window.B is None else prepared(window.B._root, self._like)
+        self._weigh = prepared(window.R._solve, window.values)
+
+    @property
+    def has_background(self) -> bool:
+        return self._window.B is not None
+
+    @property
+    def start(self) -> Vector:
+        """The control vector of the background."""
+        return tree.zeros(self._like)
+
+    def state(self, control: Vector) -> Vector:
+        """x = xb + B^½ χ"""
+        return tree.add(self._window.background, self._root(control))
+
+    def __call__(self, control: Vector) -> Scalar:
+        return self.background_cost(control) + self.observation_cost(control)
+
+    def background_cost(self, control: Vector) -> Scalar:
+        """Jb"""
+        if not self.has_background:
+            return jnp.zeros((), self._window.dtype)
+        return tree.dot(control, control) / 2
+
+    def observation_cost(self, control: Vector) -> Scalar:
+        """Jo"""
+        d = self._window.departures(self._window.observe(self.state(control)))
+        return tree.dot(d, self._weigh(d)) / 2
+
+    def _expand(self, control: Vector) -> Expansion:
+        window = self._window
+        predicted, tangent, adjoint = linearise(lambda c: window.observe(self.state(c)), control)
+        d = window.departures(predicted)
+        weighted = self._weigh(d)
+        Jb, Jo = self.background_cost(control), tree.dot(d, weighted) / 2
+        # Each departure is rounded at the size of its value, however small it is itself.
+        exposure = tree.dot(*jax.tree.map(jnp.abs, (window.values, weighted)))
+        prior = float(self.has_background)
+        return Expansion(
+            Jb,
+            Jo,
+            jnp.finfo(window.dtype).eps * (Jb + Jo + exposure),
+            tree.add(tree.scale(prior, control), adjoint(weighted), -1),
+            lambda v: tree.add(adjoint(self._weigh(tangent(v))), v, prior),
+        )

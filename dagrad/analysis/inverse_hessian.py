@@ -1,0 +1,119 @@
+"""The analysis error covariance of the variational methods."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from dagrad.analysis.cost import CostFunction
+from dagrad.covariance import Covariance
+from dagrad.errors import InputError
+from dagrad.forecast import Storage
+from dagrad.linalg import implicit, tree
+from dagrad.linalg.dense import whiten
+from dagrad.linalg.maps import linearise, matrix_of, prepared, sum_of_squares, transpose
+from dagrad.linalg.tree import Map, Vector
+from dagrad.problem import Problem
+from dagrad.window import Window
+
+_EXACT_VARIANCES = 8192  # the most observations, or else unknowns
+_SMALL = 512
+_FAILURE = (
+    "The solve for the analysis error did not converge: the Hessian is singular or nearly so. "
+    "Give a `background_error`, or use float64."
+)
+
+
+class _Linearised:
+    """The pieces of A = I + Uᵀ Hᵀ R⁻¹ H U at one state."""
+
+    def __init__(self, problem: Problem, at: Vector, storage: Storage) -> None:
+        cost = CostFunction(problem, trajectory=storage)
+        self.window, self.control = cost._window, cost.start
+        self.U, self.weigh, self.prior = cost._root, cost._weigh, float(cost.has_background)
+        self.Ut = transpose(self.U, self.control)
+        _, self.H, self.Ht = linearise(self.window.observe, at)
+
+    def hessian(self, v: Vector) -> Vector:
+        return tree.add(self.Ut(self.Ht(self.weigh(self.H(self.U(v))))), v, self.prior)
+
+    def spread(self, v: Vector) -> Vector:
+        """U A⁻¹ v"""
+        return self.U(implicit.solve(self.hessian, v, failure=_FAILURE))
+
+
+class InverseHessian(Covariance):
+    """U A⁻¹ Uᵀ, where A is the Gauss-Newton Hessian of the cost, and B = U Uᵀ.
+
+    A product or a sample costs one conjugate-gradient solve. The root is
+    U A⁻¹ (χ + Uᵀ Hᵀ R⁻¹ R^½ η): the error of an analysis of perturbed data.
+    """
+
+    problem: Problem
+    at: Vector
+    storage: Storage = eqx.field(default="auto", static=True)
+
+    @property
+    def structure(self) -> PyTree:
+        return tree.structure(self.at)
+
+    @property
+    def control_structure(self) -> PyTree:
+        return eqx.filter_eval_shape(_controls, self.problem)
+
+    def _linearised(self) -> _Linearised:
+        return _Linearised(self.problem, self.at, self.storage)
+
+    @eqx.filter_jit
+    def _apply(self, x: Vector) -> Vector:
+        local = self._linearised()
+        return local.spread(local.Ut(x))
+
+    @eqx.filter_jit
+    def _root(self, control: Vector) -> Vector:
+        local = self._linearised()
+        forcing = local.Ut(local.Ht(local.weigh(local.window.R._root(control[1]))))
+        return local.spread(forcing if control[0] is None else tree.add(forcing, control[0]))
+
+    @eqx.filter_jit
+    def dense(self) -> Array:
+        return super().dense()
+
+    @eqx.filter_jit
+    def _diagonal(self) -> Vector:
+        local = self._linearised()
+        window, unknowns = local.window, tree.size(local.control)
+        count = tree.size(window.values)
+        dual = window.B is not None and count < unknowns and unknowns > _SMALL
+        if (count if dual else unknowns) > _EXACT_VARIANCES:
+            raise InputError(
+                f"Exact variances need at most {_EXACT_VARIANCES} observations or unknowns, but "
+                f"there are {count} and {unknowns}. Estimate them from `sample(key, count)`."
+            )
+        if window.B is None or not dual:
+            return self._quadratic(local.U, local.hessian, local.control)
+
+        # In observation space the same matrix is B − B Hᵀ (H B Hᵀ + R)⁻¹ H B.
+        B, R = prepared(window.B._apply, self.at), prepared(window.R._apply, window.values)
+        explained = self._quadratic(
+            lambda w: B(local.Ht(w)),
+            lambda w: tree.add(local.H(B(local.Ht(w))), R(w)),
+            window.values,
+        )
+        return jax.tree.map(lambda b, e: jnp.maximum(b - e, 0), window.B._diagonal(), explained)
+
+    def _quadratic(self, F: Callable[[Vector], Vector], S: Map, like: PyTree) -> Vector:
+        """The diagonal of F S⁻¹ Fᵀ."""
+        count, item_bytes = tree.size(like), tree.nbytes(like) + 4 * tree.nbytes(self.at)
+        factor = jnp.linalg.cholesky(matrix_of(S, like, item_bytes))
+        rows = whiten(factor, jnp.eye(count, dtype=factor.dtype))
+        diagonal = sum_of_squares(lambda i: F(tree.unflatten(rows[i], like)), count, item_bytes)
+        return eqx.error_if(diagonal, ~tree.finite(diagonal), _FAILURE)
+
+
+def _controls(problem: Problem) -> PyTree:
+    window = Window(problem)
+    prior = None if window.B is None else window.B.control_structure
+    return tree.zeros((prior, window.R.control_structure))

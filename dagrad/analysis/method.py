@@ -1,0 +1,64 @@
+"""What `analyse` asks of a method."""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from dagrad.covariance import Covariance
+from dagrad.errors import InputError
+from dagrad.linalg import tree
+from dagrad.linalg.status import History, Status, append, empty_history, first_of
+from dagrad.linalg.tree import Scalar, Vector
+from dagrad.problem import Problem
+from dagrad.window import Window
+
+
+class Solution(NamedTuple):
+    state: Vector
+    status: Int[Array, ""]
+    iterations: Int[Array, ""]
+    history: History
+    inner_history: History | None = None
+
+
+class Method(eqx.Module):
+    """A method's fields are its settings."""
+
+    @abc.abstractmethod
+    def _solve(self, problem: Problem, throw: bool) -> Solution: ...
+
+    @abc.abstractmethod
+    def _covariance(self, problem: Problem, state: Vector) -> Covariance: ...
+
+
+def direct(state: Vector, Jb: Scalar, Jo: Scalar, determined: Array | bool = True) -> Solution:
+    """The solution of a method that does not iterate."""
+    status = first_of(
+        (jnp.logical_not(determined), Status.UNDETERMINED),
+        (~tree.finite(state), Status.NOT_FINITE),
+        otherwise=Status.CONVERGED,
+    )
+    history = append(empty_history(1, Jb.dtype), Jb, Jo, jnp.zeros_like(Jb))
+    return Solution(state, status, jnp.zeros((), jnp.int32), history)
+
+
+def required_background(window: Window, method: str) -> Covariance:
+    if window.B is None:
+        raise InputError(f"{method} needs a background_error. Without one, use BLUE or Var4D.")
+    return window.B
+
+
+def require_one_time(problem: Problem, method: str) -> None:
+    if problem._last_step:
+        raise InputError(
+            f"{method} analyses step 0 alone, but the observations go on to step "
+            f"{problem._last_step}. Use Var4D, or leave out `steps`."
+        )
+
+
+def check_tolerance(tolerance: float | None) -> None:
+    if tolerance is not None and not 0 <= tolerance < 1:
+        raise InputError(f"tolerance is a ratio, from 0 up to 1, not {tolerance}.")

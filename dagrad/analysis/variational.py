@@ -1,0 +1,149 @@
+"""3D-Var and strong-constraint 4D-Var."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Bool
+
+from dagrad.analysis.cost import CostFunction
+from dagrad.analysis.inverse_hessian import InverseHessian
+from dagrad.analysis.method import Method, Solution, check_tolerance, require_one_time
+from dagrad.covariance import Covariance
+from dagrad.errors import InputError
+from dagrad.forecast import STORAGES, Storage
+from dagrad.linalg import tree
+from dagrad.linalg.cg import (
+    conjugate_gradients,
+    default_lanczos_vectors,
+    default_tolerance,
+    tight_tolerance,
+)
+from dagrad.linalg.checks import as_count, check_choice
+from dagrad.linalg.descent import LBFGS, descend
+from dagrad.linalg.gauss_newton import gauss_newton
+from dagrad.linalg.implicit import MAX_ITERATIONS, as_minimum, detached
+from dagrad.linalg.minimum import Minimum
+from dagrad.linalg.status import Status
+from dagrad.linalg.tree import Vector
+from dagrad.problem import Problem
+
+
+class _Variational(Method):
+    incremental: bool | None = eqx.field(default=None, static=True, kw_only=True)
+    optimiser: optax.GradientTransformation | None = eqx.field(
+        default=None, static=True, kw_only=True
+    )
+    tolerance: float | None = eqx.field(default=None, static=True, kw_only=True)
+    max_iterations: int = eqx.field(default=5000, static=True, kw_only=True)
+    outer_loops: int = eqx.field(default=200, static=True, kw_only=True)
+    inner_iterations: int | None = eqx.field(default=None, static=True, kw_only=True)
+    lanczos_vectors: int | None = eqx.field(default=None, static=True, kw_only=True)
+    precondition: bool = eqx.field(default=True, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_tolerance(self.tolerance)
+        as_count(self.max_iterations, "max_iterations")
+        as_count(self.outer_loops, "outer_loops")
+        if self.inner_iterations is not None:
+            as_count(self.inner_iterations, "inner_iterations")
+        if self.lanczos_vectors is not None:
+            as_count(self.lanczos_vectors, "lanczos_vectors", least=0)
+        if self.optimiser is not None and not hasattr(self.optimiser, "update"):
+            raise InputError("optimiser must be an optax optimiser, such as `optax.lbfgs()`.")
+        if self.optimiser is not None and self.incremental:
+            raise InputError("An optimiser minimises the full cost; leave out `incremental`.")
+
+    def _minimise(self, cost: CostFunction) -> Minimum:
+        start = cost.start
+        tolerance = default_tolerance(start) if self.tolerance is None else self.tolerance
+        if self.optimiser is not None or self.incremental is False:
+            optimiser = self.optimiser or LBFGS
+            return descend(
+                cost, start, optimiser, tolerance=tolerance, max_iterations=self.max_iterations
+            )
+        kept = self.lanczos_vectors
+        return gauss_newton(
+            cost,
+            start,
+            tolerance=tolerance,
+            max_iterations=self.max_iterations,
+            outer_loops=self.outer_loops,
+            inner_iterations=self.inner_iterations or self.max_iterations,
+            lanczos_vectors=default_lanczos_vectors(start) if kept is None else kept,
+            precondition=self.precondition,
+        )
+
+    def _solution(self, cost: CostFunction, throw: bool) -> Solution:
+        minimum = detached(lambda: self._minimise(cost))
+        status = minimum.status
+        if not cost.has_background:
+            unseen = ~detached(lambda: _is_determined(cost, minimum.control))
+            status = jnp.where(unseen & (status != Status.NOT_FINITE), Status.UNDETERMINED, status)
+        accuracy = max(tight_tolerance(cost.start), min(self.tolerance or 1, 1e-8))
+        control = as_minimum(lambda c: cost(c), minimum.control, tolerance=accuracy, throw=throw)
+        return Solution(cost.state(control), status.astype(jnp.int32), *minimum[2:])
+
+
+def _is_determined(cost: CostFunction, control: Vector) -> Bool[Array, ""]:
+    """A random right-hand side has a part in any null space, which no solve can remove."""
+    hessian = cost._expand(control).hessian
+    probe = tree.normal(jax.random.key(0), control)
+    tolerance = 0.001 / tree.size(control) ** 0.5
+    result = conjugate_gradients(
+        hessian,
+        probe,
+        tolerance=tolerance,
+        max_iterations=min(MAX_ITERATIONS, 20 * tree.size(control)),
+        lanczos_vectors=default_lanczos_vectors(control),
+    )
+    # The solver's own residual drifts from the true one when the matrix is singular.
+    residual = tree.norm(tree.add(probe, hessian(result.solution), -1))
+    curvature = tree.norm(hessian(probe)) * tree.norm(result.solution) / tree.dot(probe, probe)
+    resolved = curvature * jnp.finfo(curvature.dtype).eps < 0.01
+    return (residual <= 10 * tolerance * tree.norm(probe)) & resolved
+
+
+class Var3D(_Variational):
+    """Minimise the cost of observations at one time, in the control variable (Lorenc 1986).
+
+    The operators may be nonlinear. The settings are those of `Var4D`, less `trajectory`.
+    """
+
+    def _solve(self, problem: Problem, throw: bool) -> Solution:
+        require_one_time(problem, "Var3D")
+        return self._solution(CostFunction(problem), throw)
+
+    def _covariance(self, problem: Problem, state: Vector) -> Covariance:
+        return InverseHessian(problem, state)
+
+
+class Var4D(_Variational):
+    """Fit a model trajectory to a window of observations (Le Dimet and Talagrand 1986).
+
+    Args:
+        incremental: outer loops that linearise, with conjugate gradients inside (the
+            default). If false, L-BFGS minimises the full nonlinear cost.
+        optimiser: any optax optimiser, in place of L-BFGS.
+        tolerance: stop when the gradient norm is this fraction of its first value, or when
+            rounding hides any further gain. By default 1e-7 in float64, 1e-6 in float32.
+        max_iterations: the limit on iterations, inner ones in all.
+        outer_loops: the limit on outer loops.
+        inner_iterations: the limit on iterations in one outer loop.
+        lanczos_vectors: residuals kept for re-orthogonalisation and eigenpairs. By
+            default up to 64, within 16 MiB.
+        precondition: precondition later outer loops with eigenpairs from earlier ones.
+        trajectory: what the adjoint keeps: "store" (everything), "recompute" (one state
+            for each step) or "checkpoint" (about 2√steps states). "auto" goes by size.
+    """
+
+    trajectory: Storage = eqx.field(default="auto", static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_choice(self.trajectory, "trajectory", STORAGES)
+
+    def _solve(self, problem: Problem, throw: bool) -> Solution:
+        return self._solution(CostFunction(problem, trajectory=self.trajectory), throw)
+
+    def _covariance(self, problem: Problem, state: Vector) -> Covariance:
+        return InverseHessian(problem, state, self.trajectory)

@@ -1,0 +1,106 @@
+"""One covariance for each part of a state, and plain variances as covariances."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from dagrad.covariance.base import Covariance, Entries, is_covariance
+from dagrad.covariance.matrices import Dense, Diagonal
+from dagrad.errors import InputError
+from dagrad.linalg import tree
+from dagrad.linalg.checks import Fault, as_floats, naming
+from dagrad.linalg.tree import Vector
+
+
+class Block(Covariance):
+    """Errors that are independent between the parts of a pytree state.
+
+    `parts` is laid out like the state, with a covariance or plain variances in each place.
+    """
+
+    parts: PyTree
+
+    def __init__(self, parts: PyTree) -> None:
+        self.parts = as_floats(parts, "parts", keep=is_covariance)
+
+    def _map(self, function: Callable[..., Any], *vectors: Vector) -> Any:
+        def on_part(part: Any, *pieces: Vector) -> Any:
+            if not is_covariance(part):
+                square = part.ndim == 2 and part.shape[0] == part.shape[1]
+                part = Dense(part) if square else Diagonal(part)
+            return function(part, *pieces)
+
+        return jax.tree.map(on_part, self.parts, *vectors, is_leaf=is_covariance)
+
+    def _list(self) -> list[Covariance]:
+        return jax.tree.leaves(self._map(lambda c: c), is_leaf=is_covariance)
+
+    @property
+    def structure(self) -> PyTree:
+        return self._map(lambda c: c.structure)
+
+    @property
+    def control_structure(self) -> PyTree:
+        return self._map(lambda c: c.control_structure)
+
+    def _root(self, control: Vector) -> Vector:
+        return self._map(lambda c, v: c._root(v), control)
+
+    def _apply(self, x: Vector) -> Vector:
+        return self._map(lambda c, v: c._apply(v), x)
+
+    def _solve(self, x: Vector) -> Vector:
+        return self._map(lambda c, v: c._solve(v), x)
+
+    def _diagonal(self) -> Vector:
+        return self._map(lambda c: c._diagonal())
+
+    def _entries(self) -> Entries:
+        blocks = [(tree.size(part.structure), part._entries()) for part in self._list()]
+
+        def entries(i: Array, j: Array) -> Array:
+            total = jnp.zeros((), tree.dtype(self.structure))
+            for size, lookup in blocks:
+                within = (i >= 0) & (i < size) & (j >= 0) & (j < size)
+                total += jnp.where(within, lookup(i.clip(0, size - 1), j.clip(0, size - 1)), 0)
+                i, j = i - size, j - size
+            return total
+
+        return entries
+
+    def _faults(self) -> Iterator[Fault]:
+        for part in self._list():
+            yield from part._faults()
+
+    def _conform(self, like: PyTree) -> Covariance:
+        parts, layout = jax.tree.flatten_with_path(self.parts, is_leaf=is_covariance)
+        try:
+            pieces = layout.flatten_up_to(like)
+        except (ValueError, TypeError):
+            return super()._conform(like)
+        conformed = []
+        for (path, part), piece in zip(parts, pieces, strict=True):
+            with naming(f"part {jax.tree_util.keystr(path)}"):
+                conformed.append(as_covariance(part, piece))
+        return Block(layout.unflatten(conformed))
+
+
+def as_covariance(value: Any, like: PyTree) -> Covariance:
+    """A covariance on `like`, from a covariance or from plain variances."""
+    if is_covariance(value):
+        return value._conform(like)
+    if not eqx.is_array(value):
+        return Block(value)._conform(like)
+    n = tree.size(like)
+    if value.shape in ((), (n,)) or tree.same_shapes(value, like):
+        return Diagonal(value)._conform(like)
+    if value.shape == (n, n):
+        return Dense(value)._conform(like)
+    raise InputError(
+        f"it has shape {value.shape}, but must act on shape {tree.shapes(like)}. "
+        f"Give one variance, {n} variances, or a matrix of shape {(n, n)}."
+    )

@@ -1,0 +1,117 @@
+"""The covariance of a field, from a correlation function and a standard deviation."""
+
+from collections.abc import Iterator
+from typing import TypeGuard
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from dagrad.covariance.base import Covariance, Entries
+from dagrad.covariance.circulant import Circulant, circulant_extent
+from dagrad.covariance.correlation import Correlation
+from dagrad.covariance.kernels import Kernel
+from dagrad.covariance.zonal import Zonal, zonal_extent
+from dagrad.errors import InputError
+from dagrad.grids import LatLon, Regular
+from dagrad.grids.base import Grid
+from dagrad.linalg.checks import Fault, as_float, negative, not_finite, not_positive, refuse
+from dagrad.linalg.dense import cholesky_solve
+from dagrad.linalg.tree import Vector
+
+_SMALL = 256  # up to this size a bounded grid's matrix is cheap, and exact at any length
+_DIRECT_SOLVE = 2048
+
+
+class Spatial(Covariance):
+    """Cᵢⱼ = stdᵢ stdⱼ kernel(distanceᵢⱼ), on a grid or at scattered points.
+
+    Args:
+        grid: any geometry from `dagrad.grids`. On `Regular` and `LatLon` no matrix is formed.
+        kernel: the correlation function, with its length in the grid's unit.
+        std: the standard deviation: one number, or a field.
+        padding: the root treats a bounded axis as part of a periodic one, this many
+            times as long. By default it is chosen from the length, which must then be
+            known: give it when a long length is traced.
+    """
+
+    grid: Grid
+    kernel: Kernel
+    std: Float[Array, "..."]
+    _extent: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(
+        self, grid: Grid, kernel: Kernel, *, std: ArrayLike = 1.0, padding: float | None = None
+    ) -> None:
+        if not isinstance(grid, Grid) or not isinstance(kernel, Kernel):
+            raise InputError(
+                "Spatial takes a geometry and a kernel, as in "
+                "`Spatial(grids.Regular(100), covariance.Matern32(5.0))`."
+            )
+        if padding is not None and not padding >= 2:
+            raise InputError(f"padding must be 2 or more, not {padding}.")
+        self.grid, self.kernel, self.std = grid, kernel, as_float(std, "std")
+        if self.std.shape != grid.shape and not _spreads(self.std.shape, grid.shape):
+            raise InputError(f"std has shape {self.std.shape}, but the grid has {grid.shape}.")
+        if isinstance(grid, LatLon):
+            self._extent = zonal_extent(grid, kernel, padding)
+        elif _uses_fft(grid):
+            self._extent = circulant_extent(grid, kernel, padding)
+        else:
+            self._extent = grid.shape
+        refuse(self._faults())
+
+    @property
+    def structure(self) -> PyTree:
+        dtype = jnp.result_type(self.std, self.kernel.length)
+        return jax.ShapeDtypeStruct(self.grid.shape, dtype)
+
+    @property
+    def control_structure(self) -> PyTree:
+        return jax.ShapeDtypeStruct(self._extent, self.structure.dtype)
+
+    def _correlation(self) -> Correlation:
+        if isinstance(self.grid, LatLon):
+            return Zonal(self.grid, self.kernel, self._extent)
+        if _uses_fft(self.grid):
+            return Circulant(self.grid, self.kernel, self._extent)
+        return Correlation(self.grid, self.kernel, self._extent)
+
+    def dense(self) -> Float[Array, "n n"]:
+        index = jnp.arange(self.grid.size)
+        return self._entries()(index[:, None], index)
+
+    def _root(self, control: Vector) -> Vector:
+        return self.std * self._correlation().root(control)
+
+    def _apply(self, x: Vector) -> Vector:
+        return self.std * self._correlation().apply(self.std * x)
+
+    def _solve(self, x: Vector) -> Vector:
+        if self.grid.size > _DIRECT_SOLVE:
+            return super()._solve(x)
+        return cholesky_solve(jnp.linalg.cholesky(self.dense()), x.ravel()).reshape(x.shape)
+
+    def _diagonal(self) -> Vector:
+        return jnp.broadcast_to(self.std**2, self.grid.shape)
+
+    def _entries(self) -> Entries:
+        correlation = self._correlation().entries()
+        std = jnp.broadcast_to(self.std, self.grid.shape).ravel()
+        return lambda i, j: std[i] * std[j] * correlation(i, j)
+
+    def _faults(self) -> Iterator[Fault]:
+        yield not_finite(self.std, "std")
+        yield negative(self.std, "std")
+        yield not_positive(self.kernel.length, "length")
+        yield from self._correlation().faults()
+
+
+def _uses_fft(grid: Grid) -> TypeGuard[Regular]:
+    return isinstance(grid, Regular) and (grid.size > _SMALL or any(grid.periodic))
+
+
+def _spreads(shape: tuple[int, ...], onto: tuple[int, ...]) -> bool:
+    same_rank = len(shape) == len(onto)
+    return not shape or (same_rank and all(a in (1, b) for a, b in zip(shape, onto, strict=True)))

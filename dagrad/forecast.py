@@ -1,0 +1,133 @@
+"""The one loop that runs a model through time."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Int, PyTree
+
+from dagrad.errors import InputError
+from dagrad.linalg import tree
+from dagrad.linalg.checks import as_callable, as_floats, fail_if, is_traced, output_of
+from dagrad.linalg.tree import Vector
+
+Model: TypeAlias = Callable[[Vector, Int[Array, ""]], Vector]
+Storage: TypeAlias = Literal["auto", "store", "recompute", "checkpoint"]
+STORAGES = ("auto", "store", "recompute", "checkpoint")
+
+
+class Probe(NamedTuple):
+    """`read(state, i)` is wanted at each `steps[i]`."""
+
+    steps: Int[Array, " k"]
+    read: Callable[[Vector, Int[Array, ""]], PyTree]
+
+
+def check_model(model: Model, state: PyTree) -> None:
+    after = output_of(model, "model", state, jax.ShapeDtypeStruct((), jnp.int32))
+    if not tree.same_shapes(after, state):
+        raise InputError(
+            f"model returns shape {tree.shapes(after)}, but the state has {tree.shapes(state)}; "
+            "`model(state, step)` must return the next state."
+        )
+
+
+def _choose(storage: Storage, state: Vector, count: int) -> Storage:
+    if storage != "auto":
+        return storage
+    # A stored step keeps ten or more states' worth of intermediate values.
+    states = tree.nbytes(state) * count
+    return "store" if states <= 2**23 else "recompute" if states <= 2**28 else "checkpoint"
+
+
+def run(
+    model: Model | None,
+    state: Vector,
+    count: int,
+    probes: Sequence[Probe],
+    storage: Storage = "auto",
+) -> list[PyTree]:
+    """Advance `count` steps, and return each probe's readings along a leading axis.
+
+    `storage` sets what derivatives keep: every intermediate value ("store"), one state
+    for each step ("recompute"), or about 2√count states ("checkpoint").
+    """
+    if model is None or count == 0:
+        return [jax.tree.map(lambda a: a[None], p.read(state, jnp.asarray(0))) for p in probes]
+    storage = _choose(storage, state, count)
+    shapes = [jax.eval_shape(probe.read, state, jnp.asarray(0)) for probe in probes]
+
+    # Steps with nothing to read write zeros to a spare last row.
+    def rows(probe: Probe) -> Int[Array, " count+1"]:
+        k = len(probe.steps)
+        return jnp.full(count + 1, k, jnp.int32).at[probe.steps].set(jnp.arange(k, dtype=jnp.int32))
+
+    def record(tables: list[PyTree], x: Vector, now: list[Array]) -> list[PyTree]:
+        def write(table: PyTree, probe: Probe, like: PyTree, row: Array) -> PyTree:
+            def read(x: Vector, row: Array) -> PyTree:
+                return jax.lax.cond(
+                    row < len(probe.steps), lambda: probe.read(x, row), lambda: tree.zeros(like)
+                )
+
+            # Recomputed, or derivatives would keep the operator's workings at every step.
+            reading = jax.checkpoint(read, prevent_cse=False)(x, row)
+            return jax.tree.map(lambda t, r: t.at[row].set(r), table, reading)
+
+        return [write(*each) for each in zip(tables, probes, shapes, now, strict=True)]
+
+    def advance(x: Vector, step: Array) -> Vector:
+        return jax.tree.map(lambda new, old: new.astype(old.dtype), model(x, step), x)
+
+    if storage != "store":
+        advance = jax.checkpoint(advance, prevent_cse=False)
+
+    def body(carry: Any, inputs: Any) -> tuple[Any, None]:
+        x = advance(carry[0], inputs[0])
+        return (x, record(carry[1], x, inputs[1])), None
+
+    schedule = [rows(probe) for probe in probes]
+    tables = [tree.zeros(like, len(p.steps) + 1) for like, p in zip(shapes, probes, strict=True)]
+    carry = state, record(tables, state, [s[0] for s in schedule])
+    inputs = jnp.arange(count, dtype=jnp.int32), [s[1:] for s in schedule]
+    scan = _scan_in_segments if storage == "checkpoint" else jax.lax.scan
+    (_, tables), _ = scan(body, carry, inputs)
+    return jax.tree.map(lambda table: table[:-1], tables)
+
+
+def _scan_in_segments(body: Callable[..., Any], carry: Any, inputs: Any) -> tuple[Any, None]:
+    count = len(inputs[0])
+    length = math.isqrt(count)
+    whole = count - count % length
+    segment = jax.checkpoint(lambda c, part: jax.lax.scan(body, c, part), prevent_cse=False)
+    parts = jax.tree.map(lambda a: a[:whole].reshape(-1, length), inputs)
+    carry, _ = jax.lax.scan(segment, carry, parts)
+    if whole < count:
+        carry, _ = jax.lax.scan(body, carry, jax.tree.map(lambda a: a[whole:], inputs))
+    return carry, None
+
+
+def trajectory(model: Model, state: Vector, steps: ArrayLike, *, throw: bool = True) -> Vector:
+    """The states that a model reaches from `state` at step 0.
+
+    `steps` is a list of steps, which gives a leading axis, or one step. A model that
+    blows up raises, unless `throw` is false.
+    """
+    wanted = None if is_traced(steps) else np.asarray(steps)
+    if wanted is None or wanted.dtype.kind not in "iu" or not wanted.size or wanted.min() < 0:
+        raise InputError("steps must be whole numbers, 0 or more, and not traced.")
+    model, state = as_callable(model, "model"), as_floats(state, "state")
+    distinct, order = np.unique(wanted, return_inverse=True)
+    states = _trajectory(model, state, int(distinct[-1]), distinct, order.reshape(wanted.shape))
+    message = "The model blew up: its state holds NaN or infinity. Shorten its time step."
+    return fail_if(states, ~tree.finite(states), message) if throw else states
+
+
+@eqx.filter_jit
+def _trajectory(model: Model, state: Vector, count: int, steps: Any, order: Any) -> Vector:
+    check_model(model, state)
+    (states,) = run(model, state, count, [Probe(steps, lambda x, _: x)])
+    return jax.tree.map(lambda a: a[order], states)

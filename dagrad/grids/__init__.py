@@ -1,0 +1,7 @@
+"""Geometry: where the entries of a field lie, and how far apart."""
+
+from dagrad.grids.latlon import LatLon
+from dagrad.grids.points import Points, SpherePoints
+from dagrad.grids.regular import Regular
+
+__all__ = ["LatLon", "Points", "Regular", "SpherePoints"]

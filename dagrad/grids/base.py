@@ -1,0 +1,57 @@
+"""What every geometry offers."""
+
+import abc
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from dagrad.linalg.dense import safe_sqrt
+
+EARTH_RADIUS = 6.371e6  # m
+
+
+class Stencil(NamedTuple):
+    """Each of p values as a weighted sum of s entries of a flattened field."""
+
+    indices: Int[Array, "p s"]
+    weights: Float[Array, "p s"]
+    inside: Bool[Array, " p"]
+
+
+class Grid(eqx.Module):
+    """The positions of the entries of a field."""
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """The shape of a field on this grid."""
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @abc.abstractmethod
+    def distance(self, i: Int[Array, "..."], j: Int[Array, "..."], dtype: Any = float) -> Array:
+        """The distances between entries, given by flat indices that broadcast together."""
+
+
+class Mesh(Grid):
+    """A grid with axes, between whose points a field can be interpolated."""
+
+    @abc.abstractmethod
+    def stencil(self, points: Float[Array, "p d"]) -> Stencil:
+        """Multilinear interpolation to these points."""
+
+
+def length(*components: Array) -> Array:
+    """The Euclidean length, with derivative zero at zero."""
+    return safe_sqrt(jnp.asarray(sum(component**2 for component in components)))
+
+
+def unit_vectors(lat: Any, lon: Any, xp: Any = jnp) -> tuple[Any, Any, Any]:
+    """Cartesian coordinates on the unit sphere, from degrees."""
+    lat, lon = xp.deg2rad(lat), xp.deg2rad(lon)
+    return xp.cos(lat) * xp.cos(lon), xp.cos(lat) * xp.sin(lon), xp.sin(lat) + 0 * lon

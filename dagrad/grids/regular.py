@@ -1,0 +1,93 @@
+"""Evenly spaced grids in any number of dimensions."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from dagrad.errors import InputError
+from dagrad.grids.base import Mesh, Stencil, length
+from dagrad.linalg.checks import as_count, not_finite, not_positive, refuse
+
+
+def axis_stencil(position: Float[Array, " p"], count: int, periodic: bool) -> Stencil:
+    """Linear interpolation along one axis, at positions counted in grid points."""
+    inside = jnp.isfinite(position)
+    position = jnp.where(inside, position, 0)
+    if not periodic:
+        slack = 1e-6 + 4 * jnp.finfo(position.dtype).eps * count
+        inside &= (position >= -slack) & (position <= count - 1 + slack)
+        position = jnp.where(position < 0, 0, jnp.where(position > count - 1, count - 1, position))
+    below = jnp.floor(position) if periodic else jnp.clip(jnp.floor(position), 0, max(count - 2, 0))
+    fraction = position - below
+    indices = (below.astype(jnp.int32)[:, None] + jnp.arange(2, dtype=jnp.int32)) % count
+    return Stencil(indices, jnp.stack([1 - fraction, fraction], axis=1), inside)
+
+
+def cross(outer: Stencil, inner: Stencil, inner_count: int) -> Stencil:
+    """The stencil on the product of two axes."""
+    p = len(outer.inside)
+    indices = outer.indices[:, :, None] * inner_count + inner.indices[:, None, :]
+    weights = outer.weights[:, :, None] * inner.weights[:, None, :]
+    return Stencil(indices.reshape(p, -1), weights.reshape(p, -1), outer.inside & inner.inside)
+
+
+class Regular(Mesh):
+    """An evenly spaced grid: a line, a ring, a plane, a channel, a box.
+
+    Point i of an axis lies at `origin + i * spacing`. A periodic axis has period
+    `count * spacing`, and distances along it go the shorter way round. `spacing`,
+    `origin` and `periodic` take one value for all axes, or one for each.
+    """
+
+    counts: tuple[int, ...] = eqx.field(static=True)
+    spacing: tuple[float, ...] = eqx.field(static=True)
+    origin: tuple[float, ...] = eqx.field(static=True)
+    periodic: tuple[bool, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        shape: int | Sequence[int],
+        *,
+        spacing: float | Sequence[float] = 1.0,
+        origin: float | Sequence[float] = 0.0,
+        periodic: bool | Sequence[bool] = False,
+    ) -> None:
+        counts = tuple(as_count(n, "shape") for n in np.atleast_1d(shape))
+
+        def per_axis(value: Any, kind: type, name: str) -> tuple:
+            if np.shape(value) not in ((), (len(counts),)):
+                raise InputError(f"{name} has shape {np.shape(value)}, but the grid is {counts}.")
+            return tuple(kind(v) for v in np.broadcast_to(value, len(counts)))
+
+        self.counts = counts
+        self.spacing = per_axis(spacing, float, "spacing")
+        self.origin = per_axis(origin, float, "origin")
+        self.periodic = per_axis(periodic, bool, "periodic")
+        refuse([not_positive(self.spacing, "spacing"), not_finite(self.origin, "origin")])
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.counts
+
+    def distance(self, i: Int[Array, "..."], j: Int[Array, "..."], dtype: Any = float) -> Array:
+        a, b = jnp.unravel_index(i, self.shape), jnp.unravel_index(j, self.shape)
+        offsets = []
+        for axis, count in enumerate(self.shape):
+            lag = jnp.abs(a[axis] - b[axis])
+            lag = jnp.minimum(lag, count - lag) if self.periodic[axis] else lag
+            offsets.append(lag.astype(dtype) * self.spacing[axis])
+        return length(*offsets)
+
+    def stencil(self, points: Float[Array, "p d"]) -> Stencil:
+        axes = [
+            axis_stencil((points[:, a] - self.origin[a]) / self.spacing[a], n, self.periodic[a])
+            for a, n in enumerate(self.shape)
+        ]
+        return functools.reduce(
+            lambda outer, a: cross(outer, axes[a], self.shape[a]), range(1, len(axes)), axes[0]
+        )

@@ -1,0 +1,152 @@
+"""Input checks that serve both plain and traced values.
+
+An ingredient states what can be wrong with its values once, as `Fault`s. Values
+that are known raise at construction. Traced ones are checked in the compiled program.
+"""
+
+import numbers
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dagrad.errors import AnalysisError, InputError
+
+T = TypeVar("T")
+
+
+class Fault(NamedTuple):
+    found: Any
+    message: str
+
+
+def is_traced(*values: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def inspectable(value: Any) -> tuple[Any, Any]:
+    """The array library that can inspect this value now, and the value as its array."""
+    if is_traced(value):
+        return jnp, jax.lax.stop_gradient(value)
+    return np, jax.tree.map(np.asarray, value)
+
+
+def refuse(faults: Iterable[Fault]) -> None:
+    """Raise for the first fault that is already known to be present."""
+    for found, message in faults:
+        if not is_traced(found) and found:
+            raise InputError(message)
+
+
+def named(name: str, faults: Iterable[Fault]) -> Iterator[Fault]:
+    return (Fault(found, f"{name}: {message}") for found, message in faults)
+
+
+@contextmanager
+def naming(name: str) -> Iterator[None]:
+    """Put an argument's name before any `InputError` raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from error.__cause__
+
+
+def not_finite(value: Any, name: str) -> Fault:
+    xp, value = inspectable(value)
+    return Fault(
+        ~xp.isfinite(xp.asarray(value)).all(), f"{name} holds NaN or infinity; give finite numbers."
+    )
+
+
+def negative(value: Any, name: str) -> Fault:
+    return Fault((inspectable(value)[1] < 0).any(), f"{name} is negative; it must be 0 or more.")
+
+
+def not_positive(value: Any, name: str) -> Fault:
+    xp, value = inspectable(value)
+    value = xp.asarray(value)
+    return Fault(~(xp.isfinite(value) & (value > 0)).all(), f"{name} must be positive and finite.")
+
+
+def fail_if(value: T, failed: Any, message: str) -> T:
+    """Pass a value on, or raise: now if the outcome is known, else when the program runs."""
+    if is_traced(failed):
+        return eqx.error_if(value, failed, message)
+    if failed:
+        raise AnalysisError(message)
+    return value
+
+
+def as_float(value: Any, name: str) -> Float[Array, "..."]:
+    """A floating-point JAX array. Masked entries become NaN, and known values stay known."""
+    if isinstance(value, jax.Array) or is_traced(value):
+        array = value if isinstance(value, jax.Array) else jnp.asarray(value)
+    elif isinstance(value, np.ma.MaskedArray):
+        array = value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+    else:
+        try:
+            array = np.asarray(value)
+        except ValueError as error:
+            raise InputError(f"{name} is ragged; pad short rows with NaN.") from error
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+        raise InputError(f"{name} must hold real numbers, but holds {array.dtype}: {value!r:.60}")
+    floating = jnp.issubdtype(array.dtype, jnp.floating)
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype if floating else float)
+    if is_traced(array):
+        return jnp.asarray(array, dtype)
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(array, dtype)
+
+
+def is_numbers(value: Any) -> bool:
+    """Whether this is a nested list of plain numbers, which users mean as one array."""
+    return isinstance(value, list) and all(
+        isinstance(leaf, numbers.Number) for leaf in jax.tree.leaves(value)
+    )
+
+
+def as_floats(value: Any, name: str, keep: Callable[[Any], bool] = lambda _: False) -> Any:
+    """`as_float` on each leaf of a pytree, apart from the subtrees to `keep`."""
+    return jax.tree.map(
+        lambda leaf: leaf if keep(leaf) else as_float(leaf, name),
+        value,
+        is_leaf=lambda node: keep(node) or is_numbers(node),
+    )
+
+
+def as_callable(function: Any, name: str) -> Callable[..., Any]:
+    """A callable that is also a pytree of arrays, so that it passes through `jax.jit`."""
+    if not callable(function) or isinstance(function, type):
+        raise InputError(f"{name} must be a function or a module instance, not {function!r:.60}.")
+    is_leaf = jax.tree_util.all_leaves([function])
+    return jax.tree_util.Partial(function) if is_leaf else function
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    if not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    return int(value)
+
+
+def check_choice(value: Any, name: str, choices: Iterable[Any]) -> None:
+    if value not in (choices := list(choices)):
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def output_of(function: Callable[..., Any], name: str, *arguments: Any) -> Any:
+    """The shapes that a user's function returns, found without running it."""
+    try:
+        return jax.eval_shape(lambda *given: function(*given), *arguments)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
+        shapes = jax.tree.map(lambda a: tuple(a.shape), arguments[0])
+        raise InputError(
+            f"{name} failed on a state of shape {shapes}. It must be a pure JAX function "
+            f"that accepts this state. {type(error).__name__}: {error}"
+        ) from error

@@ -1,0 +1,64 @@
+"""Dense matrix algebra at full precision.
+
+GPUs and TPUs round the factors of a float32 product unless told not to, which
+can make a covariance indefinite. Every product here asks for full precision.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+
+def matmul(*factors: ArrayLike) -> Array:
+    """The product of the factors, from the left."""
+    product = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
+    return jnp.asarray(functools.reduce(product, factors))
+
+
+def einsum(subscripts: str, *operands: ArrayLike) -> Array:
+    return jnp.einsum(subscripts, *operands, precision=jax.lax.Precision.HIGHEST)
+
+
+def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """√x, with value and derivative zero where x ≤ 0."""
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def whiten(factor: Float[Array, "n n"], x: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
+    """factor⁻¹ x, for a lower Cholesky factor."""
+    return jax.scipy.linalg.solve_triangular(factor, x, lower=True)
+
+
+def cholesky_solve(factor: Float[Array, "n n"], x: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
+    """(factor factorᵀ)⁻¹ x"""
+    return jax.scipy.linalg.cho_solve((factor, True), x)
+
+
+@jax.custom_jvp
+def symmetric_root(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """The symmetric square root of a positive semi-definite matrix."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return matmul(vectors * safe_sqrt(values)[..., None, :], vectors.mT)
+
+
+@symmetric_root.defjvp
+def _symmetric_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Solve S dS + dS S = dA in the eigenbasis. Unlike the derivative of `eigh`,
+    # this divides by sums of roots, so repeated eigenvalues do no harm.
+    values, vectors = jnp.linalg.eigh(primals[0])
+    roots = safe_sqrt(values)
+    sums = roots[..., :, None] + roots[..., None, :]
+    resolved = sums > jnp.sqrt(jnp.finfo(roots.dtype).eps) * roots[..., -1:, None]
+    weights = resolved / jnp.where(resolved, sums, 1)
+    change = matmul(vectors.mT, (tangents[0] + tangents[0].mT) / 2, vectors)
+    root = matmul(vectors * roots[..., None, :], vectors.mT)
+    return root, matmul(vectors, weights * change, vectors.mT)
+
+
+def covariance_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """L with L Lᵀ = matrix, accurate for variables of any mix of scales."""
+    std = safe_sqrt(jnp.diag(matrix))
+    divisor = jnp.where(std > 0, std, 1)
+    return std[:, None] * symmetric_root(matrix / divisor[:, None] / divisor)

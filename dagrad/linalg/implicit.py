@@ -1,0 +1,87 @@
+"""Derivatives of answers, not of the iterations that found them."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from dagrad.linalg import tree
+from dagrad.linalg.cg import conjugate_gradients, default_lanczos_vectors, tight_tolerance
+from dagrad.linalg.tree import Map, Scalar, Vector
+
+T = TypeVar("T")
+
+MAX_ITERATIONS = 10_000
+
+
+def detached(compute: Callable[[], T]) -> T:
+    """Run a computation that autodiff never enters, whatever it closes over."""
+    arrays, rest = eqx.partition(eqx.filter_closure_convert(compute), eqx.is_array)
+    return eqx.combine(jax.lax.stop_gradient(arrays), rest)()
+
+
+def solve(matvec: Map, b: Vector, *, failure: str | None, tolerance: Any = None) -> Vector:
+    """A⁻¹ b by conjugate gradients, differentiable in both modes.
+
+    If the solver does not converge, it raises with the message `failure`. With
+    `failure=None` it gives NaN instead, which the caller must report.
+    """
+
+    def iterate(product: Map, rhs: Vector) -> Vector:
+        result = conjugate_gradients(
+            product,
+            rhs,
+            tolerance=tight_tolerance(b) if tolerance is None else tolerance,
+            max_iterations=MAX_ITERATIONS,
+            lanczos_vectors=default_lanczos_vectors(b),
+        )
+        if failure is None:
+            return tree.scale(jnp.where(result.converged, 1, jnp.nan), result.solution)
+        return eqx.error_if(result.solution, ~result.converged, failure)
+
+    return jax.lax.custom_linear_solve(matvec, b, iterate, symmetric=True)
+
+
+def as_minimum(
+    cost: Callable[[Vector], Scalar], x: Vector, *, tolerance: ArrayLike, throw: bool
+) -> Vector:
+    """x, with the derivatives that it has as the minimum of `cost`.
+
+    For whatever θ the cost closes over, the implicit function theorem gives
+    dx = −(∇²J)⁻¹ (∂∇J/∂θ) dθ.
+    """
+    return _minimum(eqx.filter_closure_convert(cost, x), x, jnp.asarray(tolerance), throw=throw)
+
+
+@eqx.filter_custom_jvp
+def _minimum(cost: Any, x: Vector, tolerance: Scalar, *, throw: bool) -> Vector:
+    return x
+
+
+@_minimum.def_jvp
+def _minimum_jvp(primals: Any, tangents: Any, *, throw: bool) -> tuple[Vector, Vector]:
+    cost, x, tolerance = primals
+    x = _minimum(cost, x, tolerance, throw=throw)
+    if not jax.tree.leaves(tangents[0]):
+        return x, tree.zeros(x)
+    _, shift = eqx.filter_jvp(lambda cost: jax.grad(cost)(x), (cost,), (tangents[0],))
+    _, hessian = jax.linearize(jax.grad(cost), x)
+    failure = (
+        "The derivative of the analysis did not converge: the Hessian of the cost is "
+        "indefinite or nearly singular there. Tighten `tolerance`, or use float64."
+    )
+    inverse = functools.partial(solve, failure=failure if throw else None, tolerance=tolerance)
+    return x, tree.scale(-1, inverse(hessian, shift))
+
+
+def as_solution(matvec: Map, b: Vector, x: Vector, *, throw: bool) -> Vector:
+    """x, with the derivatives that it has as the solution of A x = b."""
+
+    def energy(v: Vector) -> Scalar:
+        return tree.dot(v, matvec(v)) / 2 - tree.dot(v, b)
+
+    return as_minimum(energy, x, tolerance=tight_tolerance(b), throw=throw)

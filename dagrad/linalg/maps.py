@@ -1,0 +1,73 @@
+"""Linear maps given as functions: tangents, adjoints and matrices."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PyTree
+
+from dagrad.linalg import tree
+from dagrad.linalg.tree import Map, Vector
+
+_BATCH_BYTES = 2**23
+
+
+def transpose(linear: Map, like: PyTree) -> Map:
+    transposed = jax.linear_transpose(linear, tree.structure(like))
+    return lambda y: transposed(y)[0]
+
+
+def linearise(function: Map, at: Vector) -> tuple[Vector, Map, Map]:
+    """The value, the tangent-linear map and the adjoint map of a function at a point."""
+    value, tangent = jax.linearize(function, at)
+    return value, tangent, transpose(tangent, at)
+
+
+def prepared(linear: Map, like: PyTree) -> Map:
+    """The same linear map, with the work that does not depend on its argument done now.
+
+    Inside a solver's loop, a covariance would otherwise factorise at every iteration.
+    """
+    return jax.linearize(linear, tree.zeros(like))[1]
+
+
+def batch_size(count: int, item_bytes: int) -> int:
+    """How many of `count` items to process at once, in equal batches of modest memory."""
+    batches = -(-count // max(1, _BATCH_BYTES // max(1, item_bytes)))
+    return -(-count // batches)
+
+
+def _batches(count: int, item_bytes: int) -> Int[Array, "batches size"]:
+    # The last batch runs past `count`: a shorter one would be compiled separately.
+    size = batch_size(count, item_bytes)
+    return jnp.arange(-(-count // size) * size).reshape(-1, size)
+
+
+def tabulate(function: Callable[[Array], PyTree], count: int, item_bytes: int) -> PyTree:
+    """Stack function(0), …, function(count − 1), a batch at a time."""
+    indices = jnp.minimum(_batches(count, item_bytes), count - 1)
+    stacked = jax.lax.map(jax.vmap(function), indices)
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], stacked)
+
+
+def sum_of_squares(function: Callable[[Array], Vector], count: int, item_bytes: int) -> Vector:
+    """function(0)² + … + function(count − 1)², elementwise, a batch at a time."""
+
+    def square(index: Array) -> Vector:
+        value = function(jnp.minimum(index, count - 1))
+        return tree.scale(index < count, tree.multiply(value, value))
+
+    def accumulate(total: Vector, indices: Array) -> tuple[Vector, None]:
+        return jax.tree.map(lambda t, a: t + a.sum(0), total, jax.vmap(square)(indices)), None
+
+    start = tree.zeros(jax.eval_shape(function, jnp.asarray(0)))
+    return jax.lax.scan(accumulate, start, _batches(count, item_bytes))[0]
+
+
+def matrix_of(linear: Map, like: PyTree, item_bytes: int = 0) -> Float[Array, "m n"]:
+    """The matrix of a linear map, between flattened vectors."""
+
+    def column(index: Array) -> Array:
+        return tree.flatten(linear(tree.unit(index, like)))
+
+    return tabulate(column, tree.size(like), max(item_bytes, tree.nbytes(like))).T

@@ -1,0 +1,118 @@
+"""Pytrees of arrays as vectors.
+
+A `like` argument needs only shapes and dtypes: arrays or `jax.ShapeDtypeStruct`s.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+
+Vector: TypeAlias = PyTree[Float[Array, "..."]]
+Scalar: TypeAlias = Float[Array, ""]
+Map: TypeAlias = Callable[[Vector], Vector]
+
+
+def add(x: Vector, y: Vector, factor: ArrayLike = 1) -> Vector:
+    """x + factor · y"""
+    return jax.tree.map(lambda a, b: a + factor * b, x, y)
+
+
+def scale(factor: ArrayLike, x: Vector) -> Vector:
+    return jax.tree.map(lambda a: factor * a, x)
+
+
+def multiply(x: Vector, y: Vector) -> Vector:
+    return jax.tree.map(jnp.multiply, x, y)
+
+
+def dot(x: Vector, y: Vector) -> Scalar:
+    return jnp.asarray(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(multiply(x, y))))
+
+
+def norm(x: Vector) -> Scalar:
+    return jnp.sqrt(dot(x, x))
+
+
+def largest(x: Vector) -> Scalar:
+    """The largest magnitude in x."""
+    return jnp.stack([jnp.abs(leaf).max() for leaf in jax.tree.leaves(x)]).max()
+
+
+def finite(x: Vector) -> Array:
+    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(x)]).all()
+
+
+def where(condition: ArrayLike, x: PyTree, y: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), x, y)
+
+
+def zeros(like: PyTree, *batch: int) -> Vector:
+    return jax.tree.map(lambda a: jnp.zeros((*batch, *a.shape), a.dtype), like)
+
+
+def normal(key: PRNGKeyArray, like: PyTree) -> Vector:
+    leaves, layout = jax.tree.flatten(like)
+    keys = jax.random.split(key, len(leaves))
+    return layout.unflatten(
+        jax.random.normal(k, a.shape, a.dtype) for k, a in zip(keys, leaves, strict=True)
+    )
+
+
+def size(like: PyTree) -> int:
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(like))
+
+
+def dtype(like: PyTree) -> np.dtype:
+    return jnp.result_type(*(leaf.dtype for leaf in jax.tree.leaves(like)))
+
+
+def nbytes(like: PyTree) -> int:
+    return size(like) * dtype(like).itemsize
+
+
+def structure(like: PyTree) -> PyTree:
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), like)
+
+
+def shapes(like: PyTree) -> PyTree:
+    """The tree of shapes, for messages."""
+    return jax.tree.map(lambda a: tuple(a.shape), like)
+
+
+def same_shapes(x: PyTree, y: PyTree) -> bool:
+    return jax.tree.structure(x) == jax.tree.structure(y) and all(
+        a.shape == b.shape for a, b in zip(jax.tree.leaves(x), jax.tree.leaves(y), strict=True)
+    )
+
+
+def is_flat(like: PyTree) -> bool:
+    """Whether this is one plain vector."""
+    return len(getattr(like, "shape", ())) == 1
+
+
+def cast(tree: Any, to: np.dtype) -> Any:
+    """Give every floating-point array in any pytree this dtype."""
+    return jax.tree.map(
+        lambda a: a.astype(to) if eqx.is_inexact_array(a) and a.dtype != to else a, tree
+    )
+
+
+def flatten(x: Vector) -> Float[Array, " n"]:
+    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(x)])
+
+
+def unflatten(vector: Float[Array, " n"], like: PyTree) -> Vector:
+    leaves, layout = jax.tree.flatten(like)
+    parts = jnp.split(vector, np.cumsum([size(leaf) for leaf in leaves[:-1]], dtype=int))
+    return layout.unflatten(p.reshape(a.shape) for p, a in zip(parts, leaves, strict=True))
+
+
+def unit(index: ArrayLike, like: PyTree) -> Vector:
+    """The basis vector with a one at this flat index."""
+    return unflatten((jnp.arange(size(like)) == index).astype(dtype(like)), like)

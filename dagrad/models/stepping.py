@@ -1,0 +1,80 @@
+"""From a right-hand side to a model."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Int
+
+from dagrad.errors import InputError
+from dagrad.linalg import tree
+from dagrad.linalg.checks import as_callable, as_count, as_float, not_finite, not_positive, refuse
+from dagrad.linalg.tree import Scalar, Vector
+
+
+def runge_kutta(rhs: Callable[[Vector, Any], Vector], x: Vector, time: Any, dt: Any) -> Vector:
+    """One step of the classical fourth-order scheme."""
+    k1 = rhs(x, time)
+    k2 = rhs(tree.add(x, k1, dt / 2), time + dt / 2)
+    k3 = rhs(tree.add(x, k2, dt / 2), time + dt / 2)
+    k4 = rhs(tree.add(x, k3, dt), time + dt)
+    return tree.add(x, tree.add(tree.add(k1, k4), tree.add(k2, k3), 2), dt / 6)
+
+
+def as_parameter(value: ArrayLike, name: str, positive: bool = False) -> Array:
+    array = as_float(value, name)
+    refuse([(not_positive if positive else not_finite)(array, name)])
+    return array
+
+
+class RungeKutta(eqx.Module):
+    """The model that integrates dx/dt = `rhs(state, time)`, or `rhs(state)`, over `dt`.
+
+    It takes `substeps` classical fourth-order steps. Time is `step * dt`.
+    """
+
+    rhs: Callable[..., Vector]
+    dt: Scalar
+    substeps: int = eqx.field(static=True)
+    _timed: bool = eqx.field(static=True)
+
+    def __init__(self, rhs: Callable[..., Vector], dt: ArrayLike, *, substeps: int = 1) -> None:
+        self.rhs, self._timed = as_callable(rhs, "rhs"), _takes_time(rhs)
+        self.dt = as_parameter(dt, "dt", positive=True)
+        self.substeps = as_count(substeps, "substeps")
+
+    def __call__(self, state: Vector, step: Int[ArrayLike, ""] = 0) -> Vector:
+        state = jax.tree.map(jnp.asarray, state)
+        dtype = tree.dtype(state)
+        dt = self.dt.astype(dtype) / self.substeps
+
+        def rhs(x: Vector, time: Scalar) -> Vector:
+            rate = self.rhs(x, time) if self._timed else self.rhs(x)
+            if not tree.same_shapes(rate, x):
+                raise InputError(
+                    f"rhs returns shape {tree.shapes(rate)}, but the state has {tree.shapes(x)}."
+                )
+            return tree.cast(rate, dtype)
+
+        def substep(i: Any, x: Vector) -> Vector:
+            return runge_kutta(rhs, x, (step * self.substeps + i) * dt, dt)
+
+        if self.substeps == 1:
+            return substep(0, state)
+        return jax.lax.fori_loop(0, self.substeps, substep, state)
+
+
+def _takes_time(rhs: Callable[..., Any]) -> bool:
+    """Whether a second argument is required, or is named as time: `rhs(x, F=8)` takes none."""
+    try:
+        parameters = list(inspect.signature(rhs).parameters.values())[1:2]
+    except (TypeError, ValueError):
+        return True
+    return any(
+        p.kind not in (p.KEYWORD_ONLY, p.VAR_KEYWORD)
+        and (p.default is p.empty or p.name in ("t", "time"))
+        for p in parameters
+    )

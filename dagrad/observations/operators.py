@@ -1,0 +1,203 @@
+"""Linear observation operators: each value is a weighted sum of a few entries of one field."""
+
+import abc
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+
+from dagrad.errors import InputError
+from dagrad.grids import LatLon, SpherePoints
+from dagrad.grids.base import Mesh, Stencil
+from dagrad.linalg import tree
+from dagrad.linalg.checks import as_float, is_traced, not_finite, refuse
+from dagrad.linalg.dense import einsum, matmul
+from dagrad.linalg.tree import Vector
+
+
+def pick(state: PyTree, field: str | int | None) -> Any:
+    """The array that `field` names: a key, an index or an attribute of the state."""
+    try:
+        if field is None:
+            part = state
+        elif isinstance(field, int) or isinstance(state, Mapping):
+            part = state[field]
+        else:
+            part = getattr(state, field)
+    except (KeyError, IndexError, AttributeError, TypeError):
+        part = None
+    if not hasattr(part, "shape"):
+        raise InputError(
+            f"field={field!r} does not name an array in the state {tree.shapes(state)}; "
+            "give the key of the observed field."
+        )
+    return part
+
+
+class Sparse(eqx.Module):
+    """An operator that can state its weights, so that a method need not probe for them."""
+
+    field: eqx.AbstractVar[str | int | None]
+
+    @abc.abstractmethod
+    def _stencil(self, shape: tuple[int, ...], where: Any) -> Stencil: ...
+
+    def __call__(self, state: Vector, where: Any = None) -> Float[Array, " p"]:
+        values = jnp.asarray(pick(state, self.field))
+        indices, weights, inside = self._stencil(values.shape, where)
+        dtype = jnp.result_type(values, 0.0)
+        observed = (weights.astype(dtype) * values.ravel()[indices]).sum(1)
+        # NaN is added, not selected, so that the operator stays linear for autodiff.
+        return observed + jnp.where(inside, 0, jnp.nan).astype(dtype)
+
+
+class Select(Sparse):
+    """Entries of the state, by flat index (p,) or with one column for each axis (p, d).
+
+    Without `indices`, they come from `Observations(where=...)` at each time.
+    """
+
+    indices: Int[Array, "p ..."] | None
+    field: str | int | None = eqx.field(static=True)
+
+    def __init__(self, indices: ArrayLike | None = None, *, field: str | int | None = None) -> None:
+        self.indices, self.field = None if indices is None else _as_indices(indices), field
+
+    def _stencil(self, shape: tuple[int, ...], where: Any) -> Stencil:
+        given = _given(self.indices, where, "Select", "indices")
+        xp = jnp if is_traced(given) else np
+        indices = xp.asarray(given).reshape(len(given), -1)
+        sizes = np.array(shape if indices.shape[1] > 1 else [np.prod(shape, dtype=int)])
+        if indices.shape[1] != len(sizes):
+            raise InputError(f"indices has shape {given.shape}, but the field has {shape}.")
+        inside = ((indices >= -sizes) & (indices < sizes)).all(1)
+        if where is None and xp is np and not inside.all():
+            raise InputError(
+                f"Select: index {indices[~inside][0].squeeze()} is outside a field of shape {shape}."
+            )
+        strides = np.cumprod([1, *sizes[:0:-1]])[::-1]
+        flat = (jnp.asarray(indices % sizes, jnp.int32) * strides).sum(1, keepdims=True)
+        return Stencil(flat, jnp.ones(flat.shape), jnp.asarray(inside))
+
+
+class Interpolate(Sparse):
+    """A field on a `Regular` or `LatLon` grid, interpolated linearly along each axis.
+
+    `points` has shape (p, d), or (p,) on a line. On `LatLon` its columns are latitude
+    and longitude in degrees. Without `points`, they come from `Observations(where=...)`.
+    """
+
+    grid: Mesh
+    points: Float[Array, "p d"] | None
+    field: str | int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        grid: Mesh,
+        points: ArrayLike | SpherePoints | None = None,
+        *,
+        field: str | int | None = None,
+    ) -> None:
+        if not isinstance(grid, Mesh):
+            raise InputError("Interpolate takes a `grids.Regular` or `grids.LatLon` grid first.")
+        if isinstance(points, SpherePoints):
+            points = jnp.stack([points.lat, points.lon], axis=1)
+        self.grid, self.field = grid, field
+        self.points = None if points is None else as_float(points, "points")
+        if self.points is not None and not is_traced(self.points):
+            with jax.ensure_compile_time_eval():
+                outside = np.flatnonzero(~np.asarray(_inside(grid, self._columns(self.points))))
+            if outside.size:
+                order = " Columns are latitude, longitude." if isinstance(grid, LatLon) else ""
+                raise InputError(
+                    f"{outside.size} of the points lie outside the grid; the first is number "
+                    f"{outside[0]}, at {np.asarray(self.points)[outside[0]]}. Drop them.{order}"
+                )
+
+    def _columns(self, points: Array) -> Float[Array, "p d"]:
+        d = len(self.grid.shape)
+        if points.ndim == 1 and d == 1:
+            return points[:, None]
+        if points.ndim != 2 or points.shape[1] != d:
+            raise InputError(
+                f"points has shape {points.shape}, but a grid of {self.grid.shape} needs (p, {d})."
+            )
+        return points
+
+    def _stencil(self, shape: tuple[int, ...], where: Any) -> Stencil:
+        if shape not in (self.grid.shape, (self.grid.size,)):
+            raise InputError(f"the field has shape {shape}, but its grid has {self.grid.shape}.")
+        points = as_float(_given(self.points, where, "Interpolate", "points"), "points")
+        return self.grid.stencil(self._columns(points))
+
+
+class Integrate(eqx.Module):
+    """Weighted sums along the first axis of a field, such as a sounder's channels.
+
+    `weights` has shape (levels,) or (channels, levels), and includes the layer
+    thicknesses. `at` is an operator on one level that places the profiles; without
+    it every column is observed. Values run by place, then by channel.
+    """
+
+    weights: Float[Array, "channels levels"]
+    at: Any
+    field: str | int | None = eqx.field(static=True)
+
+    def __init__(
+        self, weights: ArrayLike, at: Any = None, *, field: str | int | None = None
+    ) -> None:
+        array = as_float(weights, "weights")
+        if array.ndim not in (1, 2):
+            raise InputError(f"weights must be (levels,) or (channels, levels), not {array.shape}.")
+        refuse([not_finite(array, "weights")])
+        self.weights, self.at, self.field = array.reshape(-1, array.shape[-1]), at, field
+
+    def __call__(self, state: Vector, *where: Any) -> Float[Array, " p"]:
+        levels = jnp.asarray(pick(state, self.field))
+        if levels.shape[:1] != self.weights.shape[1:]:
+            raise InputError(
+                f"weights has shape {self.weights.shape}, but the field has {levels.shape}; "
+                "its first axis must be the levels."
+            )
+        if self.at is not None:
+            levels = jax.vmap(lambda level: self.at(level, *where))(levels)
+        weights = self.weights.astype(jnp.result_type(levels, 0.0))
+        return einsum("cl,l...->...c", weights, levels).ravel()
+
+
+class Matrix(eqx.Module):
+    """H x on the flattened state: what a matrix given as an operator becomes."""
+
+    matrix: Float[Array, "p n"]
+
+    def __call__(self, state: Vector) -> Float[Array, " p"]:
+        if self.matrix.shape[1] != tree.size(state):
+            raise InputError(
+                f"the matrix has shape {self.matrix.shape}, but the state has {tree.shapes(state)}."
+            )
+        return matmul(self.matrix.astype(tree.dtype(state)), tree.flatten(state))
+
+
+@eqx.filter_jit
+def _inside(grid: Mesh, points: Float[Array, "p d"]) -> Array:
+    return grid.stencil(points).inside
+
+
+def _given(own: Any, where: Any, operator: str, name: str) -> Any:
+    if (own is None) == (where is None):
+        raise InputError(f"{operator} needs its {name} once: as an argument, or from `where`.")
+    return where if own is None else own
+
+
+def _as_indices(indices: Any) -> Int[Array, "p ..."]:
+    array = jnp.atleast_1d(jnp.asarray(indices)) if is_traced(indices) else np.atleast_1d(indices)
+    if array.dtype == bool and not is_traced(array):
+        array = np.flatnonzero(array)
+    if not jnp.issubdtype(array.dtype, jnp.integer) or not array.size:
+        raise InputError("indices must be whole numbers, at least one; or use `Interpolate`.")
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(array, jnp.int32)
