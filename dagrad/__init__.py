@@ -20,15 +20,18 @@ __all__ = [
     "Var4D",
     "analyse",
     "covariance",
+    "experiments",
     "grids",
+    "io",
     "linalg",
     "models",
     "observations",
+    "plot",
     "trajectory",
 ]
 
 if TYPE_CHECKING:
-    from dagrad import covariance, grids, linalg, models, observations
+    from dagrad import covariance, experiments, grids, io, linalg, models, observations, plot
     from dagrad.analysis.blue import BLUE
     from dagrad.analysis.cost import CostFunction
     from dagrad.analysis.driver import Analysis, analyse

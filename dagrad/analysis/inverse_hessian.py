@@ -39,21 +39,22 @@ class _Linearised:
     def hessian(self, v: Vector) -> Vector:
         return tree.add(self.Ut(self.Ht(self.weigh(self.H(self.U(v))))), v, self.prior)
 
-    def spread(self, v: Vector) -> Vector:
-        """U A⁻¹ v"""
-        return self.U(implicit.solve(self.hessian, v, failure=_FAILURE))
+    def solve(self, v: Vector, tolerance: float | None) -> Vector:
+        return implicit.solve(self.hessian, v, failure=_FAILURE, tolerance=tolerance)
 
 
 class InverseHessian(Covariance):
     """U A⁻¹ Uᵀ, where A is the Gauss-Newton Hessian of the cost, and B = U Uᵀ.
 
     A product or a sample costs one conjugate-gradient solve. The root is
-    U A⁻¹ (χ + Uᵀ Hᵀ R⁻¹ R^½ η): the error of an analysis of perturbed data.
+    U χ + U A⁻¹ Uᵀ Hᵀ R⁻¹ (R^½ η − H U χ): the error of an analysis of perturbed data.
+    In this form a loose `tolerance` errs towards the background error.
     """
 
     problem: Problem
     at: Vector
     storage: Storage = eqx.field(default="auto", static=True)
+    tolerance: float | None = eqx.field(default=None, static=True)
 
     @property
     def structure(self) -> PyTree:
@@ -69,13 +70,15 @@ class InverseHessian(Covariance):
     @eqx.filter_jit
     def _apply(self, x: Vector) -> Vector:
         local = self._linearised()
-        return local.spread(local.Ut(x))
+        return local.U(local.solve(local.Ut(x), self.tolerance))
 
     @eqx.filter_jit
     def _root(self, control: Vector) -> Vector:
         local = self._linearised()
-        forcing = local.Ut(local.Ht(local.weigh(local.window.R._root(control[1]))))
-        return local.spread(forcing if control[0] is None else tree.add(forcing, control[0]))
+        prior = local.control if control[0] is None else control[0]
+        innovation = tree.add(local.window.R._root(control[1]), local.H(local.U(prior)), -1)
+        correction = local.solve(local.Ut(local.Ht(local.weigh(innovation))), self.tolerance)
+        return local.U(tree.add(prior, correction))
 
     @eqx.filter_jit
     def dense(self) -> Array:

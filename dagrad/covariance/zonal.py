@@ -36,6 +36,10 @@ def table_size(extent: tuple[int, ...]) -> int:
     return extent[0] ** 2 * (extent[1] // 2 + 1)
 
 
+def is_affordable(extent: tuple[int, ...]) -> bool:
+    return table_size(extent) <= _MAX_TABLE
+
+
 def zonal_extent(grid: LatLon, kernel: Kernel, padding: float | None) -> tuple[int, int]:
     """The rows, and the length of the periodic ring that holds each of them.
 
@@ -59,7 +63,7 @@ class Zonal(Correlation):
         self.sphere = grid
 
     def _table(self, ring: int) -> Float[Array, "wavenumber lat lat"]:
-        if table_size((self.grid.shape[0], ring)) > _MAX_TABLE:
+        if not is_affordable((self.grid.shape[0], ring)):
             raise InputError(
                 f"A grid of shape {self.grid.shape} is too fine for the spectral form of this "
                 "correlation. Use a coarser grid, or `OptimalInterpolation`, which needs none."

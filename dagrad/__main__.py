@@ -1,0 +1,5 @@
+"""`python -m dagrad`"""
+
+from dagrad.cli import main
+
+raise SystemExit(main())

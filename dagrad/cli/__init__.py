@@ -1,0 +1,35 @@
+"""The `dagrad` command. It imports JAX only once it has work to do."""
+
+import sys
+from collections.abc import Sequence
+
+from cyclopts import App, CycloptsError, Parameter
+
+import dagrad
+from dagrad.cli.analyse import analyse
+from dagrad.cli.demo import demo
+from dagrad.errors import AnalysisError, InputError
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. The exit code is 2 for a user's mistake and 1 for a failed solve."""
+    app = App(
+        name="dagrad",
+        help="Differentiable data assimilation in JAX.",
+        version=dagrad.__version__,
+        default_parameter=Parameter(negative=()),
+        result_action="return_value",
+    )
+    app.command(analyse)
+    app.command(demo)
+    try:
+        app(arguments, exit_on_error=False, print_error=False)
+    except (CycloptsError, InputError, OSError) as error:
+        print(f"dagrad: {error}", file=sys.stderr)
+        return 2
+    except AnalysisError as error:
+        print(f"dagrad: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0

@@ -1,0 +1,74 @@
+"""Option values from text."""
+
+import importlib.util
+import re
+import sys
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Any
+
+from dagrad.errors import InputError
+
+_SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+
+
+def duration(text: str | None, option: str) -> timedelta | None:
+    if text is None:
+        return None
+    match = re.fullmatch(r"(\d{1,6}(?:\.\d*)?) ?(s|min|m|h|d)", text.strip().lower())
+    if not match:
+        raise InputError(f"{option} must be a duration such as 30min, 12h or 2d, not {text!r}.")
+    return timedelta(seconds=float(match[1]) * _SECONDS[match[2]])
+
+
+def moment(text: str | None) -> datetime | None:
+    """A time in UTC, without a zone."""
+    if text is None:
+        return None
+    try:
+        time = datetime.fromisoformat(text)
+    except ValueError:
+        raise InputError(f"--time must look like 2024-01-31T12:00Z, not {text!r}.") from None
+    return time.astimezone(UTC).replace(tzinfo=None) if time.tzinfo else time
+
+
+def bounds(text: str) -> tuple[float, float, float, float]:
+    try:
+        south, north, west, east = map(float, text.split(","))
+    except ValueError:
+        raise InputError(
+            f"--region must be SOUTH,NORTH,WEST,EAST in degrees, not {text!r}."
+        ) from None
+    return south, north, west, east
+
+
+def model_file(text: str | None) -> Path | None:
+    if text is None or not (":" in text or text.endswith(".py")):
+        return None
+    file, _, name = text.rpartition(":")
+    if not name.isidentifier() or not Path(file).is_file():
+        raise InputError(f"--model {text} must be FILE.py:NAME, with a file that exists.")
+    return Path(file)
+
+
+def load_model(text: str | None) -> Any:
+    """A built-in model's name, or the object that FILE.py:NAME points to."""
+    path = model_file(text)
+    if path is None or text is None:
+        return text
+    spec = importlib.util.spec_from_file_location("_dagrad_user_model", path)
+    if spec is None or spec.loader is None:
+        raise InputError(f"--model needs a Python file, ending in .py, not {path}.")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    sys.path.append(str(path.resolve().parent))  # for the modules beside it
+    try:
+        spec.loader.exec_module(module)
+    except Exception as error:
+        raise InputError(f"{path} failed to load: {type(error).__name__}: {error}") from None
+    name = text.rpartition(":")[2]
+    if not callable(getattr(module, name, None)):
+        offered = [key for key, value in vars(module).items() if callable(value) and key[0] != "_"]
+        raise InputError(
+            f"{path} has no function {name!r}. It has: {', '.join(offered) or 'none'}."
+        )
+    return getattr(module, name)

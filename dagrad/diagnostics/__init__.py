@@ -1,0 +1,1 @@
+"""Error statistics and quality control, from the observations themselves."""

@@ -1,0 +1,72 @@
+"""Observations that neither the background nor their neighbours can explain."""
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.spatial import KDTree
+
+from dagrad.diagnostics.likelihood import FEWEST
+from dagrad.diagnostics.statistics import Innovations, Statistics
+
+_LIMIT = 5  # standard deviations
+_NEIGHBOURS = 24
+_ROUNDS = 20
+_MAD = 1.4826  # the standard deviation of a Gaussian, over its median absolute deviation
+
+
+def _neighbours(innovations: Innovations, count: int) -> Int[np.ndarray, "p count"]:
+    positions, own = innovations.positions(), np.arange(len(innovations.values))
+    found = KDTree(positions).query(positions, min(count + 1, len(own)))[1]
+    # An observation is not always its own first match, if another shares its place.
+    others_first = np.argsort(found == own[:, None], axis=1, kind="stable")
+    return np.take_along_axis(found, others_first, axis=1)[:, :-1]
+
+
+def suspects(innovations: Innovations) -> Bool[np.ndarray, " p"]:
+    """Outliers by a test that needs no statistics, to keep them out of the first fit."""
+    flagged = np.zeros(len(innovations.values), bool)
+    for index in innovations.by_time():
+        if len(index) >= FEWEST:
+            values = innovations.values[index]
+            excess = abs(
+                values - np.median(values[_neighbours(innovations.take(index), 6)], axis=1)
+            )
+            flagged[index] = excess > 2 * _LIMIT * np.quantile(excess, 0.75, method="lower")
+    return flagged
+
+
+def _surprise(
+    innovations: Innovations, near: np.ndarray, statistics: Statistics
+) -> Float[np.ndarray, " p"]:
+    """Each departure from the analysis of its neighbours, in standard deviations."""
+    groups = np.column_stack([np.arange(len(near)), near])
+    positions, scores = innovations.positions(), []
+    for group in np.array_split(groups, -(-len(groups) // 2000)):
+        at = positions[group]
+        distance = np.linalg.norm(at[:, :, None] - at[:, None], axis=-1)
+        matrices = statistics.between(distance, innovations.lat[group])
+        row = np.linalg.solve(matrices, np.eye(group.shape[1])[0])
+        scores.append(abs((row * innovations.values[group]).sum(1)) / np.sqrt(row[:, 0]))
+    return np.concatenate(scores)
+
+
+def gross_errors(innovations: Innovations, statistics: Statistics) -> Bool[np.ndarray, " p"]:
+    """The leave-one-out check of Lorenc (1981), with a limit that widens in rough places.
+
+    A bad value makes its neighbours look bad too. So each round drops only the worst of
+    each neighbourhood, and then tests the others again.
+    """
+    rejected = np.zeros(len(innovations.values), bool)
+    for index in innovations.by_time():
+        for _ in range(_ROUNDS):
+            index = index[~rejected[index]]
+            if len(index) < 3:
+                break
+            remaining = innovations.take(index)
+            near = _neighbours(remaining, _NEIGHBOURS)
+            score = _surprise(remaining, near, statistics)
+            limit = _LIMIT * np.clip(_MAD * np.median(score[near], axis=1), 1, 2)
+            failing = np.where(score > limit, score, 0)
+            if not failing.any():
+                break
+            rejected[index] = (failing > 0) & (failing >= failing[near].max(1))
+    return rejected

@@ -1,0 +1,98 @@
+"""How far a model strays from the real atmosphere, judged from the reports."""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dagrad.analysis.driver import analyse
+from dagrad.diagnostics.likelihood import FEWEST, fit_statistics
+from dagrad.diagnostics.statistics import Innovations, Known, Statistics
+from dagrad.errors import AnalysisError
+from dagrad.experiments.one_time import increment_problem, interpolation_for
+from dagrad.forecast import Model, trajectory
+from dagrad.grids import LatLon
+from dagrad.observations import Interpolate
+from dagrad.problem import Problem
+
+_TWINS = 3
+
+
+def fit_model_error(
+    model: Model,
+    grid: LatLon,
+    background: Float[np.ndarray, "lat lon"],
+    innovations: Innovations,
+    statistics: Statistics,
+    width: float,
+) -> Statistics | None:
+    """The correlated error that the model gathers over half the window, if it shows any.
+
+    Analyse one time and forecast to a later one. The misfit there is model error plus grown
+    analysis error. Twin experiments with a perfect model measure the second, to subtract it.
+    `innovations.times` are model steps.
+    """
+    steps, counts = np.unique(innovations.times, return_counts=True)
+    steps = steps[counts >= max(3 * FEWEST, counts.max() / 4)]
+    if len(steps) < 2:
+        return None
+    begin, end = steps[0], steps[1:][abs(steps[1:] - (steps[0] + steps[-1]) / 2).argmin()]
+    first, later = (innovations.take(innovations.times == step) for step in (begin, end))
+    observe = Interpolate(grid, np.column_stack([later.lat, later.lon]))
+    problem = increment_problem(grid, first, statistics)
+    real, twins = map(
+        np.asarray, _forecasts(problem, model, background, observe, int(begin), int(end))
+    )
+    if not np.isfinite(real).all() or not np.isfinite(twins).all():
+        raise AnalysisError("The model blew up: its state holds NaN or infinity. Shorten its step.")
+
+    def fit(misfits: np.ndarray, length: float | None) -> Statistics:
+        places = later.take(np.tile(np.arange(len(real)), len(misfits)))
+        times = np.repeat(np.arange(len(misfits)), len(real))
+        known = Known(
+            correlation=statistics.correlation,
+            length=length,
+            observation_std=statistics.observation_std,
+        )
+        sample = places._replace(values=misfits.ravel(), times=times)
+        return fit_statistics(sample, known, width, profile=statistics.profile)
+
+    total = fit((later.values - real)[None], None)
+    noise = np.random.default_rng(0).normal(0, statistics.observation_std, twins.shape)
+    excess = total.background_std**2 - fit(twins + noise, total.length).background_std ** 2
+    # Less than this could be chance, with so few twins.
+    if excess < total.background_std**2 / 4:
+        return None
+    return replace(total, background_std=excess**0.5)
+
+
+@eqx.filter_jit
+def _forecasts(
+    problem: Problem, model: Model, background: Array, observe: Interpolate, begin: int, end: int
+) -> tuple[Float[Array, " p"], Float[Array, "twins p"]]:
+    """The real forecast as a departure from the background, and the twins' forecast errors."""
+    (instrument,) = problem._instruments()
+    keys = jax.random.split(jax.random.key(0))
+    truths = problem.background_error.sample(keys[0], _TWINS)
+    noise = jax.random.normal(keys[1], (_TWINS, len(instrument.values)))
+    simulated = (
+        jax.vmap(instrument.operator)(truths) + jnp.sqrt(jnp.asarray(instrument.error)) * noise
+    )
+
+    def analysed(values: Array) -> Array:
+        case = eqx.tree_at(lambda p: p.observations.values, problem, values)
+        return analyse(case, interpolation_for(len(values)), throw=False).state
+
+    def forecast(increment: Array) -> Array:
+        def shifted(state: Array, step: Array) -> Array:
+            return model(state, step + begin)
+
+        final = trajectory(shifted, background + increment, end - begin, throw=False)
+        return observe(final - background)
+
+    starts = jax.vmap(analysed)(jnp.vstack([instrument.values, simulated]))
+    ends = jax.vmap(forecast)(jnp.concatenate([starts, truths]))
+    return ends[0], ends[1 + _TWINS :] - ends[1 : 1 + _TWINS]

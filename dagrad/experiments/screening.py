@@ -1,0 +1,94 @@
+"""Which reports an analysis can use, and why it leaves the others out."""
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from dagrad.errors import InputError
+from dagrad.experiments.reports import Field, Reports, Sampler, as_field
+from dagrad.grids import LatLon
+
+REASONS = (
+    "no position",
+    "impossible position",
+    "no value",
+    "no time",
+    "other time",
+    "outside the grid",
+    "duplicate",
+    "gross error",
+)
+HOUR = np.timedelta64(3600, "s")
+
+
+class Screening:
+    """The reports that are still in use, and a count of the rest by the first test they failed."""
+
+    def __init__(self, reports: Reports, background: Field | LatLon) -> None:
+        self.reports, self.left_out = reports, dict.fromkeys(REASONS, 0)
+        self.drop("no position", np.isnan(reports.lat) | np.isnan(reports.lon))
+        lat, lon = self.reports.lat, self.reports.lon
+        self.drop("impossible position", (abs(lat) > 90) | (lon < -360) | (lon > 360))
+        self.drop("no value", ~np.isfinite(self.reports.values))
+        if self.reports.time is not None:
+            undated = np.isnat(self.reports.time)
+            if undated.all():
+                self.reports = Reports(**vars(self.reports) | {"time": None})
+            else:
+                self.drop("no time", undated)
+        self.drop("outside the grid", np.isnan(self.sample(as_field(background))))
+
+    def sample(self, field: Field) -> np.ndarray:
+        return Sampler(field.grid, self.reports.lat, self.reports.lon)(field.values)
+
+    def drop(self, reason: str, unwanted: Bool[np.ndarray, " p"]) -> None:
+        self.left_out[reason] += int(unwanted.sum())
+        self.reports = self.reports.take(~unwanted)
+        if not len(self.reports):
+            counts = ", ".join(f"{why}: {n}" for why, n in self.left_out.items() if n)
+            raise InputError(
+                f"There is no usable observation ({counts or 'no rows'}). Check the columns, "
+                "the times, and that the grid covers the stations."
+            )
+
+    def assign(self, times: np.ndarray | None, reach: np.timedelta64) -> Int[np.ndarray, " p"]:
+        """Keep one report from each station near each time, and say which time each serves."""
+        if times is None or self.reports.time is None:
+            slots = lag = np.zeros(len(self.reports), int)
+        else:
+            slots = np.searchsorted(times[:-1] + np.diff(times) / 2, self.reports.time)
+            lag = abs(self.reports.time - times[slots])
+            self.drop("other time", far := lag > reach)
+            slots, lag = slots[~far], lag[~far].astype(int)
+        self.drop("duplicate", repeated := _repeated(self.reports, slots, lag))
+        return slots[~repeated]
+
+
+def _repeated(reports: Reports, slots: np.ndarray, lag: np.ndarray) -> Bool[np.ndarray, " p"]:
+    """All but the nearest in time from each station, and of those all but the last in the table.
+
+    Without a name, reports from one place and time differ if their values do.
+    """
+    names = np.full(len(reports), "") if reports.station is None else reports.station
+    keys = np.unique(names, return_inverse=True)[1], reports.lat, reports.lon % 360, slots
+    station = np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()
+    nearest = np.full(station.max() + 1, lag.max())
+    np.minimum.at(nearest, station, lag)
+    candidates = np.flatnonzero(lag == nearest[station])[::-1]
+    identity = np.column_stack([station, np.where(names == "", reports.values, 0)])[candidates]
+    repeated = np.ones(len(reports), bool)
+    repeated[candidates[np.unique(identity, axis=0, return_index=True)[1]]] = False
+    return repeated
+
+
+def nearest_multiple(times: np.ndarray, unit: np.timedelta64) -> np.ndarray:
+    epoch = np.datetime64(0, "s")
+    return epoch + (times - epoch + unit / 2) // unit * unit
+
+
+def latest_time(times: np.ndarray) -> np.datetime64:
+    """The last well-observed hour, so that a few late reports do not move the analysis."""
+    hours = nearest_multiple(times, HOUR)
+    distinct, counts = np.unique(hours, return_counts=True)
+    hour = distinct[counts >= counts.max() / 4][-1]
+    within = np.unique(times[hours == hour])
+    return within[0] if len(within) == 1 else hour

@@ -1,0 +1,48 @@
+"""Checks on file names, and writes that never leave half a file."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from dagrad.errors import InputError
+
+
+def existing(path: str | Path) -> Path:
+    path = Path(path)
+    if not path.exists() or path.is_dir():
+        raise InputError(
+            f"{path} {'is a folder' if path.is_dir() else 'does not exist'}; give a file."
+        )
+    return path
+
+
+def check_writable(path: Path, inputs: Iterable[Path | None] = ()) -> None:
+    folder = path.resolve().parent
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path} is not a regular file; give the name of a file to write.")
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise InputError(f"Cannot write {path}: its folder does not exist or is read-only.")
+    for other in filter(None, inputs):
+        linked = path.exists() and other.exists() and path.samefile(other)
+        if linked or path.resolve() == other.resolve():
+            raise InputError(f"Writing {path} would overwrite {other}; choose another name.")
+
+
+@contextmanager
+def replacing(path: str | Path) -> Iterator[Path]:
+    """A scratch name to write to. It takes the place of `path` only if the block succeeds."""
+    check_writable(path := Path(path))
+    path = path.resolve()
+    scratch = path.with_name(f".dagrad-{secrets.token_hex(6)}{path.suffix}")
+    try:
+        yield scratch
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())
+        if path.exists():
+            shutil.copymode(path, scratch)
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
