@@ -20,9 +20,10 @@ from dagrad.linalg.cg import (
     tight_tolerance,
 )
 from dagrad.linalg.checks import as_count, check_choice
-from dagrad.linalg.descent import LBFGS, descend
+from dagrad.linalg.descent import descend
 from dagrad.linalg.gauss_newton import gauss_newton
 from dagrad.linalg.implicit import MAX_ITERATIONS, as_minimum, detached
+from dagrad.linalg.lbfgs import lbfgs
 from dagrad.linalg.minimum import Minimum
 from dagrad.linalg.status import Status
 from dagrad.linalg.tree import Vector
@@ -57,17 +58,16 @@ class _Variational(Method):
     def _minimise(self, cost: CostFunction) -> Minimum:
         start = cost.start
         tolerance = default_tolerance(start) if self.tolerance is None else self.tolerance
-        if self.optimiser is not None or self.incremental is False:
-            optimiser = self.optimiser or LBFGS
-            return descend(
-                cost, start, optimiser, tolerance=tolerance, max_iterations=self.max_iterations
-            )
+        limits = {"tolerance": tolerance, "max_iterations": self.max_iterations}
+        if self.optimiser is not None:
+            return descend(cost, start, self.optimiser, **limits)
+        if self.incremental is False:
+            return lbfgs(cost, start, **limits)
         kept = self.lanczos_vectors
         return gauss_newton(
             cost,
             start,
-            tolerance=tolerance,
-            max_iterations=self.max_iterations,
+            **limits,
             outer_loops=self.outer_loops,
             inner_iterations=self.inner_iterations or self.max_iterations,
             lanczos_vectors=default_lanczos_vectors(start) if kept is None else kept,
@@ -124,7 +124,7 @@ class Var4D(_Variational):
     Args:
         incremental: outer loops that linearise, with conjugate gradients inside (the
             default). If false, L-BFGS minimises the full nonlinear cost.
-        optimiser: any optax optimiser, in place of L-BFGS.
+        optimiser: any optax optimiser, for the full cost. Build it once: a new one compiles again.
         tolerance: stop when the gradient norm is this fraction of its first value, or when
             rounding hides any further gain. By default 1e-7 in float64, 1e-6 in float32.
         max_iterations: the limit on iterations, inner ones in all.

@@ -20,7 +20,8 @@ from dagrad.grids import LatLon
 from dagrad.linalg.checks import is_traced
 from dagrad.linalg.dense import einsum, symmetric_root
 
-_CHEAP_TABLE = 2**24  # entries
+_CACHED_TABLE = 2**20  # entries
+_CHEAP_TABLE = 2**24
 _MAX_TABLE = 2**26
 
 
@@ -81,7 +82,12 @@ class Zonal(Correlation):
 
     def _filter(self, table: Array, x: Array, ring: int) -> Array:
         waves = jnp.fft.rfft(x, ring).T
-        real, imaginary = einsum("mij,mcj->cim", table, jnp.stack([waves.real, waves.imag], 1))
+        parts = jnp.stack([waves.real, waves.imag], axis=1)
+        if table.size <= _CACHED_TABLE:
+            real, imaginary = einsum("mij,mcj->cim", table, parts)
+        else:
+            # As a matrix product, this or its adjoint would copy the table at every call.
+            real, imaginary = (table[:, None] * parts[:, :, None]).sum(-1).transpose(1, 2, 0)
         return jnp.fft.irfft(jax.lax.complex(real, imaginary), ring)[:, : self.grid.shape[1]]
 
     def apply(self, x: Float[Array, "lat lon"]) -> Float[Array, "lat lon"]:

@@ -19,7 +19,7 @@ from dagrad.experiments.one_time import analyse_one_time
 from dagrad.experiments.reports import Field, Reports, as_field, regrid
 from dagrad.experiments.screening import HOUR, Screening, latest_time, nearest_multiple
 from dagrad.experiments.time_window import analyse_window
-from dagrad.forecast import Model, trajectory
+from dagrad.forecast import Model, check_model
 from dagrad.grids import LatLon
 from dagrad.linalg.checks import as_count, check_choice
 
@@ -215,8 +215,7 @@ def _model_times(
             f"The reports run from {start} to {dated[-1]}; with the forecast that is over "
             f"{_MAX_STEPS} model steps. Choose a time and a window, or a longer time step."
         )
-    # A wrong or unstable model shows itself here, before any long work.
-    trajectory(dynamics.model, regrid(background.values, background.grid, dynamics.grid), 1)
+    check_model(dynamics.model, np.zeros(dynamics.grid.shape))
     return dynamics, start + step * np.arange(count + 1)
 
 

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int, PyTree
 
 from dagrad.analysis.driver import analyse
 from dagrad.diagnostics.likelihood import FEWEST, fit_statistics
@@ -29,7 +29,7 @@ def fit_model_error(
     statistics: Statistics,
     width: float,
 ) -> Statistics | None:
-    """The correlated error that the model gathers over half the window, if it shows any.
+    """The model's correlated error in the window, if it shows any.
 
     Analyse one time and forecast to a later one. The misfit there is model error plus grown
     analysis error. Twin experiments with a perfect model measure the second, to subtract it.
@@ -43,9 +43,11 @@ def fit_model_error(
     first, later = (innovations.take(innovations.times == step) for step in (begin, end))
     observe = Interpolate(grid, np.column_stack([later.lat, later.lon]))
     problem = increment_problem(grid, first, statistics)
-    real, twins = map(
-        np.asarray, _forecasts(problem, model, background, observe, int(begin), int(end))
+    draws = normal_draws(
+        (problem.background_error.control_structure, first.values, later.values), _TWINS
     )
+    outputs = _forecasts(problem, model, background, observe, draws[:2], int(begin), int(end))
+    real, twins = map(np.asarray, outputs)
     if not np.isfinite(real).all() or not np.isfinite(twins).all():
         raise AnalysisError("The model blew up: its state holds NaN or infinity. Shorten its step.")
 
@@ -61,23 +63,47 @@ def fit_model_error(
         return fit_statistics(sample, known, width, profile=statistics.profile)
 
     total = fit((later.values - real)[None], None)
-    noise = np.random.default_rng(0).normal(0, statistics.observation_std, twins.shape)
+    noise = statistics.observation_std * draws[2]
     excess = total.background_std**2 - fit(twins + noise, total.length).background_std ** 2
     # Less than this could be chance, with so few twins.
     if excess < total.background_std**2 / 4:
         return None
-    return replace(total, background_std=excess**0.5)
+    variance = excess / (end - begin) * wander(innovations.times, innovations.times).mean()
+    return replace(total, background_std=float(variance**0.5))
+
+
+def normal_draws(like: PyTree, count: int) -> PyTree:
+    """Repeatable draws, from NumPy because JAX's generator takes seconds to compile."""
+    rng = np.random.default_rng(0)
+    return jax.tree.map(lambda a: rng.normal(size=(count, *a.shape)).astype(a.dtype), like)
+
+
+def wander(
+    observed: Int[np.ndarray, " p"], steps: Int[np.ndarray, " t"]
+) -> Float[np.ndarray, " t"]:
+    """The variance of a unit random walk at `steps`, about its mean over the observed steps.
+
+    Model error builds up like such a walk, and the fitted initial state absorbs its mean.
+    """
+    distinct, counts = np.unique(observed, return_counts=True)
+    weights = counts / counts.sum()
+    within = weights @ abs(distinct[:, None] - distinct) @ weights
+    return abs(steps[:, None] - distinct) @ weights - within / 2
 
 
 @eqx.filter_jit
 def _forecasts(
-    problem: Problem, model: Model, background: Array, observe: Interpolate, begin: int, end: int
+    problem: Problem,
+    model: Model,
+    background: Array,
+    observe: Interpolate,
+    draws: PyTree,
+    begin: int,
+    end: int,
 ) -> tuple[Float[Array, " p"], Float[Array, "twins p"]]:
     """The real forecast as a departure from the background, and the twins' forecast errors."""
     (instrument,) = problem._instruments()
-    keys = jax.random.split(jax.random.key(0))
-    truths = problem.background_error.sample(keys[0], _TWINS)
-    noise = jax.random.normal(keys[1], (_TWINS, len(instrument.values)))
+    truths, noise = jax.vmap(problem.background_error._root)(draws[0]), draws[1]
     simulated = (
         jax.vmap(instrument.operator)(truths) + jnp.sqrt(jnp.asarray(instrument.error)) * noise
     )

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -71,7 +70,7 @@ class Sampler:
     def __init__(self, grid: LatLon, lat: np.ndarray, lon: np.ndarray) -> None:
         self.shape = np.broadcast_shapes(lat.shape, lon.shape)
         points = np.stack(np.broadcast_arrays(lat, lon), axis=-1).reshape(-1, 2)
-        self.indices, self.weights, inside = map(np.asarray, _stencil(grid, points))
+        self.indices, self.weights, inside = map(np.asarray, grid.stencil(points))
         self.inside: Bool[np.ndarray, " p"] = inside
 
     def __call__(self, fields: Float[np.ndarray, "*batch lat lon"]) -> np.ndarray:
@@ -79,9 +78,6 @@ class Sampler:
         corners = np.where(self.weights > 0, fields.reshape(*batch, -1)[..., self.indices], 0)
         values = np.where(self.inside, (corners * self.weights).sum(-1), np.nan)
         return values.reshape(*batch, *self.shape)
-
-
-_stencil = eqx.filter_jit(LatLon.stencil)
 
 
 def regrid(fields: np.ndarray, source: LatLon, target: LatLon) -> np.ndarray:

@@ -63,9 +63,9 @@ def sphere_twin(seed: int, progress: Callable[[str], None]) -> Twin:
     """Recover a barotropic flow from noisy heights at scattered stations, over one day."""
     progress("Running the truth, and observing it")
     model, rng = Barotropic(21, dt=_STEP * 3600), np.random.default_rng(seed)
-    B = Spatial(model.grid, Matern52(1.5e6), std=5e6)
+    B = Spatial(model.grid, Matern52(1.5e6), std=9e6)
     mu = np.sin(np.deg2rad(model.grid.lat))[:, None]
-    jets = -18 * EARTH_RADIUS * mu**3  # westerlies of 21 m/s at 55°
+    jets = -12 * EARTH_RADIUS * mu**3  # westerlies of 14 m/s at 55°
     true_start, background = _starts(B, jets, jax.random.key(seed))
     truth = np.asarray(_heights(model, true_start))
 

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 from scipy.spatial.distance import cdist
 
 from dagrad.analysis.driver import analyse
@@ -17,10 +17,12 @@ from dagrad.covariance import Dense
 from dagrad.diagnostics.statistics import Innovations, Statistics, positions_of
 from dagrad.errors import AnalysisError
 from dagrad.experiments.dynamics import Dynamics
+from dagrad.experiments.model_error import normal_draws, wander
 from dagrad.experiments.one_time import Increment
 from dagrad.experiments.reports import Sampler
-from dagrad.forecast import trajectory
+from dagrad.forecast import Model, trajectory
 from dagrad.grids import LatLon
+from dagrad.linalg import tree
 from dagrad.observations import Interpolate
 from dagrad.observations.instrument import Observations
 from dagrad.problem import Problem
@@ -93,25 +95,31 @@ def analyse_window(
     progress("Running 4D-Var")
     analysis = analyse(problem, _METHOD)
     progress(f"Sampling the analysis error ({samples} samples)")
-    states, variance = map(
-        np.asarray, _evolve(problem, analysis.state, tuple(steps.tolist()), samples)
-    )
+    # Sampling noise dwarfs the rounding of single precision, which takes half the time.
+    error = tree.cast(InverseHessian(problem, analysis.state, tolerance=0.03), np.dtype("float32"))
+    draws = normal_draws(error.control_structure, samples)
+    outputs = _evolve(dynamics.model, analysis.state, error, draws, tuple(steps.tolist()))
+    states, variance = map(np.asarray, outputs)
     if not np.isfinite(states).all() or not np.isfinite(variance).all():
         raise AnalysisError("The model blew up in the forecast. Shorten its step, or the forecast.")
     if model_error is not None:
-        variance = variance + model_error.std_at(grid.lat[:, None]) ** 2
+        observed = innovations.times
+        growth = wander(observed, steps) / wander(observed, observed).mean()
+        variance = variance + growth[:, None, None] * model_error.std_at(grid.lat[:, None]) ** 2
     return Increment(states - background, np.sqrt(variance), "4dvar", int(analysis.iterations))
 
 
 @eqx.filter_jit
 def _evolve(
-    problem: Problem, state: Array, steps: tuple[int, ...], samples: int
+    model: Model, state: Array, error: InverseHessian, draws: PyTree, steps: tuple[int, ...]
 ) -> tuple[Float[Array, "t lat lon"], Float[Array, "t lat lon"]]:
     """The trajectory, and the variance of analysis errors that the tangent model carries along."""
-    assert problem.model is not None
-    model = problem.model
-    errors = InverseHessian(problem, state, tolerance=0.02).sample(jax.random.key(0), samples)
-    states, tangent = jax.linearize(
-        lambda x: trajectory(model, x, np.array(steps), throw=False), state
-    )
-    return states, jnp.mean(jax.vmap(tangent)(errors) ** 2, axis=0)
+
+    def run(x: Array) -> Array:
+        return trajectory(model, x, np.array(steps), throw=False)
+
+    def carry(draw: PyTree) -> tuple[Array, Array]:
+        return jax.jvp(run, (state,), (error._root(draw).astype(state.dtype),))
+
+    states, errors = jax.vmap(carry, out_axes=(None, 0))(draws)
+    return states, jnp.mean(errors**2, axis=0)

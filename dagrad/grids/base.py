@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from dagrad.linalg.dense import safe_sqrt
@@ -42,8 +43,13 @@ class Mesh(Grid):
     """A grid with axes, between whose points a field can be interpolated."""
 
     @abc.abstractmethod
-    def stencil(self, points: Float[Array, "p d"]) -> Stencil:
+    def stencil(self, points: Float[Array | np.ndarray, "p d"]) -> Stencil:
         """Multilinear interpolation to these points."""
+
+
+def library_of(array: Any) -> Any:
+    """NumPy for its own arrays, so that set-up work compiles nothing."""
+    return np if isinstance(array, np.ndarray) else jnp
 
 
 def length(*components: Array) -> Array:

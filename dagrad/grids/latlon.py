@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from dagrad.errors import InputError
-from dagrad.grids.base import EARTH_RADIUS, Mesh, Stencil, length, unit_vectors
+from dagrad.grids.base import EARTH_RADIUS, Mesh, Stencil, length, library_of, unit_vectors
 from dagrad.grids.regular import axis_stencil, cross
 from dagrad.linalg.checks import not_positive, refuse
 
@@ -82,12 +82,13 @@ class LatLon(Mesh):
 
         return self.radius * length(*(a - b for a, b in zip(position(i), position(j), strict=True)))
 
-    def stencil(self, points: Float[Array, "p 2"]) -> Stencil:
+    def stencil(self, points: Float[Array | np.ndarray, "p 2"]) -> Stencil:
         """Bilinear interpolation to (latitude, longitude) points.
 
         On a global grid that stops short of a pole, the pole takes the mean of four
         points spread round the last row, so that its value is the same from every side.
         """
+        xp = library_of(points)
         lat, lon = points[:, 0], points[:, 1]
         rows, columns = self.shape
         # Wrap about the middle of the grid, so that rounding at an edge cannot jump 360°.
@@ -100,26 +101,26 @@ class LatLon(Mesh):
         south, north = (
             self._reach(end, neighbour) for end, neighbour in (nodes[:2], nodes[:-3:-1])
         )
-        slack = 1e-6 + 200 * jnp.finfo(lat.dtype).eps
+        slack = 1e-6 + 200 * xp.finfo(lat.dtype).eps
         inside = (lat >= south - slack) & (lat <= north + slack)
-        lat = jnp.where(inside, lat, nodes[0].item())
-        position = jnp.interp(lat, jnp.asarray(nodes, lat.dtype), jnp.arange(rows, dtype=lat.dtype))
+        lat = xp.where(inside, lat, nodes[0].item())
+        position = xp.interp(lat, xp.asarray(nodes, lat.dtype), xp.arange(rows, dtype=lat.dtype))
         across = axis_stencil(position, rows, periodic=False)
-        across = Stencil(jnp.asarray(order, jnp.int32)[across.indices], across.weights, inside)
+        across = Stencil(xp.asarray(order, xp.int32)[across.indices], across.weights, inside)
         stencil = cross(across, along, columns)
         if south == nodes[0] and north == nodes[-1]:
             return stencil
 
         first, last = nodes[0].item(), nodes[-1].item()
-        polar = jnp.maximum(
+        polar = xp.maximum(
             (lat - last) / (north - last) if north > last else 0 * lat,
             (first - lat) / (first - south) if south < first else 0 * lat,
         ).clip(0, 1)[:, None]
-        row = jnp.where(lat > last, int(order[-1]), int(order[0]))
-        ring = (row[:, None] * columns + np.arange(4) * columns // 4).astype(jnp.int32)
+        row = xp.where(lat > last, int(order[-1]), int(order[0]))
+        ring = (row[:, None] * columns + np.arange(4) * columns // 4).astype(xp.int32)
         return Stencil(
-            jnp.hstack([stencil.indices, ring]),
-            jnp.hstack([stencil.weights * (1 - polar), jnp.tile(polar / 4, 4)]),
+            xp.hstack([stencil.indices, ring]),
+            xp.hstack([stencil.weights * (1 - polar), xp.tile(polar / 4, 4)]),
             stencil.inside,
         )
 

@@ -10,22 +10,23 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from dagrad.errors import InputError
-from dagrad.grids.base import Mesh, Stencil, length
+from dagrad.grids.base import Mesh, Stencil, length, library_of
 from dagrad.linalg.checks import as_count, not_finite, not_positive, refuse
 
 
-def axis_stencil(position: Float[Array, " p"], count: int, periodic: bool) -> Stencil:
+def axis_stencil(position: Float[Array | np.ndarray, " p"], count: int, periodic: bool) -> Stencil:
     """Linear interpolation along one axis, at positions counted in grid points."""
-    inside = jnp.isfinite(position)
-    position = jnp.where(inside, position, 0)
+    xp = library_of(position)
+    inside = xp.isfinite(position)
+    position = xp.where(inside, position, 0)
     if not periodic:
-        slack = 1e-6 + 4 * jnp.finfo(position.dtype).eps * count
+        slack = 1e-6 + 4 * xp.finfo(position.dtype).eps * count
         inside &= (position >= -slack) & (position <= count - 1 + slack)
-        position = jnp.where(position < 0, 0, jnp.where(position > count - 1, count - 1, position))
-    below = jnp.floor(position) if periodic else jnp.clip(jnp.floor(position), 0, max(count - 2, 0))
+        position = xp.where(position < 0, 0, xp.where(position > count - 1, count - 1, position))
+    below = xp.floor(position) if periodic else xp.clip(xp.floor(position), 0, max(count - 2, 0))
     fraction = position - below
-    indices = (below.astype(jnp.int32)[:, None] + jnp.arange(2, dtype=jnp.int32)) % count
-    return Stencil(indices, jnp.stack([1 - fraction, fraction], axis=1), inside)
+    indices = (below.astype(xp.int32)[:, None] + xp.arange(2, dtype=xp.int32)) % count
+    return Stencil(indices, xp.stack([1 - fraction, fraction], axis=1), inside)
 
 
 def cross(outer: Stencil, inner: Stencil, inner_count: int) -> Stencil:
@@ -83,7 +84,7 @@ class Regular(Mesh):
             offsets.append(lag.astype(dtype) * self.spacing[axis])
         return length(*offsets)
 
-    def stencil(self, points: Float[Array, "p d"]) -> Stencil:
+    def stencil(self, points: Float[Array | np.ndarray, "p d"]) -> Stencil:
         axes = [
             axis_stencil((points[:, a] - self.origin[a]) / self.spacing[a], n, self.periodic[a])
             for a, n in enumerate(self.shape)

@@ -12,9 +12,6 @@ from dagrad.linalg.minimum import ROUNDING_MARGIN, Minimum, Objective
 from dagrad.linalg.status import RUNNING, History, Status, append, close, empty_history, first_of
 from dagrad.linalg.tree import Scalar, Vector
 
-# One shared instance: each call of `optax.lbfgs` makes new functions, which would compile again.
-LBFGS = optax.lbfgs(memory_size=20)
-
 _PATIENCE = 25  # iterations without progress before rounding is suspected
 
 

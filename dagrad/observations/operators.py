@@ -109,8 +109,7 @@ class Interpolate(Sparse):
         self.grid, self.field = grid, field
         self.points = None if points is None else as_float(points, "points")
         if self.points is not None and not is_traced(self.points):
-            with jax.ensure_compile_time_eval():
-                outside = np.flatnonzero(~np.asarray(_inside(grid, self._columns(self.points))))
+            outside = np.flatnonzero(~grid.stencil(self._columns(np.asarray(self.points))).inside)
             if outside.size:
                 order = " Columns are latitude, longitude." if isinstance(grid, LatLon) else ""
                 raise InputError(
@@ -118,7 +117,7 @@ class Interpolate(Sparse):
                     f"{outside[0]}, at {np.asarray(self.points)[outside[0]]}. Drop them.{order}"
                 )
 
-    def _columns(self, points: Array) -> Float[Array, "p d"]:
+    def _columns(self, points: Any) -> Float[Array, "p d"]:
         d = len(self.grid.shape)
         if points.ndim == 1 and d == 1:
             return points[:, None]
@@ -180,11 +179,6 @@ class Matrix(eqx.Module):
                 f"the matrix has shape {self.matrix.shape}, but the state has {tree.shapes(state)}."
             )
         return matmul(self.matrix.astype(tree.dtype(state)), tree.flatten(state))
-
-
-@eqx.filter_jit
-def _inside(grid: Mesh, points: Float[Array, "p d"]) -> Array:
-    return grid.stencil(points).inside
 
 
 def _given(own: Any, where: Any, operator: str, name: str) -> Any:

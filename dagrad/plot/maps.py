@@ -50,13 +50,14 @@ def plot_analysis(analyses: Mapping[str, FieldAnalysis]) -> Figure:
         row[2].plot((used.lon - grid.lon[0]) % 360 + grid.lon[0], used.lat, "k.", markersize=2)
         for axes, mesh in zip(row, meshes, strict=True):
             bar = figure.colorbar(mesh, ax=axes, location="bottom", shrink=0.8, aspect=35)
+            bar.ax.locator_params(nbins=6)
             bar.set_label(analysis.background.units or "", parse_math=False)
     return figure
 
 
 def plot_twin(twin: Twin) -> Figure:
     """Background, observations, analysis and truth at the end of the window."""
-    figure = Figure(figsize=(12, 6.6), layout="constrained")
+    figure = Figure(figsize=(12, 5.8), layout="constrained")
     panels, last = figure.subplots(2, 2, sharex=True, sharey=True).ravel(), len(twin.observed) - 1
     style = {"cmap": "RdYlBu_r", "vmin": twin.truth[last].min(), "vmax": twin.truth[last].max()}
     for axes, name in zip(panels[[0, 2, 3]], ("background", "analysis", "truth"), strict=True):
