@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp

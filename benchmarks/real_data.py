@@ -1,0 +1,85 @@
+"""Scores and wall times of `dagrad analyse` on real observations.
+
+    python benchmarks/real_data.py DATA_FOLDER
+
+The output files are scored with xarray alone, against data that the analysis never saw.
+"""
+
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+GRAVITY = 9.80665
+PLAUSIBLE = {"temperature": (-60, 45), "pressure": (900, 1080)}
+
+
+def analyse(*arguments: object) -> tuple[xr.Dataset, float]:
+    with tempfile.TemporaryDirectory() as folder:
+        output, start = Path(folder) / "out.nc", time.monotonic()
+        command = [sys.executable, "-m", "dagrad", "analyse", *arguments, "--output", output]
+        subprocess.run([str(part) for part in command], check=True, stdout=subprocess.DEVNULL)
+        return xr.load_dataset(output), time.monotonic() - start
+
+
+def surface(data: Path, variable: str, hour: int | None = None) -> tuple[float, float, float]:
+    """RMS errors of the background and the analysis at the withheld stations, and seconds."""
+    stem = data / "surface" / ("reports-12z" if hour is None else "reports-00z-17z")
+    when = pd.Timestamp(1995, 3, 18, 12 if hour is None else hour, tz="UTC")
+    options = ["--region", "24,50,-125,-66", "--resolution", 0.25]
+    options += [] if hour is None else ["--time", when.isoformat()]
+    result, seconds = analyse(f"{stem}.csv", "--variable", variable, *options)
+
+    table = pd.read_csv(f"{stem}-withheld.csv", parse_dates=["time"])
+    table = table[table.lat.between(24, 50) & table.lon.between(-125, -66)]
+    table = table[
+        (table.time.dt.round("h") == when) & table[variable].between(*PLAUSIBLE[variable])
+    ]
+    withheld = table.drop_duplicates("station", keep="last")[["lat", "lon", variable]].to_xarray()
+    found = result.interp(lat=withheld.lat, lon=withheld.lon)
+    after = found[variable] - withheld[variable]
+    before = after - found[f"{variable}_increment"]
+    return float(np.sqrt((before**2).mean())), float(np.sqrt((after**2).mean())), seconds
+
+
+def heights(data: Path) -> tuple[xr.DataArray, float]:
+    """Area-weighted RMS errors against ERA5 in metres, by run, cap and time; 4D-Var's seconds."""
+    folder = data / "upper-air"
+    common = [folder / "era5-z500-at-sondes.csv", "--variable", "z"]
+    common += ["--background", folder / "january-500hPa.nc"]
+    window, seconds = analyse(
+        *common, "--method", "4dvar", "--model", "barotropic", "--forecast", "12h"
+    )
+    last = analyse(*common, "--method", "3dvar")[0].drop_vars("time")
+    runs = {"background": last.z - last.z_increment, "3dvar": last.z, "4dvar": window.z}
+    truth = xr.load_dataset(folder / "era5-z500-2017-01-01.nc").z.reset_coords(drop=True)
+    caps = xr.Dataset({"north": truth.latitude >= 20, "south": truth.latitude <= -20})
+    weights = caps.to_dataarray("cap") * np.cos(np.deg2rad(truth.latitude))
+
+    def score(z: xr.DataArray) -> xr.DataArray:
+        z = z.reset_coords(drop=True).assign_coords(longitude=z.longitude % 360)
+        squares = (z.sel(latitude=truth.latitude, longitude=truth.longitude) - truth) ** 2
+        return np.sqrt(squares.weighted(weights).mean(["latitude", "longitude"])) / GRAVITY
+
+    return xr.Dataset({name: score(z) for name, z in runs.items()}).to_dataarray("run"), seconds
+
+
+def main(data: Path) -> None:
+    print("variable     hour  background  analysis  seconds")
+    for variable in PLAUSIBLE:
+        for hour in (None, 0, 6, 17):
+            before, after, seconds = surface(data, variable, hour)
+            shown = 12 if hour is None else hour
+            print(f"{variable:12} {shown:4}  {before:10.2f}  {after:8.3f}  {seconds:7.0f}")
+    scores, seconds = heights(data)
+    print(scores.to_series().unstack("time").round(1).to_string())
+    print(f"4D-Var took {seconds:.0f} s; the aim is under 60 s.")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
