@@ -105,7 +105,7 @@ class Problem(eqx.Module):
             check_model(self.model, state)
         elif self._last_step:
             raise InputError(
-                f"observations go on to step {self._last_step}, but there is no model; give `model`."
+                f"observations reach step {self._last_step}, but there is no model; give `model`."
             )
         if self.grid is not None and not isinstance(self.grid, Grid):
             raise InputError(f"grid must be from `dagrad.grids`, not {self.grid!r:.60}.")

@@ -39,7 +39,7 @@ class _Linearised:
     def hessian(self, v: Vector) -> Vector:
         return tree.add(self.Ut(self.Ht(self.weigh(self.H(self.U(v))))), v, self.prior)
 
-    def solve(self, v: Vector, tolerance: float | None) -> Vector:
+    def solve(self, v: Vector, tolerance: Array | None) -> Vector:
         return implicit.solve(self.hessian, v, failure=_FAILURE, tolerance=tolerance)
 
 
@@ -48,13 +48,13 @@ class InverseHessian(Covariance):
 
     A product or a sample costs one conjugate-gradient solve. The root is
     U χ + U A⁻¹ Uᵀ Hᵀ R⁻¹ (R^½ η − H U χ): the error of an analysis of perturbed data.
-    In this form a loose `tolerance` errs towards the background error.
+    In this form a `rough` solve, which stops early, errs towards the background error.
     """
 
     problem: Problem
     at: Vector
     storage: Storage = eqx.field(default="auto", static=True)
-    tolerance: float | None = eqx.field(default=None, static=True)
+    rough: bool = eqx.field(default=False, static=True)
 
     @property
     def structure(self) -> PyTree:
@@ -70,15 +70,18 @@ class InverseHessian(Covariance):
     @eqx.filter_jit
     def _apply(self, x: Vector) -> Vector:
         local = self._linearised()
-        return local.U(local.solve(local.Ut(x), self.tolerance))
+        return local.U(local.solve(local.Ut(x), None))
 
     @eqx.filter_jit
     def _root(self, control: Vector) -> Vector:
         local = self._linearised()
         prior = local.control if control[0] is None else control[0]
         innovation = tree.add(local.window.R._root(control[1]), local.H(local.U(prior)), -1)
-        correction = local.solve(local.Ut(local.Ht(local.weigh(innovation))), self.tolerance)
-        return local.U(tree.add(prior, correction))
+        forcing, tolerance = local.Ut(local.Ht(local.weigh(innovation))), None
+        if self.rough:
+            # A ≥ I, so a residual of about 1 for each observation is within the sample's own size.
+            tolerance = jnp.minimum(0.03, tree.size(innovation) ** 0.5 / tree.norm(forcing))
+        return local.U(tree.add(prior, local.solve(forcing, tolerance)))
 
     @eqx.filter_jit
     def dense(self) -> Array:

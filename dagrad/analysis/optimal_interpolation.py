@@ -75,7 +75,7 @@ class OptimalInterpolation(Method):
         """The increment, and the variance that the observations explain."""
         grid = _grid_of(window)
         boxes, order = _tile(grid.shape, self.box)
-        fields = np.arange(0, tree.size(window.background), grid.size)[:, None]
+        fields = jnp.arange(0, tree.size(window.background), grid.size)[:, None]
         d = tree.flatten(window.departures(window.observe(window.background)))
         present, places = tree.flatten(window.present), pairs.anchors % grid.size
         count = min(self.max_observations, len(d))
@@ -84,7 +84,7 @@ class OptimalInterpolation(Method):
         def analyse_box(index: Array) -> tuple[Array, Array]:
             points = jnp.asarray(boxes)[index]
             distance = jax.lax.stop_gradient(grid.distance(points[:, None], places, window.dtype))
-            eligible = present & (distance.min(0) <= self.radius)
+            eligible = present & (distance.min(0) <= (self.radius or math.inf))
             a = jax.lax.top_k(jnp.where(eligible, -distance.mean(0), -jnp.inf), count)[1]
             used = eligible[a]
             S = pairs.between(a[:, None], a) if table is None else table[a[:, None], a]

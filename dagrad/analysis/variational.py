@@ -57,7 +57,9 @@ class _Variational(Method):
 
     def _minimise(self, cost: CostFunction) -> Minimum:
         start = cost.start
-        tolerance = default_tolerance(start) if self.tolerance is None else self.tolerance
+        # With no background, nothing bounds the Hessian below, and a small gradient says less.
+        default = default_tolerance(start) if cost.has_background else tight_tolerance(start)
+        tolerance = default if self.tolerance is None else self.tolerance
         limits = {"tolerance": tolerance, "max_iterations": self.max_iterations}
         if self.optimiser is not None:
             return descend(cost, start, self.optimiser, **limits)
@@ -126,7 +128,8 @@ class Var4D(_Variational):
             default). If false, L-BFGS minimises the full nonlinear cost.
         optimiser: any optax optimiser, for the full cost. Build it once: a new one compiles again.
         tolerance: stop when the gradient norm is this fraction of its first value, or when
-            rounding hides any further gain. By default 1e-7 in float64, 1e-6 in float32.
+            rounding hides any further gain. By default 1e-6 in float32, and 1e-7 in float64
+            (1e-12 with no background).
         max_iterations: the limit on iterations, inner ones in all.
         outer_loops: the limit on outer loops.
         inner_iterations: the limit on iterations in one outer loop.

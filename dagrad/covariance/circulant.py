@@ -11,10 +11,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.fft import next_fast_len
 
 from dagrad.covariance.base import Entries
-from dagrad.covariance.correlation import Correlation
+from dagrad.covariance.correlation import Correlation, fast_length
 from dagrad.covariance.kernels import Kernel
 from dagrad.grids import Regular
 from dagrad.linalg.checks import Fault, inspectable, is_traced
@@ -52,7 +51,7 @@ def circulant_extent(grid: Regular, kernel: Kernel, padding: float | None) -> tu
         return tuple(
             n
             if periodic or n == 1
-            else next_fast_len(max(2 * n - 2, math.ceil(factor * (factor > 2) * width / h)), True)
+            else fast_length(max(2 * n - 2, factor * (factor > 2) * width / h))
             for n, h, periodic in axes
         )
 

@@ -1,15 +1,23 @@
 """A correlation on a geometry, by its full matrix. The fast forms build on this one."""
 
+import math
 from collections.abc import Iterable
+from typing import cast
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+from scipy.fft import next_fast_len
 
 from dagrad.covariance.base import Entries
 from dagrad.covariance.kernels import Kernel
 from dagrad.grids.base import Grid
 from dagrad.linalg.checks import Fault
 from dagrad.linalg.dense import matmul, symmetric_root
+
+
+def fast_length(least: float) -> int:
+    """The first length from `least` on that an FFT is quick at."""
+    return cast(int, next_fast_len(math.ceil(least), real=True))
 
 
 class Correlation:

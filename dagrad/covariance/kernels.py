@@ -9,13 +9,12 @@ from jaxtyping import Array, ArrayLike, Float
 
 from dagrad.errors import InputError
 from dagrad.linalg.checks import as_float, not_positive, refuse
-from dagrad.linalg.tree import Scalar
 
 
 class Kernel(eqx.Module):
     """A correlation that depends on r = distance / `length`."""
 
-    length: Scalar
+    length: Any  # a scalar array; not narrower, or type checkers would refuse `Gaussian(2.0)`
 
     def __init__(self, length: ArrayLike) -> None:
         self.length = as_float(length, "length")

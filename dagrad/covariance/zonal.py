@@ -5,15 +5,12 @@ longitude leaves one small matrix between latitudes for each wavenumber. That co
 what a spherical harmonic transform costs, and is exact for any kernel and any rows.
 """
 
-import math
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.fft import next_fast_len
 
-from dagrad.covariance.correlation import Correlation
+from dagrad.covariance.correlation import Correlation, fast_length
 from dagrad.covariance.kernels import Kernel
 from dagrad.errors import InputError
 from dagrad.grids import LatLon
@@ -30,7 +27,7 @@ def _whole_ring(grid: LatLon) -> int:
 
 
 def _doubled_ring(grid: LatLon, factor: float = 2) -> int:
-    return min(_whole_ring(grid), next_fast_len(math.ceil(factor * grid.shape[1]), True))
+    return min(_whole_ring(grid), fast_length(factor * grid.shape[1]))
 
 
 def table_size(extent: tuple[int, ...]) -> int:

@@ -206,9 +206,9 @@ def _model_times(
     marks = np.r_[dated, dated[-1] + (lead or _NO_TIME), dated[0] if start is None else start]
     dynamics = dynamics_for(model, background, marks, step)
     step = dynamics.time_step
-    if start is None:
-        regular = not ((dated - dated[0]) % step).any()
-        start = dated[0] if regular else nearest_multiple(dated, min(step, HOUR))[0]
+    regular = not ((dated - dated[0]) % step).any()
+    first = dated[0] if regular else nearest_multiple(dated, min(step, HOUR))[0]
+    start = np.datetime64(first, "s") if start is None else start
     count = max(0, ((dated[-1] - start + step / 2) if span is None else span) // step)
     if count + (lead or _NO_TIME) // step > _MAX_STEPS:
         raise InputError(

@@ -95,7 +95,7 @@ def wander(
 def _forecasts(
     problem: Problem,
     model: Model,
-    background: Array,
+    background: Float[np.ndarray, "lat lon"],
     observe: Interpolate,
     draws: PyTree,
     begin: int,

@@ -1,5 +1,7 @@
 """Which reports an analysis can use, and why it leaves the others out."""
 
+from dataclasses import replace
+
 import numpy as np
 from jaxtyping import Bool, Int
 
@@ -24,7 +26,8 @@ class Screening:
     """The reports that are still in use, and a count of the rest by the first test they failed."""
 
     def __init__(self, reports: Reports, background: Field | LatLon) -> None:
-        self.reports, self.left_out = reports, dict.fromkeys(REASONS, 0)
+        self.reports = reports
+        self.left_out: dict[str, int] = dict.fromkeys(REASONS, 0)
         self.drop("no position", np.isnan(reports.lat) | np.isnan(reports.lon))
         lat, lon = self.reports.lat, self.reports.lon
         self.drop("impossible position", (abs(lat) > 90) | (lon < -360) | (lon > 360))
@@ -32,7 +35,7 @@ class Screening:
         if self.reports.time is not None:
             undated = np.isnat(self.reports.time)
             if undated.all():
-                self.reports = Reports(**vars(self.reports) | {"time": None})
+                self.reports = replace(self.reports, time=None)
             else:
                 self.drop("no time", undated)
         self.drop("outside the grid", np.isnan(self.sample(as_field(background))))
@@ -57,7 +60,7 @@ class Screening:
         else:
             slots = np.searchsorted(times[:-1] + np.diff(times) / 2, self.reports.time)
             lag = abs(self.reports.time - times[slots])
-            self.drop("other time", far := lag > reach)
+            self.drop("other time", far := np.asarray(lag > reach))
             slots, lag = slots[~far], lag[~far].astype(int)
         self.drop("duplicate", repeated := _repeated(self.reports, slots, lag))
         return slots[~repeated]

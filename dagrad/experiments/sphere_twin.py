@@ -54,7 +54,7 @@ def _heights(model: Barotropic, psi: Array) -> Array:
 
 
 @eqx.filter_jit
-def _starts(B: Spatial, jets: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
+def _starts(B: Spatial, jets: np.ndarray, key: PRNGKeyArray) -> tuple[Array, Array]:
     weather, error = B.sample(key, 2)
     return jets + weather, jets + weather + error
 

@@ -95,7 +95,7 @@ def analyse_window(
     analysis = analyse(problem, _METHOD)
     progress(f"Sampling the analysis error ({samples} samples)")
     # Sampling noise dwarfs the rounding of single precision, which takes half the time.
-    error = tree.cast(InverseHessian(problem, analysis.state, tolerance=0.03), np.dtype("float32"))
+    error = tree.cast(InverseHessian(problem, analysis.state, rough=True), np.dtype("float32"))
     draws = normal_draws(error.control_structure, samples)
     outputs = _evolve(dynamics.model, analysis.state, error, draws, tuple(steps.tolist()))
     states, variance = map(np.asarray, outputs)

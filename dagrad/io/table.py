@@ -136,7 +136,7 @@ class Table:
                 a and b and f"{a} {b}" for a, b in zip(cells, self._filled(clock), strict=True)
             ]
         codes, distinct = pd.factorize(pd.Series(cells, dtype=object))
-        parsed = self._parse_times(distinct, self.names[column])
+        parsed = self._parse_times(pd.Index(distinct), self.names[column])
         if (unread := np.flatnonzero(np.isnat(parsed))).size:
             row = int(np.argmax(codes == unread[0]))
             raise self._unreadable(column, row, "a time such as 2024-01-31T12:00Z")

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -87,7 +88,7 @@ def as_float(value: Any, name: str) -> Float[Array, "..."]:
     if isinstance(value, jax.Array) or is_traced(value):
         array = value if isinstance(value, jax.Array) else jnp.asarray(value)
     elif isinstance(value, np.ma.MaskedArray):
-        array = value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+        array = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
     else:
         try:
             array = np.asarray(value)

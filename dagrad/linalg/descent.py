@@ -48,7 +48,7 @@ def descend(
     first_cost = first.background_cost + first.observation_cost
     first_norm = tree.norm(first.gradient)
 
-    def evaluate(x: Vector, state: Any) -> tuple[Scalar, Vector]:
+    def evaluate(x: Vector, state: Any) -> tuple[Any, Vector]:
         # A line search has evaluated the new point already.
         if optax.tree.get(state, "grad") is not None:
             return optax.value_and_grad_from_state(value)(x, state=state)

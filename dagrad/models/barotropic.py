@@ -84,7 +84,7 @@ class Barotropic(eqx.Module):
         return self._per_order(_balance(self.truncation), streamfunction)
 
     def streamfunction(self, geopotential: Field) -> Field:
-        """The ψ in balance with Φ. Near the equator, where Φ says little, it prefers calm."""
+        """The ψ in balance with Φ. Near the equator, where Φ says little, it is kept smooth."""
         return self._per_order(_inverse_balance(self.truncation), geopotential)
 
     def winds(self, streamfunction: Field) -> tuple[Field, Field]:
@@ -126,10 +126,11 @@ def _balance(truncation: int) -> Float[np.ndarray, "m n n"]:
 
 @functools.cache
 def _inverse_balance(truncation: int) -> Float[np.ndarray, "m n n"]:
-    """Least squares with a penalty on ψ that matters within about 3° of the equator."""
-    L = _balance(truncation)
-    penalty = (2 * ROTATION * np.sin(np.deg2rad(3))) ** 2 * np.eye(truncation + 1)
-    n = np.arange(truncation + 1)
-    # Fit gradients, and penalise kinetic energy, so that the mean flow is not shrunk.
+    """Fit the gradient of Φ, with a penalty on enstrophy that rules within 5° of the equator.
+
+    A penalty on the wind itself would cut a notch there, which rings to the poles.
+    """
+    L, n = _balance(truncation), np.arange(truncation + 1)
     energy = np.maximum(n * (n + 1), 1)
-    return np.linalg.solve(L.mT * energy @ L + penalty * energy, L.mT * energy)
+    penalty = np.diag((2 * ROTATION * np.deg2rad(5) ** 2 * energy) ** 2)
+    return np.linalg.solve(L.mT * energy @ L + penalty, L.mT * energy)

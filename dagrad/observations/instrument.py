@@ -70,12 +70,12 @@ class Observations(eqx.Module):
         with jax.ensure_compile_time_eval():
             self.steps = None if known is None else jnp.asarray(known, jnp.int32)
             self.where = jax.tree.map(jnp.asarray, where, is_leaf=is_numbers)
-            for leaf in jax.tree.leaves(self.where) if known is not None else ():
-                if leaf.shape[:1] != known.shape:
-                    raise InputError(
-                        f"where has shape {leaf.shape}, but steps has {known.shape}; "
-                        "give one slice of `where` for each step."
-                    )
+        for leaf in jax.tree.leaves(self.where):
+            if known is not None and leaf.shape[:1] != known.shape:
+                raise InputError(
+                    f"where has shape {leaf.shape}, but steps has {known.shape}; "
+                    "give one slice of `where` for each step."
+                )
         refuse(self._faults())
 
     @property

@@ -77,7 +77,7 @@ class Select(Sparse):
         inside = ((indices >= -sizes) & (indices < sizes)).all(1)
         if where is None and xp is np and not inside.all():
             raise InputError(
-                f"Select: index {indices[~inside][0].squeeze()} is outside a field of shape {shape}."
+                f"index {indices[~inside][0].squeeze()} is outside a field of shape {shape}."
             )
         strides = np.cumprod([1, *sizes[:0:-1]])[::-1]
         flat = (jnp.asarray(indices % sizes, jnp.int32) * strides).sum(1, keepdims=True)

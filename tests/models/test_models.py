@@ -68,7 +68,7 @@ def test_energy_is_conserved_while_the_flow_changes():
     first, last = dg.trajectory(model, B.sample(jax.random.key(0)), [1, 200])
     weights = np.polynomial.legendre.leggauss(model.grid.shape[0])[1]
     before, after = (weights @ sum(c**2 for c in model.winds(psi)).mean(1) for psi in (first, last))
-    assert after == pytest.approx(before, rel=1e-5)
+    close(after, before, 1e-5)
     assert np.std(last - first) > 0.5 * np.std(first)
 
 
