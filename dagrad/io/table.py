@@ -61,7 +61,8 @@ class Table:
         while not self.names[-1]:
             self.names.pop()
         self.lines, self.rows, width = [], [], len(self.names)
-        for line, row in rows[1:]:
+        has_units = len(rows) > 2 and not any(re.match(r"[-+−.]?\d", cell) for cell in rows[1][1])
+        for line, row in rows[1 + has_units :]:
             if row[:width] == self.names or (row[0].startswith("#") and len(row) != width):
                 continue
             if any(row[width:]):

@@ -16,6 +16,7 @@ SAVED = {
     "German Excel": CLEAN.replace(",", ";").replace(".", ",").encode("cp1252"),
     "title and blank rows": ("Reports, by lat and lon\n\n" + CLEAN + ",,,,\n\n").encode(),
     "long names": CLEAN.replace("lat,lon,temperature", "Latitude, LON ,Temperature (°C)").encode(),
+    "row of units": CLEAN.replace("ure\n", "ure\n,UTC,degrees_north,degrees_east,°C\n").encode(),
     "NA": CLEAN.replace(",\n", ",NA\n").encode(),
     "sentinel": CLEAN.replace(",\n", ",-9999\n").encode(),
     "time zone": CLEAN.replace("T12:00Z", " 13:00+01:00").encode(),
