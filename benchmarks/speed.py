@@ -29,9 +29,7 @@ def covariance_product(name: str, B: Spatial) -> None:
     x = jax.numpy.ones(B.grid.shape)
     product, call = prepared(B.apply, x), jax.jit(lambda product, x: product(x))
     seconds = timed(lambda: call(product, x))[1]
-    print(
-        f"{name:8} {B.grid.shape!s:13} {1e3 * seconds:8.2f} ms {1e9 * seconds / x.size:5.0f} ns/point"
-    )
+    print(f"{name:8} {x.shape!s:13} {1e3 * seconds:8.2f} ms {1e9 * seconds / x.size:5.0f} ns/point")
 
 
 def lorenz96_window() -> None:
@@ -47,9 +45,7 @@ def lorenz96_window() -> None:
     for name, method in ("incremental", dg.Var4D()), ("L-BFGS", dg.Var4D(incremental=False)):
         first, later = timed(lambda method=method: dg.analyse(problem, method).state)
         iterations = dg.analyse(problem, method).iterations
-        print(
-            f"4D-Var, {name:12} first {first:.1f} s, then {1e3 * later:.1f} ms, {iterations} iterations"
-        )
+        print(f"{name:12} first {first:.1f} s, then {1e3 * later:.1f} ms, {iterations} iterations")
 
 
 if __name__ == "__main__":
