@@ -49,6 +49,7 @@ WINDOW = {"values": np.ones((2, 2)), "steps": [1, 30], "model": dg.models.Lorenz
         ({**WINDOW, "steps": [0.5, 1]}, "whole model steps"),
         ({**WINDOW, "where": np.ones(3)}, r"where has shape \(3,\).*\(2,\)"),
         ({**WINDOW, "model": None}, "no model"),
+        ({**WINDOW, "model": lambda x, step: 1 / 0}, "model failed.*ZeroDivisionError"),
         ({**WINDOW, "model": lambda x, step: x[1:]}, r"model returns shape \(3,\).*\(4,\)"),
     ],
 )

@@ -41,7 +41,10 @@ def write_analysis(path: str | Path, analyses: Mapping[str, FieldAnalysis]) -> N
     if "time" in dataset.coords:
         encoding["time"] |= {"units": "seconds since 1970-01-01", "dtype": "float64"}
     with replacing(path) as scratch:
-        dataset.to_netcdf(scratch, engine="netcdf4", encoding=encoding)
+        try:
+            dataset.to_netcdf(scratch, engine="netcdf4", encoding=encoding)
+        except RuntimeError as error:  # how netCDF reports a full disk or an illegal name
+            raise OSError(f"Cannot write {path}: {error}") from error
 
 
 def _dataset(name: str, analysis: FieldAnalysis) -> xr.Dataset:

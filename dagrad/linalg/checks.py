@@ -145,7 +145,7 @@ def output_of(function: Callable[..., Any], name: str, *arguments: Any) -> Any:
         return jax.eval_shape(lambda *given: function(*given), *arguments)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-    except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
+    except Exception as error:
         shapes = jax.tree.map(lambda a: tuple(a.shape), arguments[0])
         raise InputError(
             f"{name} failed on a state of shape {shapes}. It must be a pure JAX function "
