@@ -143,10 +143,8 @@ def analyse_reports(
         increment = analyse_one_time(field.grid, innovations, statistics, method)
     else:
         steps = _output_steps(innovations.times, -(-(lead or _NO_TIME) // dynamics.time_step))
-        times, start = (
-            times[0] + steps * dynamics.time_step,
-            regrid(field.values, field.grid, dynamics.grid),
-        )
+        times = times[0] + steps * dynamics.time_step
+        start = regrid(field.values, field.grid, dynamics.grid)
         if known.observation_std is None:
             progress("Measuring the model's error")
             model_error = fit_model_error(

@@ -24,11 +24,11 @@ from dagrad.grids import LatLon
 from dagrad.linalg import tree
 from dagrad.observations import Interpolate
 from dagrad.observations.instrument import Observations
+from dagrad.observations.masked import solves_directly
 from dagrad.problem import Problem
 
 # Real models are wrong by far more than a tighter solve would gain.
 _METHOD = Var4D(incremental=False, tolerance=1e-3)
-_CORRELATED = 2**25  # entries of R over all times
 
 
 def _observations(
@@ -55,7 +55,7 @@ def _observations(
 
     # A strong constraint has nowhere else to put the model's error than in R.
     error = variances
-    if model_error is not None and len(steps) * len(sites) ** 2 <= _CORRELATED:
+    if model_error is not None and solves_directly(len(steps), len(sites)):
         positions = positions_of(sites[:, 0], sites[:, 1])
         error = Dense(model_error.between(cdist(positions, positions), sites[:, 0]))
     elif model_error is not None:

@@ -11,6 +11,11 @@ from dagrad.linalg.tree import Vector
 _DIRECT_SOLVE = 2**25  # entries in the Cholesky factors of all times
 
 
+def solves_directly(times: int, count: int) -> bool:
+    """Whether correlated errors of this size are factorised, rather than solved by iteration."""
+    return times * count**2 <= _DIRECT_SOLVE
+
+
 class Masked(Covariance):
     """M R M + (I − M) at each of k times, where M keeps the values that are present.
 
@@ -40,7 +45,7 @@ class Masked(Covariance):
 
     def _solve(self, x: Vector) -> Vector:
         k, p = self.present.shape
-        if k * p**2 > _DIRECT_SOLVE:
+        if not solves_directly(k, p):
             return super()._solve(x)
         both = self.present[:, :, None] & self.present[:, None, :]
         matrices = jnp.where(both, self.each.dense(), jnp.eye(p, dtype=x.dtype))
