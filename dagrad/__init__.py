@@ -7,19 +7,33 @@ __version__ = "0.1.0"
 
 __all__ = [
     "BLUE",
+    "ETKF",
+    "LETKF",
     "PSAS",
     "Analysis",
     "AnalysisError",
     "CostFunction",
+    "Cycled",
+    "EnKF",
+    "ExtendedKalmanFilter",
+    "FilterWarning",
     "InputError",
+    "IterativeEnsembleSmoother",
+    "KalmanFilter",
     "Observations",
     "OptimalInterpolation",
+    "ParticleFilter",
     "Problem",
+    "ReducedRankKalmanFilter",
+    "Run",
+    "SerialEnSRF",
     "Status",
     "Var3D",
     "Var4D",
     "analyse",
     "covariance",
+    "cycle",
+    "diagnostics",
     "experiments",
     "grids",
     "io",
@@ -27,18 +41,43 @@ __all__ = [
     "models",
     "observations",
     "plot",
+    "smooth",
     "trajectory",
+    "update",
 ]
 
 if TYPE_CHECKING:
-    from dagrad import covariance, experiments, grids, io, linalg, models, observations, plot
+    from dagrad import (
+        covariance,
+        diagnostics,
+        experiments,
+        grids,
+        io,
+        linalg,
+        models,
+        observations,
+        plot,
+    )
     from dagrad.analysis.blue import BLUE
     from dagrad.analysis.cost import CostFunction
     from dagrad.analysis.driver import Analysis, analyse
     from dagrad.analysis.optimal_interpolation import OptimalInterpolation
     from dagrad.analysis.psas import PSAS
     from dagrad.analysis.variational import Var3D, Var4D
-    from dagrad.errors import AnalysisError, InputError
+    from dagrad.errors import AnalysisError, FilterWarning, InputError
+    from dagrad.filters.cycled import Cycled
+    from dagrad.filters.driver import cycle
+    from dagrad.filters.enkf import EnKF
+    from dagrad.filters.etkf import ETKF
+    from dagrad.filters.iterative import IterativeEnsembleSmoother
+    from dagrad.filters.kalman import ExtendedKalmanFilter, KalmanFilter
+    from dagrad.filters.letkf import LETKF
+    from dagrad.filters.particle import ParticleFilter
+    from dagrad.filters.reduced_rank import ReducedRankKalmanFilter
+    from dagrad.filters.run import Run
+    from dagrad.filters.serial import SerialEnSRF
+    from dagrad.filters.smoother import smooth
+    from dagrad.filters.update import update
     from dagrad.forecast import trajectory
     from dagrad.linalg.status import Status
     from dagrad.observations.instrument import Observations
@@ -50,16 +89,31 @@ _HOMES = {
     "AnalysisError": "errors",
     "BLUE": "analysis.blue",
     "CostFunction": "analysis.cost",
+    "Cycled": "filters.cycled",
+    "ETKF": "filters.etkf",
+    "EnKF": "filters.enkf",
+    "ExtendedKalmanFilter": "filters.kalman",
+    "FilterWarning": "errors",
     "InputError": "errors",
+    "IterativeEnsembleSmoother": "filters.iterative",
+    "KalmanFilter": "filters.kalman",
+    "LETKF": "filters.letkf",
     "Observations": "observations.instrument",
     "OptimalInterpolation": "analysis.optimal_interpolation",
     "PSAS": "analysis.psas",
+    "ParticleFilter": "filters.particle",
     "Problem": "problem",
+    "ReducedRankKalmanFilter": "filters.reduced_rank",
+    "Run": "filters.run",
+    "SerialEnSRF": "filters.serial",
     "Status": "linalg.status",
     "Var3D": "analysis.variational",
     "Var4D": "analysis.variational",
     "analyse": "analysis.driver",
+    "cycle": "filters.driver",
+    "smooth": "filters.smoother",
     "trajectory": "forecast",
+    "update": "filters.update",
 }
 
 

@@ -1,4 +1,4 @@
-"""The two exceptions that dagrad raises."""
+"""The two exceptions that dagrad raises, and its warning."""
 
 
 class InputError(ValueError):
@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class AnalysisError(RuntimeError):
     """The input was well formed, but the computation failed."""
+
+
+class FilterWarning(UserWarning):
+    """A run ended, but it should not be trusted: the filter diverged, or its weights collapsed."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from dagrad.linalg import tree
 from dagrad.linalg.checks import as_callable, as_floats, fail_if, is_traced, output_of
 from dagrad.linalg.tree import Vector
 
+T = TypeVar("T")
 Model: TypeAlias = Callable[[Vector, Int[Array, ""]], Vector]
 Storage: TypeAlias = Literal["auto", "store", "recompute", "checkpoint"]
 STORAGES = ("auto", "store", "recompute", "checkpoint")
@@ -96,6 +97,24 @@ def run(
     scan = _scan_in_segments if storage == "checkpoint" else jax.lax.scan
     (_, tables), _ = scan(body, carry, inputs)
     return jax.tree.map(lambda table: table[:-1], tables)
+
+
+def repeat(advance: Callable[[T, Array], T], carry: T, start: Any, count: Any, most: int) -> T:
+    """Apply `advance(carry, step)` to `count` steps from `start` on.
+
+    A traced count may be at most `most`: reverse mode needs a loop of known length.
+    """
+
+    def body(carry: T, offset: Array) -> tuple[T, None]:
+        step = start + offset
+        if isinstance(count, int):
+            return advance(carry, step), None
+        return jax.lax.cond(offset < count, advance, lambda same, _: same, carry, step), None
+
+    length = count if isinstance(count, int) else most
+    if length < 2:
+        return body(carry, jnp.int32(0))[0] if length else carry
+    return jax.lax.scan(body, carry, jnp.arange(length, dtype=jnp.int32))[0]
 
 
 def _scan_in_segments(body: Callable[..., Any], carry: Any, inputs: Any) -> tuple[Any, None]:

@@ -17,11 +17,13 @@ from dagrad.linalg.checks import (
     Fault,
     as_callable,
     as_floats,
+    is_traced,
     named,
     naming,
     not_finite,
     refuse,
 )
+from dagrad.linalg.partition import replaced
 from dagrad.linalg.tree import Vector
 from dagrad.observations.instrument import Observations
 from dagrad.observations.operators import Matrix
@@ -49,6 +51,8 @@ class Problem(eqx.Module):
     model: Model | None
     model_error: Any
     grid: Grid | None
+    # How many distinct steps several instruments have, for when `jit` hides the steps.
+    _times: int | None = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -73,12 +77,20 @@ class Problem(eqx.Module):
         self.model = None if model is None else as_callable(model, "model")
         self.model_error = as_floats(model_error, "model_error", is_covariance)
         self.grid = grid
+        steps = [each._steps() for each in instruments]
+        counted = len(steps) > 1 and not is_traced(steps)
+        self._times = len(np.unique(np.concatenate(steps))) if counted else None
         self._check_shapes()
         refuse(self._state_faults())
 
     def _instruments(self) -> list[Observations]:
         given = self.observations
         return list(given) if isinstance(given, list | tuple) else [given]  # type: ignore
+
+    def _with_instruments(self, instruments: list[Observations]) -> "Problem":
+        """The same problem with as many other instruments, unchecked."""
+        alone = isinstance(self.observations, Observations)
+        return replaced(self, observations=instruments[0] if alone else instruments)
 
     def _names(self) -> list[str]:
         if isinstance(self.observations, Observations):
@@ -95,6 +107,12 @@ class Problem(eqx.Module):
             return None
         with naming(name):
             return as_covariance(getattr(self, name), tree.structure(self.background))
+
+    def _grids(self) -> list[Grid]:
+        """The geometries that the state may lie on, the likeliest first."""
+        sources = self.grid, self.background_error, [i.operator for i in self._instruments()]
+        nodes = jax.tree.leaves(sources, is_leaf=lambda node: isinstance(node, Grid))
+        return [node for node in nodes if isinstance(node, Grid)]
 
     def _check_shapes(self) -> None:
         state = tree.structure(tree.cast(self.background, tree.dtype(self.background)))

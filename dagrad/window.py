@@ -28,26 +28,26 @@ class Window:
         self.B = self.problem._covariance("background_error")
         self.R = Block([each._covariance() for each in self.instruments])
         self.present = [each._present() for each in self.instruments]
-        self.values = self._masked([each.values.reshape(each._shape) for each in self.instruments])
+        self.values = self.masked([each.values.reshape(each._shape) for each in self.instruments])
 
-    def _masked(self, tables: Observed) -> Observed:
+    def masked(self, tables: Observed) -> Observed:
         return jax.tree.map(lambda present, a: jnp.where(present, a, 0), self.present, tables)
 
     def observe(self, state: Vector) -> Observed:
         """H(x): what the instruments would read if this were the state at step 0."""
-        probes = [_probe(each) for each in self.instruments]
+        probes = [probe_of(each) for each in self.instruments]
         model, count = self.problem.model, self.problem._last_step
-        return self._masked(run(model, state, count, probes, self.storage))
+        return self.masked(run(model, state, count, probes, self.storage))
 
     def departures(self, predicted: Observed) -> Observed:
         """y − H(x)"""
         return tree.add(self.values, predicted, -1)
 
 
-def _probe(instrument: Observations) -> Probe:
+def probe_of(instrument: Observations) -> Probe:
     places = instrument._places()
 
     def read(state: Vector, row: Array) -> Array:
         return instrument._predict(state, jax.tree.map(lambda a: a[row], places))
 
-    return Probe(jnp.zeros(1, jnp.int32) if instrument.steps is None else instrument.steps, read)
+    return Probe(jnp.asarray(instrument._steps()), read)

@@ -1,18 +1,15 @@
 """`analyse`, and what it returns."""
 
-from typing import Any
-
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from dagrad.analysis.method import Method, Solution
 from dagrad.analysis.variational import Var4D
 from dagrad.covariance import Covariance
-from dagrad.errors import AnalysisError, InputError
-from dagrad.linalg.checks import is_traced
-from dagrad.linalg.partition import Packed
+from dagrad.errors import InputError
+from dagrad.linalg.checks import raise_outcome
+from dagrad.linalg.partition import Packed, replaced
 from dagrad.linalg.status import ADVICE, History, Status
 from dagrad.linalg.tree import Vector
 from dagrad.problem import Problem
@@ -66,11 +63,11 @@ def analyse(problem: Problem, method: Method | None = None, *, throw: bool = Tru
     if problem.model_error is not None and problem._last_step:
         raise InputError(
             f"{type(method).__name__} takes the model as exact over the window, and would "
-            "ignore model_error. Leave it out."
+            "ignore model_error. Leave it out, or use a filter in `cycle`."
         )
-    solution, outcome, messages = _solve(problem, method, throw)
+    solution, outcome, messages = _solve(replaced(problem, _times=None), method, throw)
     if throw:
-        solution = _raise_on_failure(solution, outcome, messages)
+        solution = raise_outcome(solution, outcome, messages, len(Status))
     return Analysis(*solution, Packed((problem, method)))
 
 
@@ -84,11 +81,3 @@ def _solve(problem: Problem, method: Method, throw: bool) -> tuple[Solution, Arr
     status = jnp.where(found.any(), int(Status.INVALID_INPUT), solution.status)
     messages = [ADVICE[status] for status in Status] + [fault.message for fault in faults]
     return solution._replace(status=status), outcome, messages
-
-
-def _raise_on_failure(solution: Solution, outcome: Any, messages: list[str]) -> Solution:
-    if is_traced(outcome):
-        return eqx.branched_error_if(solution, outcome != Status.CONVERGED, outcome, messages)
-    if (index := int(jax.device_get(outcome))) != Status.CONVERGED:
-        raise (AnalysisError if index < len(Status) else InputError)(messages[index])
-    return solution

@@ -126,12 +126,10 @@ def _tile(shape: tuple[int, ...], width: int) -> tuple[Int[np.ndarray, "b w"], n
 
 
 def _grid_of(window: Window) -> Grid:
-    problem = window.problem
-    sources = problem.grid, problem.background_error, [i.operator for i in window.instruments]
     sizes = [leaf.size for leaf in jax.tree.leaves(window.background)]
-    for node in jax.tree.leaves(sources, is_leaf=lambda node: isinstance(node, Grid)):
-        if isinstance(node, Grid) and all(size % node.size == 0 for size in sizes):
-            return node
+    for grid in window.problem._grids():
+        if all(size % grid.size == 0 for size in sizes):
+            return grid
     raise InputError(
         "A selection radius needs a grid that every field of the state lies on. "
         "Give one, as in `Problem(grid=grids.Regular(n))`."

@@ -82,8 +82,8 @@ def analyse(
     from dagrad import experiments, io
     from dagrad.experiments.reports import region_grid
     from dagrad.experiments.screening import Screening
-    from dagrad.io.paths import check_writable, replacing
     from dagrad.linalg.checks import naming
+    from dagrad.paths import check_writable, replacing
 
     check_writable(output, inputs)
     if plot is not None:

@@ -19,7 +19,7 @@ def demo(*, plot: Path = Path("dagrad-demo.png"), seed: int = 0) -> None:
     progress = progress_printer()
     start_jax()
     from dagrad.experiments.sphere_twin import HOURS, NOISE, STATIONS, sphere_twin
-    from dagrad.io.paths import check_writable, replacing
+    from dagrad.paths import check_writable, replacing
     from dagrad.plot.maps import plot_twin
 
     check_writable(plot)

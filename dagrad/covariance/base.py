@@ -165,17 +165,14 @@ class Reshaped(Covariance):
     """A covariance that acts on the same numbers, laid out another way."""
 
     inner: Covariance
-    _leaves: tuple[tuple[int, ...], ...] = eqx.field(static=True)
-    _layout: Any = eqx.field(static=True)
+    _layout: tree.Layout
 
     def __init__(self, inner: Covariance, like: PyTree) -> None:
-        leaves, self._layout = jax.tree.flatten(like)
-        self.inner, self._leaves = inner, tuple(leaf.shape for leaf in leaves)
+        self.inner, self._layout = inner, tree.Layout(like)
 
     @property
     def structure(self) -> PyTree:
-        dtype = tree.dtype(self.inner.structure)
-        return self._layout.unflatten(jax.ShapeDtypeStruct(shape, dtype) for shape in self._leaves)
+        return self._layout.like(tree.dtype(self.inner.structure))
 
     @property
     def control_structure(self) -> PyTree:

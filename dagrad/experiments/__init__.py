@@ -1,7 +1,20 @@
-"""Whole analyses: from a table of reports to a field, with nothing to tune."""
+"""Whole analyses of a table of reports, and twin experiments."""
 
 from dagrad.experiments.field_analysis import analyse_reports
+from dagrad.experiments.ghil import ghil_errors
 from dagrad.experiments.reports import Field, Reports
+from dagrad.experiments.standard import standard_experiment
+from dagrad.experiments.sweeps import sweep
+from dagrad.experiments.twin import Twin
 from dagrad.experiments.verification import verify
 
-__all__ = ["Field", "Reports", "analyse_reports", "verify"]
+__all__ = [
+    "Field",
+    "Reports",
+    "Twin",
+    "analyse_reports",
+    "ghil_errors",
+    "standard_experiment",
+    "sweep",
+    "verify",
+]

@@ -28,7 +28,7 @@ _STEP = 2  # hours
 _MEAN_HEIGHT = 5600.0
 
 
-class Twin(NamedTuple):
+class SphereTwin(NamedTuple):
     """Heights in metres at each of `HOURS`; `observed` lacks the last."""
 
     grid: LatLon
@@ -59,7 +59,7 @@ def _starts(B: Spatial, jets: np.ndarray, key: PRNGKeyArray) -> tuple[Array, Arr
     return jets + weather, jets + weather + error
 
 
-def sphere_twin(seed: int, progress: Callable[[str], None]) -> Twin:
+def sphere_twin(seed: int, progress: Callable[[str], None]) -> SphereTwin:
     """Recover a barotropic flow from noisy heights at scattered stations, over one day."""
     progress("Running the truth, and observing it")
     model, rng = Barotropic(21, dt=_STEP * 3600), np.random.default_rng(seed)
@@ -90,4 +90,4 @@ def sphere_twin(seed: int, progress: Callable[[str], None]) -> Twin:
     for loop, cost in enumerate(costs):
         progress(f"  outer loop {loop}: J = {cost:.0f}")
     runs = (np.asarray(_heights(model, x)) for x in (background, analysis.state))
-    return Twin(model.grid, stations, observed, truth, next(runs), next(runs), costs)
+    return SphereTwin(model.grid, stations, observed, truth, next(runs), next(runs), costs)

@@ -38,6 +38,21 @@ class Grid(eqx.Module):
     def distance(self, i: Int[Array, "..."], j: Int[Array, "..."], dtype: Any = float) -> Array:
         """The distances between entries, given by flat indices that broadcast together."""
 
+    # Searches see a grid as points in a flat space, with the same distances as above.
+
+    @abc.abstractmethod
+    def _positions(self) -> Float[Array | np.ndarray, "size d"]:
+        """Where each entry lies, in the coordinates that users give."""
+
+    def _embed(self, positions: Float[Array | np.ndarray, "... d"]) -> Float[Any, "... e"]:
+        """Those coordinates, in the flat space."""
+        return positions
+
+    @property
+    @abc.abstractmethod
+    def _periods(self) -> tuple[float | None, ...]:
+        """The period of each axis of the flat space, if it has one."""
+
 
 class Mesh(Grid):
     """A grid with axes, between whose points a field can be interpolated."""
@@ -50,6 +65,16 @@ class Mesh(Grid):
 def library_of(array: Any) -> Any:
     """NumPy for its own arrays, so that set-up work compiles nothing."""
     return np if isinstance(array, np.ndarray) else jnp
+
+
+def mesh(*axes: np.ndarray) -> Float[np.ndarray, "size d"]:
+    """Every combination of one value from each axis, in the order of a flattened field."""
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+
+def on_sphere(positions: Float[Any, "... 2"], radius: float) -> Float[Any, "... 3"]:
+    xp = library_of(positions)
+    return radius * xp.stack(unit_vectors(positions[..., 0], positions[..., 1], xp), axis=-1)
 
 
 def length(*components: Array) -> Array:

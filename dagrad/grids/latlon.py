@@ -8,7 +8,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from dagrad.errors import InputError
-from dagrad.grids.base import EARTH_RADIUS, Mesh, Stencil, length, library_of, unit_vectors
+from dagrad.grids.base import (
+    EARTH_RADIUS,
+    Mesh,
+    Stencil,
+    length,
+    library_of,
+    mesh,
+    on_sphere,
+    unit_vectors,
+)
 from dagrad.grids.regular import axis_stencil, cross
 from dagrad.linalg.checks import not_positive, refuse
 
@@ -81,6 +90,16 @@ class LatLon(Mesh):
             return [x, y, jnp.asarray(sin_lat, dtype)[row]]
 
         return self.radius * length(*(a - b for a, b in zip(position(i), position(j), strict=True)))
+
+    def _positions(self) -> Float[np.ndarray, "size 2"]:
+        return mesh(self.lat, self.lon)
+
+    def _embed(self, positions: Float[Any, "... 2"]) -> Float[Any, "... 3"]:
+        return on_sphere(positions, self.radius)
+
+    @property
+    def _periods(self) -> tuple[None, ...]:
+        return (None,) * 3
 
     def stencil(self, points: Float[Array | np.ndarray, "p 2"]) -> Stencil:
         """Bilinear interpolation to (latitude, longitude) points.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from dagrad.errors import InputError
-from dagrad.grids.base import EARTH_RADIUS, Grid, length, unit_vectors
+from dagrad.grids.base import EARTH_RADIUS, Grid, length, on_sphere, unit_vectors
 from dagrad.linalg.checks import Fault, as_float, inspectable, not_finite, not_positive, refuse
 
 
@@ -29,6 +29,13 @@ class Points(Grid):
 
     def distance(self, i: Int[Array, "..."], j: Int[Array, "..."], dtype: Any = float) -> Array:
         return length(*(axis[i] - axis[j] for axis in self.coordinates.T)).astype(dtype)
+
+    def _positions(self) -> Float[Any, "n d"]:
+        return inspectable(self.coordinates)[1]
+
+    @property
+    def _periods(self) -> tuple[None, ...]:
+        return (None,) * self.coordinates.shape[1]
 
 
 class SpherePoints(Grid):
@@ -61,3 +68,14 @@ class SpherePoints(Grid):
     def distance(self, i: Int[Array, "..."], j: Int[Array, "..."], dtype: Any = float) -> Array:
         axes = unit_vectors(self.lat, self.lon)
         return jnp.asarray(self.radius * length(*(axis[i] - axis[j] for axis in axes)), dtype)
+
+    def _positions(self) -> Float[Any, "n 2"]:
+        xp, columns = inspectable([self.lat, self.lon])
+        return xp.stack(columns, axis=1)
+
+    def _embed(self, positions: Float[Any, "... 2"]) -> Float[Any, "... 3"]:
+        return on_sphere(positions, self.radius)
+
+    @property
+    def _periods(self) -> tuple[None, ...]:
+        return (None,) * 3

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from dagrad.errors import InputError
-from dagrad.grids.base import Mesh, Stencil, length, library_of
+from dagrad.grids.base import Mesh, Stencil, length, library_of, mesh
 from dagrad.linalg.checks import as_count, not_finite, not_positive, refuse
 
 
@@ -83,6 +83,14 @@ class Regular(Mesh):
             lag = jnp.minimum(lag, count - lag) if self.periodic[axis] else lag
             offsets.append(lag.astype(dtype) * self.spacing[axis])
         return length(*offsets)
+
+    def _positions(self) -> Float[np.ndarray, "size d"]:
+        return mesh(*map(np.arange, self.counts)) * self.spacing + self.origin
+
+    @property
+    def _periods(self) -> tuple[float | None, ...]:
+        axes = zip(self.counts, self.spacing, self.periodic, strict=True)
+        return tuple(count * spacing if periodic else None for count, spacing, periodic in axes)
 
     def stencil(self, points: Float[Array | np.ndarray, "p d"]) -> Stencil:
         axes = [

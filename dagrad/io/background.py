@@ -10,8 +10,8 @@ import xarray as xr
 from dagrad.errors import InputError
 from dagrad.experiments.reports import Field
 from dagrad.grids import LatLon
-from dagrad.io.paths import existing
 from dagrad.linalg.checks import naming
+from dagrad.paths import existing
 
 
 @dataclass(frozen=True, kw_only=True)

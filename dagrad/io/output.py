@@ -11,7 +11,7 @@ import dagrad
 from dagrad.errors import InputError
 from dagrad.experiments.field_analysis import FieldAnalysis
 from dagrad.io.background import FileField
-from dagrad.io.paths import check_writable, replacing
+from dagrad.paths import check_writable, replacing
 
 FORMAT_VERSION = 1
 _CF_AXES = (

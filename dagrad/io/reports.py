@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from dagrad.experiments.reports import Reports
-from dagrad.io.paths import existing
 from dagrad.io.table import Table
+from dagrad.paths import existing
 
 _LAT = ("lat", "latitude")
 _LON = ("lon", "longitude", "long", "lng")

@@ -83,6 +83,22 @@ def fail_if(value: T, failed: Any, message: str) -> T:
     return value
 
 
+def raise_outcome(value: T, outcome: Any, messages: list[str], failures: int, note: str = "") -> T:
+    """Pass a value on if `outcome` is 0, or raise `messages[outcome]`.
+
+    The first `failures` messages are failed computations; the rest are faults in the input.
+    """
+    if is_traced(outcome):
+        return eqx.branched_error_if(value, outcome != 0, outcome, messages)
+    if index := int(jax.device_get(outcome)):
+        raise (
+            AnalysisError(note + messages[index])
+            if index < failures
+            else InputError(messages[index])
+        )
+    return value
+
+
 def as_float(value: Any, name: str) -> Float[Array, "..."]:
     """A floating-point JAX array. Masked entries become NaN, and known values stay known."""
     if isinstance(value, jax.Array) or is_traced(value):

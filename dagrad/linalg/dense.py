@@ -62,3 +62,47 @@ def covariance_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     std = safe_sqrt(jnp.diag(matrix))
     divisor = jnp.where(std > 0, std, 1)
     return std[:, None] * symmetric_root(matrix / divisor[:, None] / divisor)
+
+
+@jax.custom_jvp
+def inverse_root(gram: Float[Array, "*batch n n"]) -> tuple[Array, Float[Array, "*batch"]]:
+    """(I + gram)^-½ and log det(I + gram), for a positive semi-definite `gram`."""
+    values, vectors = jnp.linalg.eigh(gram)
+    values = jnp.maximum(values, 0)
+    root = matmul(vectors * jax.lax.rsqrt(1 + values)[..., None, :], vectors.mT)
+    return root, jnp.log1p(values).sum(-1)
+
+
+@inverse_root.defjvp
+def _inverse_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    # The divided difference of x^-½, in a form that holds for equal eigenvalues too.
+    values, vectors = jnp.linalg.eigh(primals[0])
+    roots = jnp.sqrt(1 + jnp.maximum(values, 0))
+    a, b = roots[..., :, None], roots[..., None, :]
+    change = matmul(vectors.mT, (tangents[0] + tangents[0].mT) / 2, vectors)
+    answer = matmul(vectors / b, vectors.mT), 2 * jnp.log(roots).sum(-1)
+    trace = (jnp.diagonal(change, axis1=-2, axis2=-1) / roots**2).sum(-1)
+    return answer, (matmul(vectors, -change / (a * b * (a + b)), vectors.mT), trace)
+
+
+@jax.custom_jvp
+def compress(rows: Float[Array, "m n"]) -> Float[Array, "n n"]:
+    """A square S with SᵀS = rowsᵀ rows, for m ≥ n.
+
+    Its derivative is right for any function of SᵀS, and unlike that of QR it is finite
+    when the rank is not full.
+    """
+    return jnp.linalg.qr(rows, mode="r")
+
+
+@compress.defjvp
+def _compress_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    basis, triangle = jnp.linalg.qr(primals[0])
+    return triangle, matmul(basis.T, tangents[0])
+
+
+def positive_qr(matrix: Float[Array, "m n"]) -> tuple[Float[Array, "m r"], Float[Array, "r n"]]:
+    """The QR factors with no negative diagonal entry, which makes them unique."""
+    basis, triangle = jnp.linalg.qr(matrix)
+    signs = jnp.where(jnp.diag(triangle) < 0, -1, 1).astype(matrix.dtype)
+    return basis * signs, triangle * signs[:, None]

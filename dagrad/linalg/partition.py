@@ -1,14 +1,25 @@
-"""Any pytree, made fit to leave `jax.jit` and `jax.vmap`."""
+"""Pytrees and modules, taken apart and put together again."""
 
-from typing import Any
+import copy
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 from jaxtyping import Array
 
+T = TypeVar("T")
+
+
+def replaced(module: T, **fields: Any) -> T:
+    """A copy with these fields, static ones too, that skips the constructor and its checks."""
+    changed = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(changed, name, value)
+    return changed
+
 
 class Packed(eqx.Module):
-    """A pytree whose arrays stay leaves, while its functions and settings become static."""
+    """Any pytree, fit to leave `jit` and `vmap`: its functions and settings become static."""
 
     arrays: list[Array | None]
     others: tuple[Any, ...] = eqx.field(static=True)

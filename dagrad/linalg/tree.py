@@ -108,11 +108,28 @@ def flatten(x: Vector) -> Float[Array, " n"]:
 
 
 def unflatten(vector: Float[Array, " n"], like: PyTree) -> Vector:
-    leaves, layout = jax.tree.flatten(like)
-    parts = jnp.split(vector, np.cumsum([size(leaf) for leaf in leaves[:-1]], dtype=int))
-    return layout.unflatten(p.reshape(a.shape) for p, a in zip(parts, leaves, strict=True))
+    return Layout(like).unflatten(vector)
 
 
 def unit(index: ArrayLike, like: PyTree) -> Vector:
     """The basis vector with a one at this flat index."""
     return unflatten((jnp.arange(size(like)) == index).astype(dtype(like)), like)
+
+
+class Layout(eqx.Module):
+    """The shapes of a pytree, as a static value that turns flat vectors back into it."""
+
+    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    nodes: Any = eqx.field(static=True)
+
+    def __init__(self, like: PyTree) -> None:
+        leaves, self.nodes = jax.tree.flatten(like)
+        self.shapes = tuple(tuple(leaf.shape) for leaf in leaves)
+
+    def like(self, dtype: Any) -> PyTree:
+        return self.nodes.unflatten(jax.ShapeDtypeStruct(shape, dtype) for shape in self.shapes)
+
+    def unflatten(self, vectors: Float[Array, "*batch n"]) -> Vector:
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes[:-1]], dtype=int)
+        parts = zip(jnp.split(vectors, ends, axis=-1), self.shapes, strict=True)
+        return self.nodes.unflatten(part.reshape(part.shape[:-1] + shape) for part, shape in parts)

@@ -1,4 +1,4 @@
-"""Lorenz's two small chaotic models."""
+"""Lorenz's small chaotic models."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ from dagrad.errors import InputError
 from dagrad.linalg import tree
 from dagrad.linalg.checks import as_float
 from dagrad.linalg.tree import Scalar
-from dagrad.models.stepping import as_parameter, runge_kutta
+from dagrad.models.stepping import as_fields, as_parameter, runge_kutta
 
 
 class Lorenz63(eqx.Module):
@@ -65,6 +65,62 @@ class Lorenz96(eqx.Module):
         p = tree.cast(self, state.dtype)
 
         def rhs(x: Array, _: Scalar) -> Array:
-            return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + p.forcing
+            return _advection(x) - x + p.forcing
 
         return runge_kutta(rhs, state, 0, p.dt)
+
+
+class TwoScaleLorenz96(eqx.Module):
+    """K slow variables X, each coupled to J fast ones Y (Lorenz 1996).
+
+        dXₖ/dt = (Xₖ₊₁ − Xₖ₋₂) Xₖ₋₁ − Xₖ + F − (h c / b) Σⱼ Yₖⱼ
+        dYⱼ/dt = c b (Yⱼ₋₁ − Yⱼ₊₂) Yⱼ₊₁ − c Yⱼ + (h c / b) Xₖ
+
+    The state is {"slow": (K,), "fast": (K, J)}, and the fast variables form one ring.
+    F is `forcing`, h `coupling`, c `time_ratio` and b `amplitude_ratio`.
+    """
+
+    forcing: Float[Array, "..."]
+    coupling: Scalar
+    time_ratio: Scalar
+    amplitude_ratio: Scalar
+    dt: Scalar
+
+    def __init__(
+        self,
+        *,
+        forcing: ArrayLike = 10.0,
+        coupling: ArrayLike = 1.0,
+        time_ratio: ArrayLike = 10.0,
+        amplitude_ratio: ArrayLike = 10.0,
+        dt: ArrayLike = 0.005,
+    ) -> None:
+        self.forcing = as_parameter(forcing, "forcing")
+        self.coupling = as_parameter(coupling, "coupling")
+        self.time_ratio = as_parameter(time_ratio, "time_ratio", positive=True)
+        self.amplitude_ratio = as_parameter(amplitude_ratio, "amplitude_ratio", positive=True)
+        self.dt = as_parameter(dt, "dt", positive=True)
+
+    def __call__(self, state: dict[str, Array], step: Int[ArrayLike, ""] = 0) -> dict[str, Array]:
+        state = as_fields(state, "TwoScaleLorenz96", ("slow", "fast"))
+        slow, fast = state["slow"], state["fast"]
+        if fast.ndim != 2 or slow.shape != fast.shape[:1] or len(slow) < 4:
+            raise InputError(
+                f"TwoScaleLorenz96 takes slow (K,) and fast (K, J), K ≥ 4, not {tree.shapes(state)}."
+            )
+        p = tree.cast(self, slow.dtype)
+        c, b = p.time_ratio, p.amplitude_ratio
+
+        def rhs(state: dict[str, Array], _: Scalar) -> dict[str, Array]:
+            X, Y, exchange = state["slow"], state["fast"], p.coupling * c / b
+            stirring = _advection(Y.ravel(), -1).reshape(Y.shape)
+            return {
+                "slow": _advection(X) - X + p.forcing - exchange * Y.sum(1),
+                "fast": c * b * stirring - c * Y + exchange * X[:, None],
+            }
+
+        return runge_kutta(rhs, state, 0, p.dt)
+
+
+def _advection(x: Float[Array, " n"], way: int = 1) -> Float[Array, " n"]:
+    return (jnp.roll(x, -way) - jnp.roll(x, 2 * way)) * jnp.roll(x, way)

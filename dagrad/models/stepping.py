@@ -1,7 +1,7 @@
 """From a right-hand side to a model."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -28,6 +28,18 @@ def as_parameter(value: ArrayLike, name: str, positive: bool = False) -> Array:
     array = as_float(value, name)
     refuse([(not_positive if positive else not_finite)(array, name)])
     return array
+
+
+def as_fields(
+    state: Any, model: str, names: tuple[str, ...], shape: Any = None
+) -> dict[str, Array]:
+    """A state that must be a dict of these fields, each of this shape if one is given."""
+    if not isinstance(state, Mapping) or set(state) != set(names):
+        raise InputError(f"{model} takes a dict with the keys {', '.join(names)}.")
+    fields = {name: as_float(state[name], name) for name in names}
+    if shape is not None and any(field.shape != shape for field in fields.values()):
+        raise InputError(f"{model} takes fields of shape {shape}, not {tree.shapes(fields)}.")
+    return tree.cast(fields, tree.dtype(fields))
 
 
 class RungeKutta(eqx.Module):

@@ -36,7 +36,8 @@ class Observations(eqx.Module):
     Args:
         values: shape (p,) at step 0, or (k, p) with `steps`. NaN means missing.
         operator: `operator(state)`, or `operator(state, where)`, which gives p values;
-            or a matrix on the flattened state.
+            or a matrix on the flattened state. Only `update`, given the predicted
+            values, can do without it.
         error: R at each time: a covariance, one variance, p variances or a (p, p) matrix.
             Variances that change in time are `Diagonal` of shape (k, p), or the plain
             array if k ≠ p.
@@ -44,26 +45,31 @@ class Observations(eqx.Module):
             compiled loop, so they cannot be traced here.
         where: arrays with a leading axis k, if `steps` is given. The operator gets each
             time's slice.
+        positions: where the values lie, for localisation: (p, d) or (k, p, d) in the
+            grid's coordinates. By default they are found from the operator.
     """
 
     values: Float[Array, "*k p"]
-    operator: Callable[..., Array]
+    operator: Any
     error: Covariance | Float[Array, "..."]
     steps: Int[Array, " k"] | None
     where: PyTree
+    positions: Float[Array, "..."] | None
     last_step: int = eqx.field(static=True)
 
     def __init__(
         self,
         *,
         values: ArrayLike,
-        operator: Callable[..., Array] | ArrayLike,
+        operator: Callable[..., Array] | ArrayLike | None = None,
         error: Covariance | ArrayLike,
         steps: ArrayLike | None = None,
         where: PyTree = None,
+        positions: ArrayLike | None = None,
     ) -> None:
         self.values = as_float(values, "values")
-        self.operator = _as_operator(operator)
+        self.operator = None if operator is None else _as_operator(operator)
+        self.positions = None if positions is None else as_float(positions, "positions")
         self.error = error if isinstance(error, Covariance) else as_float(error, "error")
         known = _as_steps(steps, self.values.shape)
         self.last_step = 0 if known is None else int(known[-1])
@@ -82,6 +88,9 @@ class Observations(eqx.Module):
     def _shape(self) -> tuple[int, int]:
         k = 1 if self.steps is None else len(self.steps)
         return k, self.values.size // k
+
+    def _steps(self) -> Int[Array | np.ndarray, " k"]:
+        return np.zeros(1, np.int32) if self.steps is None else self.steps
 
     def _present(self) -> Bool[Array, "k p"]:
         return ~jnp.isnan(self.values).reshape(self._shape)
@@ -129,6 +138,9 @@ class Observations(eqx.Module):
         return jnp.ravel(jnp.asarray(self.operator(state, *arguments))).astype(self.values.dtype)
 
     def _check_against(self, state: PyTree) -> None:
+        if self.operator is None:
+            raise InputError("there is no operator; give `Observations(operator=...)`.")
+
         def first(state: Vector) -> Array:
             return self._predict(state, jax.tree.map(lambda a: a[0], self._places()))
 

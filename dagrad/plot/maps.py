@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dagrad.experiments.field_analysis import FieldAnalysis
-from dagrad.experiments.sphere_twin import HOURS, Twin
+from dagrad.experiments.sphere_twin import HOURS, SphereTwin
 from dagrad.grids import LatLon
 
 
@@ -55,7 +55,7 @@ def plot_analysis(analyses: Mapping[str, FieldAnalysis]) -> Figure:
     return figure
 
 
-def plot_twin(twin: Twin) -> Figure:
+def plot_twin(twin: SphereTwin) -> Figure:
     """Background, observations, analysis and truth at the end of the window."""
     figure = Figure(figsize=(12, 5.8), layout="constrained")
     panels, last = figure.subplots(2, 2, sharex=True, sharey=True).ravel(), len(twin.observed) - 1

@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import dagrad as dg
-from dagrad.io.paths import replacing
+from dagrad.paths import replacing
 
 CLEAN = """station,time,lat,lon,temperature
 Köln,2024-01-31T12:00Z,50.9,6.96,-1.5

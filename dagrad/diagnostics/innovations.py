@@ -1,0 +1,78 @@
+"""Checks that need no truth.
+
+Each array has one entry for each column of the observations, with the instruments side by
+side. A column that was never observed has a `count` of 0, and NaN for the rest.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from dagrad.errors import InputError
+from dagrad.filters.records import Innovations
+from dagrad.filters.run import Run
+from dagrad.linalg.checks import as_count
+from dagrad.linalg.dense import safe_sqrt
+from dagrad.linalg.tree import Scalar
+
+
+class InnovationStatistics(NamedTuple):
+    """In a filter with the right statistics, `bias` and `autocorrelation` are 0."""
+
+    count: Int[Array, " p"]  # type: ignore[assignment]
+    bias: Float[Array, " p"]  # the mean of y − H(forecast)
+    std: Float[Array, " p"]
+    autocorrelation: Float[Array, " p"]  # between successive times at which it is observed
+    chi_squared: Scalar  # for each observation: 1 is right, and more is overconfident
+
+
+class Desroziers(NamedTuple):
+    """Error variances in observation space."""
+
+    observation_error: Float[Array, " p"]  # R
+    background_error: Float[Array, " p"]  # H Pf Hᵀ
+    analysis_error: Float[Array, " p"]  # H Pa Hᵀ
+
+
+def _after(run: Run, spin_up: int) -> Innovations:
+    if run.innovations is None or run.steps.ndim != 1:
+        raise InputError('Give one run, with "innovations" in `keep`; for a batch, use `jax.vmap`.')
+    if as_count(spin_up, "spin_up", least=0) >= len(run.steps):
+        raise InputError(f"spin_up is {spin_up}, which leaves none of {len(run.steps)} times.")
+    return jax.tree.map(lambda a: a[spin_up:], run.innovations)
+
+
+def _mean(values: Float[Array, "k p"], present: Array) -> Float[Array, " p"]:
+    count = present.sum(0).astype(values.dtype)
+    return jnp.where(count > 0, (values * present).sum(0) / jnp.maximum(count, 1), jnp.nan)
+
+
+def innovation_statistics(run: Run, *, spin_up: int = 0) -> InnovationStatistics:
+    """The bias, size and whiteness of y − H(forecast), after the first `spin_up` times."""
+    fit = _after(run, spin_up)
+    bias = _mean(fit.departure, fit.present)
+    d = jnp.where(fit.present, fit.departure - bias, 0)
+    variance = _mean(d**2, fit.present)
+    latest = jax.lax.cummax(jnp.where(fit.present, jnp.arange(len(d))[:, None], 0))
+    earlier = jnp.take_along_axis(d, latest, 0)[:-1]
+    lagged = _mean(d * jnp.pad(earlier, ((1, 0), (0, 0))), fit.present)
+    return InnovationStatistics(
+        fit.present.sum(0),
+        bias,
+        safe_sqrt(variance),
+        lagged / jnp.where(variance > 0, variance, 1),
+        fit.chi_squared.sum() / fit.present.sum().astype(d.dtype),
+    )
+
+
+def desroziers(run: Run, *, spin_up: int = 0) -> Desroziers:
+    """Error variances from products of departures (Desroziers and others 2005).
+
+    They equal those that the filter assumed if those were right, and otherwise lie nearer
+    the truth, so they can be fed back in.
+    """
+    fit = _after(run, spin_up)
+    d, r = fit.departure, fit.residual
+    return Desroziers(*(_mean(each, fit.present) for each in (r * d, (d - r) * d, (d - r) * r)))

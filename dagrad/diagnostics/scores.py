@@ -1,0 +1,82 @@
+"""Scores against a truth.
+
+States are pytrees with a leading axis of k times, and ensembles have the members next, as in
+a `Run`. All fields count alike, so pass one field if their units differ.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from dagrad.errors import InputError
+from dagrad.linalg import tree
+from dagrad.linalg.checks import as_float, as_floats
+from dagrad.linalg.dense import safe_sqrt
+from dagrad.linalg.tree import Vector
+
+
+def _table(states: Vector, name: str, axes: int = 1) -> Array:
+    if states is None:
+        raise InputError(f'{name} is None; ask for it with `cycle(..., keep=["{name}", ...])`.')
+    leaves = jax.tree.leaves(as_floats(states, name))
+    if len({a.shape[:axes] for a in leaves}) != 1 or leaves[0].ndim < axes:
+        raise InputError(f"{name} needs a leading axis of times{', then of members' * (axes - 1)}.")
+    return jnp.concatenate([a.reshape(*a.shape[:axes], -1) for a in leaves], axis=-1)
+
+
+def _errors(states: Vector, truth: Vector, name: str, axes: int = 1) -> Array:
+    found, true = _table(states, name, axes), _table(truth, "truth")
+    if (len(found), found.shape[-1]) != true.shape:
+        shapes = [tree.shapes(as_floats(each, name)) for each in (states, truth)]
+        raise InputError(f"{name} has shape {shapes[0]}, which does not fit truth's {shapes[1]}.")
+    return found - (true if axes == 1 else true[:, None])
+
+
+def rmse(mean: Vector, truth: Vector) -> Float[Array, " k"]:
+    """The root mean square error at each time."""
+    return safe_sqrt((_errors(mean, truth, "mean") ** 2).mean(1))
+
+
+def rms_spread(spread: Vector) -> Float[Array, " k"]:
+    """The root mean variance at each time. In a reliable filter it matches the RMSE."""
+    return safe_sqrt((_table(spread, "spread") ** 2).mean(1))
+
+
+def crps(ensemble: Vector, truth: Vector, weights: ArrayLike | None = None) -> Float[Array, " k"]:
+    """The mean continuous ranked probability score, E|x − truth| − ½ E|x − x′|, at each time.
+
+    `weights`, of shape (k, N), are those of a particle filter.
+    """
+    errors = _errors(ensemble, truth, "ensemble", 2)
+    w = (
+        jnp.ones(errors.shape[:2], errors.dtype)
+        if weights is None
+        else as_float(weights, "weights")
+    )
+    if w.shape != errors.shape[:2]:
+        raise InputError(f"weights has shape {w.shape}, but the ensemble has {errors.shape[:2]}.")
+    w = jnp.broadcast_to((w / w.sum(1, keepdims=True))[..., None], errors.shape)
+    errors, w = jax.lax.sort((errors, w), dimension=1, num_keys=1)
+    # In sorted order, a member is the larger one of each pair with the weight below it.
+    half_gap = (w * errors * (2 * w.cumsum(1) - w - 1)).sum(1)
+    return ((w * abs(errors)).sum(1) - half_gap).mean(1)
+
+
+def gaussian_crps(mean: Vector, spread: Vector, truth: Vector) -> Float[Array, " k"]:
+    """The same score for normal distributions, such as a Kalman filter's."""
+    error, std = _errors(mean, truth, "mean"), _table(spread, "spread")
+    z = error / jnp.where(std > 0, std, 1)
+    density = jax.scipy.stats.norm.pdf(z)
+    score = std * (z * jax.lax.erf(z / 2**0.5) + 2 * density - math.pi**-0.5)
+    return jnp.where(std > 0, score, abs(error)).mean(1)
+
+
+def rank_histogram(ensemble: Vector, truth: Vector) -> Int[Array, " N+1"]:
+    """How often 0, 1, …, N members lie below the truth. Flat is reliable; a U is too narrow."""
+    errors = _errors(ensemble, truth, "ensemble", 2)
+    below, tied = (errors < 0).sum(1).ravel(), (errors == 0).sum(1).ravel()
+    # Members that equal the truth, as with no rain, would otherwise all count as rank 0.
+    ranks = below + jax.random.randint(jax.random.key(0), tied.shape, 0, tied + 1)
+    return jnp.bincount(ranks, length=errors.shape[1] + 1)

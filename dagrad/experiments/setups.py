@@ -1,0 +1,191 @@
+"""Standard twin experiments, with the published tuning of each method where there is one."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dagrad import models
+from dagrad.covariance import Covariance, Dense, Gaussian, LowRank, Spatial
+from dagrad.experiments import ghil
+from dagrad.forecast import Model, trajectory
+from dagrad.grids import Regular
+from dagrad.linalg import tree
+from dagrad.linalg.tree import Vector
+from dagrad.observations import Select
+from dagrad.observations.instrument import Observations
+from dagrad.problem import Problem
+
+
+class Setup(NamedTuple):
+    """`tunings` holds a method's settings. There, `scale` makes B that share of the climate's
+    covariance, `every` sets other observation times, and `lag` is a window in those times."""
+
+    problem: Callable[[np.ndarray], Problem]  # for these observation steps
+    every: int
+    spin_up: int
+    tunings: dict[str, dict[str, Any]]
+    scored: Callable[[Vector], Vector] | None = None
+
+
+def _network(steps: np.ndarray, operator: Select, variance: float) -> Observations:
+    assert operator.indices is not None
+    values = np.zeros((len(steps), len(operator.indices)))
+    return Observations(values=values, steps=steps, operator=operator, error=variance)
+
+
+def _fully_observed(
+    model: Model, guess: np.ndarray, B: float, R: float, steps: np.ndarray, periodic: bool = True
+) -> Problem:
+    return Problem(
+        background=trajectory(model, guess, 1000),  # on the attractor
+        background_error=B,
+        observations=_network(steps, Select(np.arange(len(guess))), R),
+        model=model,
+        grid=Regular(len(guess), periodic=periodic),
+    )
+
+
+def _lorenz96(steps: np.ndarray) -> Problem:
+    return _fully_observed(models.Lorenz96(), np.eye(40)[0], 0.001, 1.0, steps)
+
+
+def _lorenz63(steps: np.ndarray) -> Problem:
+    return _fully_observed(models.Lorenz63(), np.ones(3), 2.0, 2.0, steps, periodic=False)
+
+
+def _kuramoto_sivashinsky(steps: np.ndarray) -> Problem:
+    angle = 2 * np.pi * np.arange(128) / 128
+    guess = np.cos(angle) * (1 + np.sin(angle)) + 0.1 * np.sin(3 * angle + 1)
+    return _fully_observed(models.KuramotoSivashinsky(), guess, 0.001, 1.0, steps)
+
+
+def _two_scale(steps: np.ndarray) -> Problem:
+    model = models.TwoScaleLorenz96()
+    guess = {"slow": np.eye(36)[0], "fast": 0.01 * np.sin(np.arange(360.0)).reshape(36, 10)}
+    return Problem(
+        background=trajectory(model, guess, 4000),
+        background_error={"slow": 0.01, "fast": 0.0001},
+        observations=_network(steps, Select(np.arange(36), field="slow"), 1.0),
+        model=model,
+        grid=Regular(36, periodic=True),
+    )
+
+
+def _shallow_water(steps: np.ndarray) -> Problem:
+    """Random balanced eddies, kept going by more of the same, with φ seen at one point in four."""
+    model = models.ShallowWater((16, 16), spacing=4e5, dt=1200.0, viscosity=5e5)
+    field = Spatial(model.grid, Gaussian(6e5), std=500.0)
+    units = jnp.eye(256).reshape(-1, 16, 16)
+    B = LowRank(jax.jit(jax.vmap(lambda e: model.geostrophic(field._root(e)), out_axes=-1))(units))
+    return Problem(
+        background={
+            "u": np.zeros((16, 16)),
+            "v": np.zeros((16, 16)),
+            "phi": np.full((16, 16), 3e4),
+        },
+        background_error=B,
+        observations=_network(
+            steps, Select(2 * np.argwhere(np.ones((8, 8))), field="phi"), 50.0**2
+        ),
+        model=model,
+        model_error=0.001 * B,
+        grid=model.grid,
+    )
+
+
+def _slow(state: Vector) -> Vector:
+    return state["slow"]
+
+
+def _geopotential(state: Vector) -> Vector:
+    return state["phi"]
+
+
+def climate(problem: Problem) -> tuple[Vector, Covariance]:
+    """The mean and covariance of a long free run. A model driven by noise has B instead."""
+    if problem.model_error is not None:
+        return problem.background, problem.background_error
+    assert problem.model is not None
+    states = trajectory(problem.model, problem.background, np.arange(0, 100_000, 5))
+    flat = np.hstack([np.reshape(a, (len(a), -1)) for a in jax.tree.leaves(states)])
+    return tree.unflatten(jnp.asarray(flat.mean(0)), problem.background), Dense(np.cov(flat.T))
+
+
+def _ensemble(members: int, inflation: Any, **more: Any) -> dict[str, Any]:
+    return {"members": members, "inflation": inflation, "rotate": True, **more}
+
+
+SETUPS = {
+    # Sakov and Oke (2008); the windows are those of Bocquet and Sakov (2013).
+    "lorenz96": Setup(
+        _lorenz96,
+        every=1,
+        spin_up=400,
+        tunings={
+            "3dvar": {"scale": 0.02},
+            "4dvar": {"scale": 0.02, "every": 4, "lag": 4},
+            "ekf": {"inflation": 10 ** (0.05 / 2)},  # on variances, 10 for each unit of time
+            "rrkf": {"rank": 28, "inflation": 1.06},
+            "enkf": {"members": 40, "inflation": 1.06},
+            "etkf": _ensemble(24, 1.013),
+            "letkf": _ensemble(7, 1.04, half_width=7.3),
+            "serial": _ensemble(28, 1.02),
+            "ienks": _ensemble(20, "adaptive", every=4, lag=4),
+            "particle": {"members": 3000, "regularisation": 0.7},
+        },
+    ),
+    # Sakov, Oliver and Bertino (2012)
+    "lorenz63": Setup(
+        _lorenz63,
+        every=25,
+        spin_up=64,
+        tunings={
+            "3dvar": {"scale": 0.1},
+            "4dvar": {"scale": 0.02},
+            "ekf": {"inflation": 180 ** (0.25 / 2)},
+            "rrkf": {"inflation": 180 ** (0.25 / 2)},
+            "enkf": {"members": 100, "inflation": 1.01},
+            "etkf": _ensemble(10, 1.02),
+            "ienks": _ensemble(10, 1.02),
+            "particle": {"members": 800, "threshold": 0.2, "regularisation": 0.9},
+        },
+    ),
+    # Bocquet and Farchi (2019)
+    "ks": Setup(
+        _kuramoto_sivashinsky,
+        every=2,
+        spin_up=1000,
+        tunings={
+            "3dvar": {"scale": 0.05},
+            "4dvar": {"scale": 0.02, "lag": 4},
+            "ekf": {"inflation": 1.05},
+            "rrkf": {"rank": 32, "inflation": 1.05},
+            "etkf": _ensemble(20, 1.03),
+            "letkf": _ensemble(6, 1.06, half_width=25.0),
+        },
+    ),
+    "ghil": Setup(
+        lambda steps: ghil.ghil_problem(steps, 0.0005),
+        every=ghil.EVERY,
+        spin_up=40,
+        tunings={"3dvar": {"scale": 0.05}, "4dvar": {"scale": 0.05}, "rrkf": {"rank": 48}},
+        scored=ghil.in_energy_units,
+    ),
+    "two-scale": Setup(
+        _two_scale,
+        every=10,
+        spin_up=200,
+        tunings={"3dvar": {"scale": 0.03}, "4dvar": {"scale": 0.03}},
+        scored=_slow,
+    ),
+    "shallow-water": Setup(
+        _shallow_water,
+        every=18,
+        spin_up=20,
+        tunings={"3dvar": {"scale": 0.03}, "4dvar": {"scale": 0.03}},
+        scored=_geopotential,
+    ),
+}

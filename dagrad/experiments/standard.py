@@ -1,0 +1,118 @@
+"""One method in one standard twin experiment."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from dagrad.analysis.optimal_interpolation import OptimalInterpolation
+from dagrad.analysis.variational import Var3D, Var4D
+from dagrad.errors import InputError
+from dagrad.experiments.setups import SETUPS, climate
+from dagrad.experiments.sweeps import Scores, sweep
+from dagrad.filters.cycled import Cycled
+from dagrad.filters.enkf import EnKF
+from dagrad.filters.etkf import ETKF
+from dagrad.filters.iterative import IterativeEnsembleSmoother
+from dagrad.filters.kalman import ExtendedKalmanFilter, KalmanFilter
+from dagrad.filters.letkf import LETKF
+from dagrad.filters.method import Filter
+from dagrad.filters.particle import ParticleFilter
+from dagrad.filters.reduced_rank import ReducedRankKalmanFilter
+from dagrad.filters.serial import SerialEnSRF
+from dagrad.linalg.checks import as_count, check_choice
+from dagrad.linalg.partition import replaced
+from dagrad.linalg.tree import Vector
+from dagrad.problem import Problem
+
+# A thousandth of the first gradient is far inside the analysis error, and is reached soon.
+_QUICK: dict[str, Any] = {"tolerance": 1e-3, "lanczos_vectors": 0}
+_UNTUNED = {"members": 40, "inflation": "adaptive"}
+METHODS: dict[str, tuple[Any, dict[str, Any]]] = {
+    "climatology": (Cycled, {"method": OptimalInterpolation(), "scale": 1.0}),
+    "oi": (Cycled, {"method": OptimalInterpolation(), "scale": 1.0}),
+    "3dvar": (Cycled, {"method": Var3D(**_QUICK)}),
+    "4dvar": (Cycled, {"method": Var4D(**_QUICK), "lag": 1}),
+    "kf": (KalmanFilter, {}),
+    "ekf": (ExtendedKalmanFilter, {}),
+    "rrkf": (ReducedRankKalmanFilter, {}),
+    "enkf": (EnKF, _UNTUNED),
+    "etkf": (ETKF, _UNTUNED),
+    "letkf": (LETKF, _UNTUNED | {"members": 20}),
+    "serial": (SerialEnSRF, _UNTUNED),
+    "ienks": (IterativeEnsembleSmoother, _UNTUNED | {"lag": 1}),
+    "particle": (ParticleFilter, {}),
+}
+
+
+class Experiment(NamedTuple):
+    """The arguments of `Twin` and `cycle`, or of `sweep`."""
+
+    problem: Problem
+    nature: Problem
+    method: Filter
+    spin_up: int
+    scored: Callable[[Vector], Vector] | None
+
+    def sweep(self, **options: Any) -> Scores:
+        """Its scores. The options are those of `experiments.sweep`."""
+        own = {"nature": self.nature, "spin_up": self.spin_up, "scored": self.scored}
+        return sweep(self.problem, self.method, **(own | options))
+
+
+def settings_of(method: str) -> set[str]:
+    """The names that `standard_experiment` accepts for this method."""
+    check_choice(method, "method", METHODS)
+    kind, defaults = METHODS[method]
+    if kind is Cycled:
+        return {"scale"} | ({"lag"} & set(defaults))
+    return {field.name for field in dataclasses.fields(kind)} | ({"lag"} & set(defaults))
+
+
+def standard_experiment(
+    model: str, method: str, *, cycles: int = 1000, every: int | None = None, **settings: Any
+) -> Experiment:
+    """A set-up of `dagrad twin`, by its names for the model and the method.
+
+    Args:
+        cycles: the number of observation times, spin-up included.
+        every: the model steps between them.
+        settings: to replace the tuned ones. Besides the method's own, `scale` is B as a share
+            of the climate's covariance, and `lag` is a sliding window in observation times.
+    """
+    check_choice(model, "model", SETUPS)
+    if unknown := set(settings) - settings_of(method):
+        raise InputError(f"{method} has no setting {', '.join(sorted(unknown))}.")
+    setup, (kind, defaults) = SETUPS[model], METHODS[method]
+    settings = defaults | setup.tunings.get(method, {}) | settings
+    usual = settings.pop("every", setup.every)
+    every = as_count(usual if every is None else every, "every")
+    if "lag" in settings:
+        settings = {
+            "window": every * as_count(settings.pop("lag"), "lag"),
+            "shift": every,
+        } | settings
+    problem = nature = setup.problem(every * np.arange(1, as_count(cycles, "cycles") + 1))
+    if "scale" in settings:
+        mean, covariance = climate(nature)
+        problem = replaced(nature, background_error=covariance * settings.pop("scale"))
+        if method in ("oi", "climatology"):
+            problem = replaced(problem, model=_Constant(mean))
+    if method == "climatology":
+        unseen = [replaced(each, values=jnp.nan * each.values) for each in problem._instruments()]
+        problem = problem._with_instruments(unseen)
+    spin_up = min(setup.spin_up, cycles // 4)
+    return Experiment(problem, nature, kind(**settings), spin_up, setup.scored)
+
+
+class _Constant(eqx.Module):
+    """Forecasts the climate's mean, whatever the state."""
+
+    mean: Vector
+
+    def __call__(self, state: Vector, step: Array) -> Vector:
+        return self.mean

@@ -1,0 +1,136 @@
+"""Scores of a twin experiment over seeds and settings, from one compiled program."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from dagrad.analysis.method import Method
+from dagrad.errors import InputError
+from dagrad.experiments.twin import Twin
+from dagrad.filters.driver import cycle
+from dagrad.filters.method import Filter
+from dagrad.filters.records import Moment
+from dagrad.filters.timeline import Timeline
+from dagrad.linalg import tree
+from dagrad.linalg.checks import as_callable, as_count, as_float, refuse
+from dagrad.linalg.dense import safe_sqrt
+from dagrad.linalg.partition import replaced
+from dagrad.linalg.tree import Vector
+from dagrad.problem import Problem
+
+
+class Scores(NamedTuple):
+    """Each has an axis for each swept setting, then one for the seeds."""
+
+    rmse: Float[Array, "*runs"]  # the time mean after spin-up, as are the next two
+    spread: Float[Array, "*runs"]
+    chi_squared: Float[Array, "*runs"]  # for each observation
+    diverged: Bool[Array, "*runs"]
+    collapses: Int[Array, "*runs"]
+    status: Int[Array, "*runs"]
+    errors: Float[Array, "*runs k"]  # the RMSE at each time
+
+
+def _everything(state: Vector) -> Vector:
+    return state
+
+
+def sweep(
+    problem: Problem,
+    method: Filter | Method,
+    *,
+    seeds: Sequence[int] = (0,),
+    spin_up: int = 0,
+    nature: Problem | None = None,
+    scored: Callable[[Vector], Vector] | None = None,
+    progress: bool | Callable[[int, int], None] = False,
+    checkpoint: str | Path | None = None,
+    **settings: Sequence[float],
+) -> Scores:
+    """Run a `Twin` for each seed and each combination of settings. A failure only sets `status`.
+
+    Args:
+        spin_up: how many observation times the means leave out.
+        nature: as in `Twin`.
+        scored: picks or scales the entries of a state that the scores are about.
+        progress, checkpoint: as in `cycle`, for a single run.
+        settings: values for the method's numeric fields, such as `inflation=[1.01, 1.02]`.
+    """
+    if as_count(spin_up, "spin_up", least=0) >= len(Timeline(problem).steps):
+        raise InputError(f"spin_up is {spin_up}, which leaves no observation time to score.")
+    seeds = [as_count(seed, "a seed", least=0) for seed in seeds]
+    grids = {name: _values(method, name, values) for name, values in settings.items()}
+    if not seeds or max(seeds) >= 2**32:
+        raise InputError("Give at least one seed, each below 2³².")
+    variants = [
+        replaced(method, **dict(zip(grids, values, strict=True)))
+        for values in itertools.product(*grids.values())
+    ]
+    for each in variants:
+        refuse(each._faults() if isinstance(each, Filter) else ())
+    scored, shape = (
+        as_callable(scored or _everything, "scored"),
+        (*map(len, grids.values()), len(seeds)),
+    )
+
+    def score(method: Any, seed: Any, **options: Any) -> Scores:
+        key = jax.random.key(seed)
+        twin = Twin(problem, key, nature=nature)
+        keep = _Scorer(twin.truth, scored)
+        run = cycle(twin.problem, method, key=key, keep=keep, throw=False, **options)
+        return _summary(run.kept, spin_up, run.diverged, run.collapses, run.status)
+
+    words = np.asarray(seeds, np.uint32)
+    if len(variants) * len(seeds) == 1:
+        scores = score(variants[0], words[0], progress=progress, checkpoint=checkpoint)
+        return jax.tree.map(lambda a: np.asarray(a).reshape(shape + a.shape), scores)
+    if checkpoint is not None:
+        raise InputError(
+            "A checkpoint holds one run; give one seed, and one value of each setting."
+        )
+
+    def over_seeds(values: dict[str, Array]) -> Scores:
+        return jax.vmap(lambda seed: score(replaced(method, **values), seed))(words)
+
+    stacked = {name: np.array([getattr(each, name) for each in variants]) for name in grids}
+    scores = jax.vmap(over_seeds, axis_size=len(variants))(stacked)
+    return jax.tree.map(lambda a: np.asarray(a).reshape(shape + a.shape[2:]), scores)
+
+
+def _values(method: Any, name: str, values: Any) -> list[Array]:
+    own = method.__dataclass_fields__.get(name)
+    if own is None or own.metadata.get("static") or name == "method":
+        raise InputError(
+            f"{type(method).__name__} has no numeric setting {name!r} to sweep. One that changes "
+            "shapes, such as `members`, needs a call for each value."
+        )
+    if (array := as_float(values, name)).ndim != 1 or not array.size:
+        raise InputError(f"{name} must be a list of one or more numbers.")
+    return list(array)
+
+
+class _Scorer(eqx.Module):
+    truth: Vector
+    scored: Callable[[Vector], Vector]
+
+    def __call__(self, now: Moment) -> tuple[Array, ...]:
+        def size(x: Vector) -> Array:
+            return safe_sqrt((tree.flatten(self.scored(x)) ** 2).mean())
+
+        error = jax.tree.map(lambda x, true: x - true[now.index], now.analysis.mean, self.truth)
+        fit = now.innovations
+        return size(error), size(now.analysis.spread), fit.chi_squared, fit.present.sum()
+
+
+@eqx.filter_jit
+def _summary(kept: tuple[Array, ...], spin_up: int, *health: Any) -> Scores:
+    errors, spreads, chi_squared, counts = (each[spin_up:] for each in kept)
+    ratio = chi_squared.sum() / jnp.maximum(counts.sum(), 1).astype(errors.dtype)
+    return Scores(errors.mean(), spreads.mean(), ratio, *health, errors=kept[0])

@@ -1,0 +1,77 @@
+"""Twin experiments: a simulated truth, and observations of it."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from dagrad.errors import InputError
+from dagrad.filters.system import Stream, as_seed, sampler, stream_key
+from dagrad.filters.timeline import Timeline
+from dagrad.forecast import Probe, run
+from dagrad.linalg import tree
+from dagrad.linalg.checks import fail_if
+from dagrad.linalg.partition import replaced
+from dagrad.linalg.tree import Vector
+from dagrad.problem import Problem
+from dagrad.window import Window, probe_of
+
+
+class Twin(eqx.Module):
+    """A truth drawn from a problem's own statistics, and that problem with observations of it.
+
+    Args:
+        problem: its observed values are only placeholders. Those that are NaN stay missing.
+        key: a random key. The same one may go to `cycle`, which draws other numbers from it.
+        nature: a problem to draw from instead, with the same state and observation times, to
+            see what a wrong model or wrong statistics do.
+
+    Attributes:
+        problem: ready to assimilate.
+        truth: at each observation time, shaped like `run.mean`.
+    """
+
+    problem: Problem
+    truth: Vector
+
+    def __init__(
+        self, problem: Problem, key: PRNGKeyArray, *, nature: Problem | None = None
+    ) -> None:
+        nature = problem if nature is None else nature
+        shapes = [[each.values.shape for each in p._instruments()] for p in (problem, nature)]
+        if shapes[0] != shapes[1] or not tree.same_shapes(problem.background, nature.background):
+            raise InputError("nature must have the same shapes of state and values as the problem.")
+        truth, values = _simulate(nature, Timeline(nature).steps, as_seed(key))
+        message = "The truth blew up: its state holds NaN or infinity. Shorten the time step."
+        self.truth, values = fail_if((truth, values), ~tree.finite([truth, values]), message)
+        instruments = [
+            replaced(
+                each,
+                values=jnp.where(jnp.isnan(each.values), jnp.nan, y.reshape(each.values.shape)),
+            )
+            for each, y in zip(problem._instruments(), values, strict=True)
+        ]
+        self.problem = problem._with_instruments(instruments)
+
+
+@eqx.filter_jit
+def _simulate(nature: Problem, steps: Array, seed: Array | None) -> tuple[Vector, list[Array]]:
+    keys, window = jax.random.split(stream_key(seed, Stream.TRUTH), 3), Window(nature)
+    start, model, Q = (
+        window.background,
+        window.problem.model,
+        window.problem._covariance("model_error"),
+    )
+    if window.B is not None:
+        start = tree.add(start, window.B.sample(keys[0]))
+    noise = None if Q is None else sampler(Q, 1)
+
+    def advance(x: Vector, step: Array) -> Vector:
+        x = x if model is None else model(x, step)
+        if noise is None:
+            return x
+        return jax.tree.map(lambda a, e: a + e[0], x, noise(jax.random.fold_in(keys[1], step)))
+
+    probes = [Probe(steps, lambda x, _: x), *map(probe_of, window.instruments)]
+    truth, *exact = run(advance, start, nature._last_step, probes, "store")
+    return truth, window.masked(tree.add(exact, window.R.sample(keys[2])))

@@ -1,0 +1,1 @@
+"""Sequential methods, one in each file, and the one loop that cycles them."""

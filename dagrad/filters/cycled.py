@@ -1,0 +1,139 @@
+"""The methods of `analyse`, cycled with one fixed background error."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from dagrad.analysis.method import Method
+from dagrad.analysis.optimal_interpolation import OptimalInterpolation
+from dagrad.analysis.variational import Var3D, Var4D
+from dagrad.covariance.factorised import Factorised
+from dagrad.errors import InputError
+from dagrad.filters.estimate import Estimate
+from dagrad.filters.method import Filter, Outcome, Steps
+from dagrad.filters.snapshot import Snapshot
+from dagrad.filters.static_error import analysis_variances, variances_after
+from dagrad.filters.system import System
+from dagrad.filters.timeline import Timeline
+from dagrad.filters.windows import Windows, check_window
+from dagrad.forecast import repeat
+from dagrad.linalg import tree
+from dagrad.linalg.partition import replaced
+from dagrad.linalg.status import Status
+from dagrad.linalg.tree import Layout
+from dagrad.problem import Problem
+
+
+class _Anchored(NamedTuple):
+    background: Float[Array, " n"]  # at the start of the present window
+    analysis: Float[Array, " n"]  # there too
+    latest: Float[Array, " n"]  # the analysis at the last observation time
+    opened: Int[Array, ""]  # the first observation time that the window took
+    done: Int[Array, ""]  # the last step that it took
+
+    def estimate(self, layout: Layout) -> Estimate:
+        return Estimate(layout, self.latest)
+
+
+class Cycled(Filter):
+    """A method of `analyse`, whose background is the forecast from its last analysis.
+
+    B stands for the whole error of every such forecast, so `model_error` is not added to it.
+    `cycle(problem, Var3D())` is short for `cycle(problem, Cycled(Var3D()))`.
+
+    Args:
+        method: `Var4D`, `PSAS` or `BLUE`; or with no window, `Var3D` or `OptimalInterpolation`.
+        window: its length in model steps. By default 0, which analyses each time alone;
+            for `Var4D`, the mean spacing of the observation times.
+        shift: the steps from one window to the next; by default its length. With fewer, the
+            windows overlap, and each fits its newest observations from further back.
+    """
+
+    method: Method
+    window: int | None = eqx.field(default=None, static=True, kw_only=True)
+    shift: int | None = eqx.field(default=None, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.method, Method):
+            raise InputError(
+                "Cycled takes a method of `analyse`, as in `Cycled(Var4D(), window=8)`."
+            )
+        check_window(self.window, self.shift)
+        if self.window and isinstance(self.method, Var3D | OptimalInterpolation):
+            raise InputError(f"{type(self.method).__name__} has no window; use Var4D for one.")
+
+    def _length(self) -> int | None:
+        return self.window if isinstance(self.method, Var4D) else self.window or 0
+
+    def _kind(self) -> str:
+        return f"one state, with window={self._length()} and shift={self.shift}"
+
+    def _plan(self, problem: Problem, timeline: Timeline, previous: Windows | None) -> Windows:
+        length = self._length() if previous is None else previous.length
+        return Windows(problem, timeline, length, self.shift)
+
+    def _bind(self, system: System, plan: Windows) -> Steps:
+        layout, B = system.layout, Factorised(system.B._conform(system.problem.background))
+
+        def begin(_: Any) -> _Anchored:
+            x = system.background
+            return _Anchored(x, x, x, jnp.int32(0), jnp.int32(-1))
+
+        def forecast(state: _Anchored, step: Array) -> _Anchored:
+            start = plan.start(step)
+            count = plan.start(step + 1) - start if plan.length else 1
+
+            def move() -> _Anchored:
+                x = repeat(system.advance, state.analysis, start, count, plan.shift)
+                return state._replace(background=x, analysis=x)
+
+            if not plan.length:
+                return move()
+            return jax.lax.cond(plan.end(step + 1) > plan.end(step), move, lambda: state)
+
+        def posed(background: Array, now: Snapshot) -> tuple[Problem, Array]:
+            problem, last = plan.problem(system, now)
+            return replaced(
+                problem, background=layout.unflatten(background), background_error=B
+            ), last
+
+        def solve(state: _Anchored, now: Snapshot) -> tuple[_Anchored, Array]:
+            problem, last = posed(state.analysis, now)
+            solution = self.method._solve(problem, system.throw)
+            x, status = tree.flatten(solution.state), jnp.asarray(solution.status, jnp.int32)
+            return _Anchored(state.analysis, x, x, now.index, last), status
+
+        def analyse(state: _Anchored, now: Snapshot) -> Outcome:
+            start, same = plan.start(now.step), (state, jnp.int32(Status.CONVERGED))
+            if plan.length:
+                state, status = jax.lax.cond(
+                    now.step > state.done, lambda: solve(same[0], now), lambda: same
+                )
+            else:
+                state, status = solve(state, now)
+
+            def onwards(x: Array) -> Array:
+                return repeat(system.advance, x, start, now.step - start, plan.length)
+
+            def variances() -> Array:
+                problem = posed(state.background, system.snapshot(state.opened))[0]
+                moved = onwards if plan.length else None
+                return analysis_variances(self.method, problem, state.analysis, moved)
+
+            def forecast_variances() -> Array:
+                if not plan.length:
+                    return tree.flatten(B._diagonal())
+                return variances_after(B, state.background, onwards)
+
+            before, after = jax.vmap(onwards)(jnp.stack([state.background, state.analysis]))
+            return Outcome(
+                state._replace(latest=after),
+                Estimate(layout, before, variances=forecast_variances),
+                Estimate(layout, after, variances=variances),
+                status=status,
+            )
+
+        return Steps(begin, forecast, analyse)

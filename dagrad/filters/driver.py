@@ -1,0 +1,120 @@
+"""`cycle`"""
+
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from dagrad.analysis.method import Method
+from dagrad.errors import FilterWarning, InputError
+from dagrad.filters import loop, records
+from dagrad.filters.cycled import Cycled
+from dagrad.filters.ensemble import as_members
+from dagrad.filters.method import Filter
+from dagrad.filters.pieces import in_pieces
+from dagrad.filters.run import Ending, Run, doubts
+from dagrad.filters.system import as_seed
+from dagrad.filters.timeline import Timeline
+from dagrad.linalg import tree
+from dagrad.linalg.checks import fail_if, inspectable, is_traced, raise_outcome
+from dagrad.linalg.partition import Packed, replaced
+from dagrad.linalg.status import Status
+from dagrad.linalg.tree import Vector
+from dagrad.problem import Problem
+
+
+def cycle(
+    problem: Problem,
+    method: Filter | Method,
+    *,
+    key: PRNGKeyArray | None = None,
+    keep: Any = records.DEFAULT,
+    ensemble: Vector = None,
+    start: Run | None = None,
+    progress: bool | Callable[[int, int], None] = False,
+    checkpoint: str | Path | None = None,
+    throw: bool = True,
+) -> Run:
+    """Forecast to each observation time in turn, and analyse there.
+
+    Args:
+        problem: its background and background error hold at step 0.
+        method: a filter; or a method of `analyse`, which then uses B at every time.
+        key: a random key, for methods that draw random numbers.
+        keep: what to store at each time: names of fields of `Run`, and perhaps one
+            function of a `Moment`. With `()`, memory does not grow with the run.
+        ensemble: the members at step 0, on a leading axis, in place of draws from B.
+        start: an earlier run to continue, with observations at later steps.
+        progress: show a bar on standard error, or call this with the times done and in all.
+        checkpoint: a file to save the run in as it goes, and to resume from if it exists.
+        throw: raise if the run fails, and warn if it is doubtful. If false, `run.status`,
+            `run.diverged` and `run.collapses` say so instead.
+    """
+    if not isinstance(problem, Problem) or not isinstance(method, Filter | Method):
+        raise InputError("cycle takes a Problem and a method, as in `cycle(problem, ETKF())`.")
+    method = Cycled(method) if isinstance(method, Method) else method
+    timeline, ending = _timeline(problem, method, start), None if start is None else start._ending
+    if ensemble is not None and start is not None:
+        raise InputError("Give `ensemble` or `start`, not both.")
+    job = loop.Job(
+        _timeless(problem),
+        method,
+        timeline,
+        method._plan(problem, timeline, ending and ending.plan.unpack()),
+        records.readers(keep),
+        ending.seed if key is None and ending is not None else as_seed(key),
+        None if ensemble is None else as_members(ensemble, problem.background, method),
+        ending and ending.state,
+        throw,
+    )
+    if progress or checkpoint is not None:
+        carry, kept, report = in_pieces(job, progress, checkpoint)
+    else:
+        carry, kept, report = loop.whole(job, timeline.legs())
+    layout, messages = tree.Layout(problem.background), tuple(report.messages)
+    ending = Ending(*carry, job.seed, Packed(job.plan), layout, method._kind(), messages)
+    likelihood = carry.health.log_likelihood if report.has_likelihood else None
+    run = Run(jnp.asarray(timeline.steps), likelihood, ending, **kept)
+    return _checked(run) if throw else run
+
+
+def _timeline(problem: Problem, method: Filter, start: Run | None) -> Timeline:
+    if start is None:
+        return Timeline(problem)
+    if not isinstance(start, Run) or start.steps.ndim != 1:
+        raise InputError(
+            "start must be one run that `cycle` returned. For members, use `ensemble`."
+        )
+    if start._ending.layout != tree.Layout(problem.background):
+        raise InputError("start is a run with another shape of state than this background's.")
+    if start._ending.kind != method._kind():
+        raise InputError(
+            f"start ended with {start._ending.kind}, but this method needs {method._kind()}."
+        )
+    timeline = Timeline(problem, inspectable(start.steps)[1][-1])
+    early = timeline.steps[0] <= timeline.origin
+    message = "Steps count on from the first run, so each must come after the last of `start`"
+    if is_traced(early):
+        return fail_if(timeline, early, f"{message}.")
+    if early:
+        raise InputError(f"{message}, {timeline.origin}; but the first is {timeline.steps[0]}.")
+    return timeline
+
+
+def _timeless(problem: Problem) -> Problem:
+    """The problem without its static last step, so that a run that goes on compiles once."""
+    return problem._with_instruments([replaced(i, last_step=0) for i in problem._instruments()])
+
+
+def _checked(run: Run) -> Run:
+    health, messages = run._ending.health, list(run._ending.messages)
+    if is_traced(health.outcome):
+        return raise_outcome(run, health.outcome, messages, len(Status))
+    raise_outcome(run, health.outcome, messages, len(Status), f"At step {int(health.failed_at)}: ")
+    if not is_traced(health.surprise):
+        for doubt in doubts(health):
+            warnings.warn(doubt, FilterWarning, stacklevel=3)
+    return run

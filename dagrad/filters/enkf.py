@@ -1,0 +1,77 @@
+"""The ensemble Kalman filter with perturbed observations (Burgers and others 1998)."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from dagrad.errors import InputError
+from dagrad.filters.ensemble import centred
+from dagrad.filters.ensemble_filter import Forecast, Posterior, Updater
+from dagrad.filters.localisation import Geometry, Localised
+from dagrad.filters.positions import locator
+from dagrad.filters.snapshot import Snapshot
+from dagrad.filters.system import Stream, System
+from dagrad.linalg.dense import cholesky_solve, matmul
+from dagrad.linalg.maps import tabulate
+
+_MAX_LOCALISED = 8192
+
+
+class EnKF(Localised):
+    """Each member assimilates the observations plus its own draw from R.
+
+    With a `half_width`, covariances are multiplied by the Gaspari-Cohn function of distance
+    (Houtekamer and Mitchell 2001), and a p × p matrix is factorised. The other settings
+    are those of `ETKF`.
+    """
+
+    def _is_deterministic(self) -> bool:
+        return False
+
+    def _updater(self, system: System, plan: Geometry | None) -> Updater:
+        scale = (self.members - 1) ** 0.5
+
+        def innovations(forecast: Forecast, now: Snapshot) -> Array:
+            """Each member's, whitened. The draws are centred, so the mean of these is d."""
+            key = system.key(Stream.ANALYSIS, now.step)
+            noise = centred(jax.random.normal(key, forecast.Y.shape, system.dtype))
+            return forecast.d + now.present * noise - scale * forecast.Y
+
+        def update(forecast: Forecast, now: Snapshot) -> Posterior:
+            (X, Y, d), D = forecast, innovations(forecast, now)
+            few = Y.shape[1] <= Y.shape[0]
+            gram = matmul(Y.T, Y) if few else matmul(Y, Y.T)
+            factor = jnp.linalg.cholesky(jnp.eye(len(gram), dtype=system.dtype) + gram)
+            if few:
+                gain = cholesky_solve(factor, matmul(Y.T, X))
+                w, change = matmul(Y, cholesky_solve(factor, d)), matmul(D, gain)
+            else:
+                W = cholesky_solve(factor, matmul(Y, D.T)).T
+                w, change = W.mean(0), matmul(W, X)
+            chi_squared = (w**2).sum() + ((d - matmul(w, Y)) ** 2).sum()
+            return Posterior(X + change / scale, chi_squared, 2 * jnp.log(jnp.diag(factor)).sum())
+
+        if plan is None:
+            return update
+        if (p := sum(feed.size for feed in system.feeds)) > _MAX_LOCALISED:
+            raise InputError(f"A localised EnKF would factorise a {p} × {p} matrix. Use LETKF.")
+        locate = locator(system, plan)
+
+        def localised(forecast: Forecast, now: Snapshot) -> Posterior:
+            (positions, unplaced), a = locate(now), jnp.arange(p)
+            X, Y, D = forecast.X, now.colour(forecast.Y), now.colour(innovations(forecast, now))
+            S = plan.taper(positions[:, None], positions) * matmul(Y.T, Y)
+            S += now.error_entries()(a[:, None], a)
+            # Not Cholesky: a wide taper on a periodic axis is slightly indefinite.
+            std = jnp.sqrt(now.variances)
+            factors = jax.scipy.linalg.lu_factor(S / std[:, None] / std)
+            W = jax.scipy.linalg.lu_solve(factors, (D / std).T).T / std
+
+            def change(i: Array) -> Array:
+                return matmul(W, plan.entry_taper(i, positions) * matmul(X[:, i], Y))
+
+            changes = tabulate(jax.checkpoint(change), system.size, 64 * p).T
+            log_det = jnp.log(abs(jnp.diag(factors[0])) * now.variances).sum() - now.log_det()
+            return Posterior(X + changes / scale, matmul(D.mean(0), W.mean(0)), log_det, [unplaced])
+
+        return localised

@@ -1,0 +1,52 @@
+"""The ensemble transform Kalman filter (Bishop and others 2001; Hunt and others 2007)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from dagrad.filters.ensemble_filter import EnsembleFilter, Forecast, Posterior, Updater
+from dagrad.filters.system import System
+from dagrad.linalg.dense import inverse_root, matmul
+from dagrad.linalg.tree import Scalar
+
+
+class ETKF(EnsembleFilter):
+    """The Kalman analysis within the span of the ensemble, by the symmetric square root.
+
+    It needs more members than the model has growing directions. Otherwise use `LETKF`.
+
+    Args:
+        members: the size of the ensemble.
+        inflation: a factor on the analysis anomalies, or "adaptive" to estimate it.
+        relaxation: the share of the spread lost in an analysis that is given back.
+        additive: the covariance of noise that is added to each member after an analysis.
+        rotate: turn the anomalies at random after each analysis, which keeps the mean and
+            covariance, and stops outliers from forming.
+    """
+
+    def _updater(self, system: System, plan: Any) -> Updater:
+        return lambda forecast, _: transform(forecast)
+
+
+def weights(
+    gram: Float[Array, "*sites N N"], projection: Float[Array, "*sites N"]
+) -> tuple[Float[Array, "*sites N N"], Float[Array, "*sites N"], Scalar]:
+    """T = (I + Y Yᵀ)^-½, w = T² Y d and log det(I + Y Yᵀ), from Y Yᵀ and Y d."""
+    T, log_det = inverse_root(gram)
+    return T, matmul(T, matmul(T, projection[..., None]))[..., 0], log_det
+
+
+def transform(forecast: Forecast) -> Posterior:
+    X, Y, d = forecast
+    N, p = Y.shape
+    if 2 * p > N:
+        T, w, log_det = weights(matmul(Y, Y.T), matmul(Y, d))
+        turned = matmul(T, X)
+    else:
+        # The same T is I − Y G (I + G)⁻¹ G Yᵀ with G = (I + YᵀY)^-½, which is smaller.
+        G, solved, log_det = weights(matmul(Y.T, Y), d)
+        shrink = jnp.linalg.solve(jnp.eye(p, dtype=G.dtype) + G, matmul(G, G))
+        w, turned = matmul(Y, solved), X - matmul(Y, matmul(shrink, matmul(Y.T, X)))
+    chi_squared = (w**2).sum() + ((d - matmul(w, Y)) ** 2).sum()
+    return Posterior(matmul(w, X) / (N - 1) ** 0.5 + turned, chi_squared, log_det)

@@ -1,0 +1,46 @@
+"""Ways to make up for the spread that a small ensemble loses."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from dagrad.errors import InputError
+from dagrad.filters.method import setting
+from dagrad.linalg.dense import safe_sqrt
+from dagrad.linalg.tree import Scalar
+
+_UNCERTAINTY = 0.04  # of the logarithm of the variance factor, before each update
+_LARGEST = 3
+
+
+class Adaptive(eqx.Module):
+    """What `inflation="adaptive"` becomes, since a string cannot pass through `jax.jit`."""
+
+
+def as_inflation(value: Any) -> Any:
+    if isinstance(value, Adaptive) or (isinstance(value, str) and value == "adaptive"):
+        return Adaptive()
+    if value is None or isinstance(value, str):
+        raise InputError(f'inflation must be a factor such as 1.05, or "adaptive", not {value!r}.')
+    return setting("inflation")(value)
+
+
+def adapt(factor: Scalar, Y: Float[Array, "N p"], d: Float[Array, " p"]) -> Scalar:
+    """The next inflation factor, from whitened anomalies and innovations.
+
+    Each d has variance 1 + λ v, where v is the ensemble's. This is one Kalman update of log λ
+    by the score of that likelihood, in the manner of Anderson (2007) and Miyoshi (2011).
+    """
+    variance = (Y**2).sum(0)
+    share = variance / (1 + variance)
+    score, information = (share * (d**2 / (1 + variance) - 1)).sum() / 2, (share**2).sum() / 2
+    change = score / (_UNCERTAINTY**-2 + information)
+    return jnp.clip(factor * jnp.exp(jnp.minimum(change, 1) / 2), 1, _LARGEST)
+
+
+def relaxed(after: Float[Array, "N n"], before: Float[Array, "N n"], share: Scalar) -> Array:
+    """Anomalies that regain this share of the spread they lost (Whitaker and Hamill 2012)."""
+    now, then = (safe_sqrt((each**2).sum(0)) for each in (after, before))
+    return after * (1 + share * (then - now) / jnp.where(now > 0, now, 1))

@@ -1,0 +1,180 @@
+"""The iterative ensemble Kalman smoother (Bocquet and Sakov 2014)."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from dagrad.filters.ensemble import Members, centred, draw
+from dagrad.filters.ensemble_filter import Inflated
+from dagrad.filters.estimate import EnsembleEstimate, Estimate
+from dagrad.filters.etkf import weights
+from dagrad.filters.method import Outcome, Steps
+from dagrad.filters.snapshot import Snapshot
+from dagrad.filters.system import Stream, System, sampler
+from dagrad.filters.timeline import Timeline
+from dagrad.filters.windows import Windows, check_window
+from dagrad.forecast import repeat
+from dagrad.linalg import tree
+from dagrad.linalg.checks import as_count
+from dagrad.linalg.dense import einsum, matmul
+from dagrad.linalg.maps import prepared
+from dagrad.linalg.partition import replaced
+from dagrad.linalg.tree import Layout, Scalar, Vector
+from dagrad.problem import Problem
+from dagrad.window import Window
+
+_SETTLED = 0.01  # a step of this many standard deviations of the forecast ends the iterations
+
+
+class _Paths(NamedTuple):
+    """What fixes each member's trajectory through a window."""
+
+    start: Members
+    noise: Float[Array, "N length n"] | None  # the model error of step s is in row s % length
+
+
+class _Lagged(NamedTuple):
+    background: _Paths
+    analysis: _Paths
+    latest: Members  # the analysis at the last observation time
+    inflation: Scalar
+    done: Int[Array, ""]  # the last step that was assimilated
+
+    def estimate(self, layout: Layout) -> Estimate:
+        return EnsembleEstimate(layout, self.latest)
+
+
+class IterativeEnsembleSmoother(Inflated):
+    """4D-Var in the span of an ensemble, with no adjoint, for strongly nonlinear forecasts.
+
+    Gauss-Newton iterations fit the members at the start of a window to its new observations.
+    Their model errors are fitted with them. The other settings are those of `ETKF`.
+
+    Args:
+        window: its length in model steps; by default the mean spacing of the observation times.
+        shift: the steps from one window to the next; by default its length. With fewer, the
+            windows overlap, which keeps a long window nearly linear.
+        iterations: the most in one window. They stop sooner once the mean has settled.
+    """
+
+    window: int | None = eqx.field(default=None, static=True, kw_only=True)
+    shift: int | None = eqx.field(default=None, static=True, kw_only=True)
+    iterations: int = eqx.field(default=10, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_window(self.window, self.shift)
+        as_count(self.iterations, "iterations")
+
+    def _kind(self) -> str:
+        return f"an ensemble of {self.members}, with window={self.window} and shift={self.shift}"
+
+    def _plan(self, problem: Problem, timeline: Timeline, previous: Windows | None) -> Windows:
+        return Windows(problem, timeline, previous.length if previous else self.window, self.shift)
+
+    def _bind(self, system: System, plan: Windows) -> Steps:
+        N, layout, inflate = self.members, system.layout, self._inflater(system)
+        draws, rows = None if system.Q is None else sampler(system.Q, N), max(plan.length, 1)
+
+        def noise(step: Array) -> Members:
+            assert draws is not None
+            return centred(draws(system.key(Stream.MODEL, step)))
+
+        def advance(path: _Paths, step: Array) -> _Paths:
+            """One step of one member."""
+            x = system.advance(path.start, step)
+            return path._replace(start=x if path.noise is None else x + path.noise[step % rows])
+
+        def slide(paths: _Paths, step: Array) -> _Paths:
+            paths = jax.vmap(advance, (0, None))(paths, step)
+            if paths.noise is None:
+                return paths
+            return paths._replace(noise=paths.noise.at[:, step % rows].set(noise(step + rows)))
+
+        def begin(given: Members | None) -> _Lagged:
+            members = draw(system, N) if given is None else given
+            errors = None if draws is None else jax.vmap(noise, out_axes=1)(jnp.arange(rows))
+            paths = _Paths(members, errors)
+            return _Lagged(paths, paths, members, jnp.ones((), system.dtype), jnp.int32(-1))
+
+        def forecast(state: _Lagged, step: Array) -> _Lagged:
+            def move() -> _Lagged:
+                start = plan.start(step)
+                paths = repeat(
+                    slide, state.analysis, start, plan.start(step + 1) - start, plan.shift
+                )
+                return state._replace(background=paths, analysis=paths)
+
+            return jax.lax.cond(plan.end(step + 1) > plan.end(step), move, lambda: state)
+
+        def solve(state: _Lagged, now: Snapshot) -> _Lagged:
+            (problem, last), start = plan.problem(system, now), plan.start(now.step)
+            window, before = Window(problem), state.analysis
+
+            def observe(path: _Paths) -> Vector:
+                def model(x: Vector, step: Array) -> Vector:
+                    moved = advance(path._replace(start=tree.flatten(x)), start + step)
+                    return layout.unflatten(moved.start)
+
+                return Window(replaced(problem, model=model)).observe(layout.unflatten(path.start))
+
+            W, first = self._iterate(window, lambda W: jax.vmap(observe)(_combine(W, before)))
+            factor = self._factor(state.inflation, *first)
+            W = self._turned(W, system, now.step)
+            after = _combine(W, before)
+            after = after._replace(start=inflate(after.start, before.start, factor, now.step))
+            if before.noise is not None:  # steps after the last observation learn nothing
+                fitted = (jnp.arange(rows) - start) % rows < last - start
+                after = after._replace(noise=jnp.where(fitted[:, None], after.noise, before.noise))
+            after = tree.where(tree.flatten(window.present).any(), after, before)
+            return _Lagged(before, after, after.start, factor, last)
+
+        def analyse(state: _Lagged, now: Snapshot) -> Outcome:
+            state = jax.lax.cond(now.step > state.done, lambda s: solve(s, now), lambda s: s, state)
+            start = plan.start(now.step)
+
+            def onwards(path: _Paths) -> Array:
+                return repeat(advance, path, start, now.step - start, plan.length).start
+
+            both = jax.tree.map(lambda *a: jnp.concatenate(a), state.background, state.analysis)
+            before, after = jnp.split(jax.vmap(onwards)(both), 2)
+            estimates = EnsembleEstimate(layout, before), EnsembleEstimate(layout, after)
+            return Outcome(state._replace(latest=after), *estimates, inflation=state.inflation)
+
+        return Steps(begin, forecast, analyse)
+
+    def _iterate(self, window: Window, observe: Any) -> tuple[Float[Array, "N N"], Any]:
+        """The weights of the analysis members, and the first whitened anomalies and innovations."""
+        N, weigh = self.members, jax.vmap(prepared(window.R._solve, window.values))
+        scale, std = (N - 1) ** 0.5, jnp.sqrt(tree.flatten(window.R._diagonal()))
+        flat, identity = jax.vmap(tree.flatten), jnp.eye(N, dtype=window.dtype)
+
+        def improve(w: Array, T: Array, inverse: Array) -> tuple[Any, Any]:
+            predicted = flat(observe(T + w / scale))
+            # Undoing T gives the sensitivity to w, measured at the present spread.
+            Y = matmul(inverse, centred(predicted)) / scale
+            d = tree.flatten(window.values) - predicted.mean(0)
+            weighted = flat(weigh(tree.Layout(window.values).unflatten(Y)))
+            gram = matmul(weighted, Y.T)
+            T, step, _ = weights(gram, matmul(weighted, d) - w)
+            moving = (step**2).sum() > _SETTLED**2
+            return (w + step, T, matmul(identity + gram, T), moving), (Y / std, d / std)
+
+        def body(carry: Any, i: Array) -> tuple[Any, None]:
+            def step() -> Any:
+                after, data = improve(*carry[0][:3])
+                return after, tree.where(i == 0, data, carry[1])
+
+            return jax.lax.cond(carry[0][3], step, lambda: carry), None
+
+        start = (jnp.zeros(N, window.dtype), identity, identity, jnp.asarray(True))
+        data = jnp.zeros((N, len(std)), window.dtype), jnp.zeros_like(std)
+        ((w, T, _, _), first), _ = jax.lax.scan(body, (start, data), jnp.arange(self.iterations))
+        return T + w / scale, first
+
+
+def _combine(W: Float[Array, "N N"], paths: _Paths) -> _Paths:
+    """The mean, plus W times the anomalies."""
+    return jax.tree.map(lambda a: a.mean(0) + einsum("ij,j...->i...", W, centred(a)), paths)

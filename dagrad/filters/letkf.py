@@ -1,0 +1,138 @@
+"""The local ensemble transform Kalman filter (Hunt, Kostelich and Szunyogh 2007)."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from dagrad.filters.ensemble_filter import Forecast, Posterior, Updater
+from dagrad.filters.etkf import transform, weights
+from dagrad.filters.localisation import GLOBAL, Geometry, Localised
+from dagrad.filters.positions import locator
+from dagrad.filters.snapshot import Snapshot
+from dagrad.filters.system import System
+from dagrad.filters.timeline import Timeline
+from dagrad.grids.neighbours import Cells
+from dagrad.linalg import tree
+from dagrad.linalg.checks import Fault, as_count, is_traced
+from dagrad.linalg.dense import matmul, safe_sqrt, whiten
+from dagrad.linalg.maps import tabulate
+from dagrad.problem import Problem
+
+_FEW = 128  # with no more observations than this, a search costs more than it saves
+_UNCOUNTED = 256
+
+
+class _Plan(eqx.Module):
+    geometry: Geometry
+    entries: Int[Array, "g f"]  # the entries of the state at each point, padded with n
+    slots: Int[Array, " n"]  # where each entry is in that table
+    capacity: int = eqx.field(static=True)  # observations in one local analysis
+    has_global: bool = eqx.field(static=True)
+
+
+class LETKF(Localised):
+    """An ETKF at each grid point, with observations weighted down by their distance.
+
+    The cost grows with the points times their local observations. The other settings are
+    those of `ETKF`.
+
+    Args:
+        half_width: of the Gaspari-Cohn weight, in the grid's unit. Observations count up
+            to twice this far. By default it takes in twice as many points as members.
+        max_observations: use only the nearest so many. By default a point uses all within
+            reach, but under `jit` they cannot be counted, and more than 256 is an error.
+    """
+
+    max_observations: int | None = eqx.field(default=None, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.max_observations is not None:
+            as_count(self.max_observations, "max_observations")
+
+    def _plan(self, problem: Problem, timeline: Timeline, previous: Any) -> _Plan:
+        geometry = self._geometry(problem)
+        p, capacity = sum(i._shape[1] for i in problem._instruments()), self.max_observations
+        if capacity is None and p > _FEW:
+            most = _most_within_reach(problem, timeline, geometry)
+            # Rounded up, so that similar networks share a compiled program.
+            capacity = _UNCOUNTED if is_traced(most) else 16 * (int(most) // 16 + 1)
+        sites = np.asarray(geometry.sites)
+        table = _entries_by_point(sites, geometry.grid.size)
+        return _Plan(geometry, *table, min(capacity or p, p), bool((sites == GLOBAL).any()))
+
+    def _updater(self, system: System, plan: _Plan) -> Updater:
+        geometry, locate, N = plan.geometry, locator(system, plan.geometry), self.members
+        points, entries, m = jnp.asarray(geometry.points), jnp.asarray(plan.entries), plan.capacity
+
+        def update(forecast: Forecast, now: Snapshot) -> Posterior:
+            positions, unplaced = locate(now)
+            cells = Cells(positions, now.present, 2 * geometry.half_width, geometry.grid._periods)
+            data = jnp.vstack([forecast.Y, forecast.d])
+            data, R = (now.colour(data) if now.correlated else data).T, now.error_entries()
+            columns = jnp.pad(forecast.X, ((0, 0), (0, 1))).T
+
+            def at_point(i: Array) -> tuple[Array, Array]:
+                near, count, local = jnp.arange(m), jnp.int32(0), data
+                taper = (
+                    now.present * geometry.taper(points[i], positions) if m == len(data) else None
+                )
+                if taper is None:
+                    near, count = cells.nearest(points[i], m)
+                    local = data[near]
+                    taper = (jnp.arange(m) < count) * geometry.taper(points[i], positions[near])
+                if now.correlated:
+                    used = (taper > 0)[:, None] & (taper > 0)
+                    block = jnp.where(used, R(near[:, None], near), jnp.eye(m, dtype=data.dtype))
+                    local = whiten(jnp.linalg.cholesky(block), safe_sqrt(taper)[:, None] * local)
+                    taper = jnp.ones_like(taper)
+                products = matmul(local[:, :N].T * taper, local)
+                T, w, _ = weights(products[:, :N], products[:, N])
+                return matmul(columns[entries[i]], T + w[:, None] / (N - 1) ** 0.5), count
+
+            size = m * (4 * N + 16 + 3 * m * now.correlated) + 6 * N**2
+            X, counts = tabulate(jax.checkpoint(at_point), len(points), size * data.dtype.itemsize)
+            X = X.reshape(-1, N)[plan.slots].T
+            if plan.has_global:
+                X = jnp.where(geometry.sites == GLOBAL, transform(forecast).members, X)
+            crowded = Fault(
+                (counts.max() > m) & (self.max_observations is None),
+                f"A point has more than {m} observations within reach. Set `max_observations`.",
+            )
+            return Posterior(X, faults=[unplaced, crowded])
+
+        return update
+
+
+def _entries_by_point(sites: Int[np.ndarray, " n"], points: int) -> tuple[Any, Any]:
+    placed = np.flatnonzero(sites != GLOBAL)
+    order = placed[np.argsort(sites[placed], kind="stable")]
+    counts = np.bincount(sites[placed], minlength=points)
+    rank = np.arange(len(order)) - (np.cumsum(counts) - counts)[sites[order]]
+    entries, slots = np.full((points, counts.max()), len(sites), np.int32), np.zeros_like(sites)
+    entries[sites[order], rank], slots[order] = order, sites[order] * counts.max() + rank
+    return entries, slots
+
+
+@eqx.filter_jit
+def _most_within_reach(problem: Problem, timeline: Timeline, geometry: Geometry) -> Int[Array, ""]:
+    system = System(problem, timeline, None, False)
+    geometry = tree.cast(geometry, system.dtype)
+    locate, points = locator(system, geometry), jnp.asarray(geometry.points)
+    moves = any(
+        feed.instrument.where is not None or feed.instrument.positions is not None
+        for feed in system.feeds
+    )
+
+    def most(index: Array) -> Array:
+        now = system.snapshot(index)
+        if not moves:  # one count, of every place that is ever observed, serves all times
+            now.present = jnp.concatenate([f.instrument._present().any(0) for f in system.feeds])
+        positions: Float[Array, "p e"] = locate(now)[0]
+        cells = Cells(positions, now.present, 2 * geometry.half_width, geometry.grid._periods)
+        return tabulate(lambda i: cells.nearest(points[i], 64)[1], len(points), 4096).max()
+
+    return jax.lax.map(most, jnp.arange(len(timeline.steps) if moves else 1)).max()

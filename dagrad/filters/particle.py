@@ -1,0 +1,124 @@
+"""The bootstrap particle filter (Gordon and others 1993), regularised (Musso and others 2001)."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from dagrad.filters.ensemble import Members, Sampled, forecaster
+from dagrad.filters.estimate import EnsembleEstimate, Estimate
+from dagrad.filters.method import Outcome, Steps, setting
+from dagrad.filters.snapshot import Snapshot
+from dagrad.filters.system import Stream, System, sampler
+from dagrad.linalg.checks import Fault, inspectable, negative, not_finite, not_positive
+from dagrad.linalg.dense import covariance_root, matmul, safe_sqrt
+from dagrad.linalg.tree import Layout
+
+_RESCUE = 2.0
+
+
+class Particles(NamedTuple):
+    members: Members
+    log_weights: Float[Array, " N"]  # normalised
+
+    def estimate(self, layout: Layout) -> Estimate:
+        return EnsembleEstimate(layout, self.members, jnp.exp(self.log_weights))
+
+
+class ParticleFilter(Sampled):
+    """Weight each member by the likelihood of the observations, and resample.
+
+    It assumes nothing Gaussian about the state, but the members it needs grow exponentially
+    with the number of independent observations at a time.
+
+    Args:
+        members: the number of particles.
+        threshold: resample when the effective size falls below this share of them.
+        regularisation: copies are moved apart by noise with the particles' covariance, times
+            this factor and N^(-1/(n+4)). By default 1, or 0 if a `model_error` parts them.
+            If all particles miss the observations, noise of twice their spread widens the search.
+        inflation: a factor on the anomalies, whenever they are resampled.
+    """
+
+    members: int = eqx.field(default=1000, static=True)
+    threshold: Any = eqx.field(default=0.5, kw_only=True, converter=setting("threshold"))
+    regularisation: Any = eqx.field(default=None, kw_only=True, converter=setting("regularisation"))
+    inflation: Any = eqx.field(default=1.0, kw_only=True, converter=setting("inflation"))
+
+    def _faults(self) -> Iterator[Fault]:
+        share = inspectable(self.threshold)[1]
+        yield Fault(~((share >= 0) & (share <= 1)), "threshold is a share, between 0 and 1.")
+        yield not_positive(self.inflation, "inflation")
+        if self.regularisation is not None:
+            yield from (
+                check(self.regularisation, "regularisation") for check in (not_finite, negative)
+            )
+
+    def _kind(self) -> str:
+        return f"{self.members} particles"
+
+    def _bind(self, system: System, plan: None) -> Steps:
+        N, advance = self.members, forecaster(system, self.members)
+        uniform = jnp.full(N, -math.log(N), system.dtype)
+        factor = 1.0 if self.regularisation is None and system.Q is None else self.regularisation
+
+        def begin(given: Members | None) -> Particles:
+            if given is None:
+                given = system.background + sampler(system.B, N)(system.key(Stream.START))
+            return Particles(given, uniform)
+
+        def forecast(state: Particles, step: Array) -> Particles:
+            return state._replace(members=advance(state.members, step))
+
+        def resample(state: Particles, step: Array, missed: Array) -> Particles:
+            choosing, moving = jax.random.split(system.key(Stream.ANALYSIS, step))
+            weights = jnp.exp(state.log_weights)
+            parents = systematic(choosing, weights)
+            members = state.members[parents]
+            if factor is not None:
+                copies = jnp.append(False, parents[1:] == parents[:-1])
+                bandwidth = jnp.where(missed, _RESCUE, factor * N ** (-1 / (system.size + 4)))
+                # One particle alone has no covariance, so the unweighted one stands in.
+                weights = jnp.where(missed | ((weights**2).sum() > 0.99), 1 / N, weights)
+                noise = _jitter(moving, state.members, weights)
+                members += bandwidth.astype(system.dtype) * (copies | missed)[:, None] * noise
+            return Particles(members + (self.inflation - 1) * (members - members.mean(0)), uniform)
+
+        def analyse(state: Particles, now: Snapshot) -> Outcome:
+            misfit = now.whiten(now.values - now.observe_each(state.members))
+            joint = state.log_weights + now.log_density((misfit**2).sum(1))
+            weighted = Particles(state.members, jax.nn.log_softmax(joint))
+            size = 1 / jnp.exp(2 * weighted.log_weights).sum()
+            missed = _missed(misfit, now.count) & (factor is not None and factor > 0)
+            due = ((size < self.threshold * N) | missed) & (now.count > 0)
+            after = jax.lax.cond(due, resample, lambda same, *_: same, weighted, now.step, missed)
+            # The estimate is taken before resampling, which only adds noise.
+            estimates = state.estimate(system.layout), weighted.estimate(system.layout)
+            return Outcome(after, *estimates, jax.nn.logsumexp(joint), effective_size=size)
+
+        return Steps(begin, forecast, analyse)
+
+
+def systematic(key: PRNGKeyArray, weights: Float[Array, " N"]) -> Int[Array, " N"]:
+    """Sorted indices, in which each appears N w times, rounded up or down."""
+    N, edges = len(weights), jnp.cumsum(weights)
+    ends = jnp.ceil(N * edges / edges[-1] - jax.random.uniform(key, dtype=weights.dtype))
+    return jnp.cumsum(jnp.zeros(N, jnp.int32).at[ends[:-1].astype(jnp.int32)].add(1, mode="drop"))
+
+
+def _missed(misfit: Float[Array, "N p"], count: Array) -> Bool[Array, ""]:
+    """Whether no particle explains the observations, and the cloud is too narrow to reach them."""
+    best, p = (misfit**2).sum(1).min(), count.astype(misfit.dtype)
+    return (best > p + 6 * jnp.sqrt(2 * p)) & (_RESCUE**2 * misfit.var(0).sum() < best)
+
+
+def _jitter(key: PRNGKeyArray, members: Members, weights: Float[Array, " N"]) -> Members:
+    """Draws with the covariance of the weighted particles."""
+    (N, n), X = members.shape, members - matmul(weights, members)
+    root = safe_sqrt(weights / (1 - (weights**2).sum()))[:, None] * X
+    root = covariance_root(matmul(root.T, root)).T if n < N else root
+    return matmul(jax.random.normal(key, (N, len(root)), root.dtype), root)

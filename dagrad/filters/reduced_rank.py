@@ -1,0 +1,76 @@
+"""A Kalman filter of low rank, for states too large for a covariance matrix."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from dagrad.covariance import Covariance
+from dagrad.filters.kalman import Gaussian, GaussianFilter, propagate
+from dagrad.filters.method import Steps
+from dagrad.filters.system import System, sampler
+from dagrad.linalg import tree
+from dagrad.linalg.checks import as_count
+from dagrad.linalg.dense import matmul, positive_qr
+from dagrad.linalg.maps import prepared, transpose
+
+_FIRST_ITERATIONS = 12
+
+
+class ReducedRankKalmanFilter(GaussianFilter):
+    """The extended Kalman filter, with the error confined to `rank` directions.
+
+    It starts from the leading directions of B. Each step adds Q, and returns to that rank
+    by one subspace iteration. Memory is n × rank, and at full rank it is exact. What it
+    leaves out only lowers the variance, which `inflation` makes up for. Directions compete
+    by their variance, so give the state's variables comparable units.
+    """
+
+    rank: int = eqx.field(default=20, static=True)
+
+    def __check_init__(self) -> None:
+        as_count(self.rank, "rank")
+
+    def _kind(self) -> str:
+        return f"a covariance of rank {self.rank}"
+
+    def _bind(self, system: System, plan: None) -> Steps:
+        rank = min(self.rank, system.size)
+        # Any directions in general position serve, so the user need give no key.
+        key = jax.random.key(0)
+
+        def begin(_: Any) -> Gaussian:
+            add, nothing = _adder(system.B), jnp.zeros((rank, system.size), system.dtype)
+            guess = sampler(system.B, rank)(key)
+            root = jax.lax.fori_loop(0, _FIRST_ITERATIONS, lambda _, S: add(nothing, S), guess)
+            return Gaussian(system.background, root)
+
+        add_noise = None if system.Q is None else _adder(system.Q)
+        probes = None if system.Q is None else sampler(system.Q, rank)(jax.random.fold_in(key, 1))
+
+        def forecast(belief: Gaussian, step: Array) -> Gaussian:
+            mean, root = propagate(system, belief, step)
+            return Gaussian(mean, root if add_noise is None else add_noise(root, root + probes))
+
+        return Steps(begin, forecast, self._analyser(system))
+
+
+def _adder(C: Covariance) -> Callable[[Array, Array], Array]:
+    like = C.control_structure
+    U = prepared(C._root, like)
+    Ut, layout = transpose(U, like), tree.Layout(like)
+
+    def add(S: Float[Array, "r n"], guess: Float[Array, "r n"]) -> Float[Array, "r n"]:
+        """A root of SᵀS + C that is exact on the span of `guess`: Nyström's approximation.
+
+        With A = [Sᵀ, U], it is A V for an orthonormal basis V of Aᵀ guessᵀ.
+        """
+        span = positive_qr(guess.T)[0].T
+        images = jnp.hstack([matmul(span, S.T), jax.vmap(lambda x: tree.flatten(Ut(x)))(span)])
+        V = positive_qr(images.T)[0].T
+        return matmul(V[:, : len(S)], S) + jax.vmap(U)(layout.unflatten(V[:, len(S) :]))
+
+    return add

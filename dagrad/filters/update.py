@@ -1,0 +1,137 @@
+"""One analysis of an ensemble from elsewhere."""
+
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from dagrad.errors import FilterWarning, InputError
+from dagrad.filters.ensemble import Sampled, as_members, count_members
+from dagrad.filters.health import COLLAPSE
+from dagrad.filters.iterative import IterativeEnsembleSmoother
+from dagrad.filters.loop import Job, Loop
+from dagrad.filters.system import as_seed
+from dagrad.filters.timeline import Timeline
+from dagrad.grids.base import Grid
+from dagrad.linalg import tree
+from dagrad.linalg.checks import as_float, as_floats, is_traced, raise_outcome
+from dagrad.linalg.partition import replaced
+from dagrad.linalg.status import Status
+from dagrad.linalg.tree import Scalar, Vector
+from dagrad.observations.instrument import Observations
+from dagrad.problem import Problem
+
+
+class Update(eqx.Module):
+    """The result of `update`.
+
+    Attributes:
+        ensemble: the analysis members, shaped like those given.
+        weights: theirs. They are equal, except in a particle filter that did not resample.
+        inflation: the factor that an ensemble Kalman filter applied.
+        log_likelihood: of the observations, where the method defines it.
+        status: compare it with `Status`.
+    """
+
+    ensemble: Vector
+    weights: Float[Array, " N"]
+    inflation: Scalar | None
+    log_likelihood: Scalar | None
+    status: Int[Array, ""]
+    _memory: dict[str, Array] = eqx.field(repr=False)
+
+
+def update(
+    ensemble: Vector,
+    observations: Observations | list[Observations],
+    method: Sampled,
+    *,
+    predicted: Any = None,
+    grid: Grid | None = None,
+    key: PRNGKeyArray | None = None,
+    previous: Update | None = None,
+    throw: bool = True,
+) -> Update:
+    """Assimilate the observations of one time into members from any model.
+
+    Args:
+        ensemble: the forecast, with the members on the first axis. It sets their number.
+        observations: with values of shape (p,).
+        method: an ensemble or particle filter.
+        predicted: H(member) for each member, shape (N, p), from an operator outside JAX. For
+            a list of instruments, a list.
+        grid: where the state lies, for localisation.
+        key: for methods that draw random numbers. Give a new one at each time.
+        previous: the last update, which holds adaptive inflation and particle weights.
+    """
+    if not isinstance(method, Sampled):
+        raise InputError("update takes an ensemble or particle filter, such as `ETKF()`.")
+    ensemble = as_floats(ensemble, "ensemble")
+    method = replaced(method, members=count_members(ensemble))
+    instruments = list(observations) if isinstance(observations, list | tuple) else [observations]
+    if not all(isinstance(each, Observations) and each.steps is None for each in instruments):
+        raise InputError("update takes `Observations` of one time: values (p,), and no `steps`.")
+    if predicted is not None:
+        if isinstance(method, IterativeEnsembleSmoother):
+            raise InputError(
+                "To iterate, this method must call the operator; leave out `predicted`."
+            )
+        tables = [predicted] if isinstance(observations, Observations) else predicted
+        predicted = _side_by_side(tables, instruments, method.members)
+        instruments = [
+            replaced(i, operator=i.operator or _Absent(i._shape[1])) for i in instruments
+        ]
+    shape = jax.tree.map(lambda a: a[0], ensemble)
+    members = as_members(ensemble, shape, method)
+    problem = Problem(background=shape, observations=instruments, grid=grid)
+    timeline = Timeline(problem)
+    plan = method._plan(problem, timeline, None)
+    job = Job(problem, method, timeline, plan, {}, as_seed(key), members, None, throw)
+    result, outcome, messages, size = _update(job, predicted, previous and previous._memory)
+    if not throw:
+        return result
+    result = raise_outcome(result, outcome, messages, len(Status))
+    if size is not None and not is_traced(size) and size < COLLAPSE:
+        message = "The weights collapsed onto one particle. Add members, or use an ensemble Kalman filter."
+        warnings.warn(message, FilterWarning, stacklevel=2)
+    return result
+
+
+class _Absent(eqx.Module):
+    """Stands in for an operator that the user runs."""
+
+    size: int = eqx.field(static=True)
+
+    def __call__(self, *_: Any) -> Float[Array, " p"]:
+        return jnp.zeros(self.size)
+
+
+def _side_by_side(tables: list[ArrayLike], instruments: list[Observations], N: int) -> Array:
+    arrays = [as_float(table, "predicted") for table in tables]
+    found, wanted = [a.shape for a in arrays], [(N, each._shape[1]) for each in instruments]
+    if found != wanted:
+        raise InputError(f"predicted has shapes {found}, but members and values need {wanted}.")
+    return jnp.hstack(arrays)
+
+
+@eqx.filter_jit
+def _update(job: Job, predicted: Any, memory: Any) -> tuple[Update, Array, list[str], Any]:
+    loop = Loop(job)
+    carry, now = loop.begin(), loop.system.snapshot(jnp.int32(0))
+    names = [name for name in ("inflation", "log_weights") if name in carry.state._fields]
+    if memory is not None:
+        if tree.shapes(memory) != {name: getattr(carry.state, name).shape for name in names}:
+            raise InputError("previous is an update by another method, or with other members.")
+        carry = carry._replace(state=carry.state._replace(**memory))
+    if predicted is not None:
+        given = jnp.where(now.present, predicted, 0).astype(loop.system.dtype)
+        now.observe_each = lambda members: given
+    carry, outcome, _ = loop.assimilate(carry, now)
+    final, code = carry.state.estimate(loop.system.layout), carry.health.outcome
+    memory = {name: getattr(carry.state, name) for name in names}
+    details = outcome.inflation, outcome.log_likelihood, carry.health.status, memory
+    result = Update(final.ensemble, final.weights, *details)
+    return result, code, loop.report.messages, outcome.effective_size

@@ -1,0 +1,84 @@
+"""The points near a place, found without measuring the distance to all of them."""
+
+import itertools
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from dagrad.grids.base import library_of
+
+Periods: TypeAlias = tuple[float | None, ...]
+
+
+def squared_distance(a: Float[Any, "... e"], b: Float[Any, "... e"], periods: Periods) -> Any:
+    """Between places that broadcast together, the shorter way round any periodic axis."""
+    total = 0
+    for axis, period in enumerate(periods):
+        lag = a[..., axis] - b[..., axis]
+        if period is not None:
+            lag = lag - period * library_of(lag).round(lag / period)
+        total = total + lag**2
+    return total
+
+
+class Cells:
+    """Points sorted into cells no narrower than `reach`, so that neighbours lie in adjacent cells.
+
+    Only the first three axes are divided. Nothing here has a derivative.
+    """
+
+    def __init__(
+        self, points: Float[Array, "p e"], usable: Bool[Array, " p"], reach: Any, periods: Periods
+    ) -> None:
+        self.points, self.reach = jax.lax.stop_gradient((points, reach))
+        self.periods, axes = periods, min(len(periods), 3)
+        self.wraps = np.array([period is not None for period in periods[:axes]])
+        lengths = np.array([period or 0 for period in periods[:axes]], points.dtype)
+        divided = self.points[:, :axes]
+        self.origin = divided.min(0)
+        span = jnp.maximum(jnp.where(self.wraps, lengths, divided.max(0) - self.origin), self.reach)
+        most = 2 ** min(20, 30 // axes)  # so that a cell's number fits 32 bits
+        self.counts = jnp.clip(span / self.reach, 1, most).astype(jnp.int32)
+        self.width = span / self.counts.astype(span.dtype)
+        self.strides = jnp.cumprod(self.counts, dtype=jnp.int32) // self.counts
+        numbers = jnp.where(usable, self._number(self._cell(self.points)), 2**30)
+        self.order = jnp.argsort(numbers).astype(jnp.int32)
+        self.numbers = numbers[self.order]
+
+    def _cell(self, places: Float[Array, "... e"]) -> Int[Array, "... axes"]:
+        cell = jnp.floor((places[..., : len(self.wraps)] - self.origin) / self.width)
+        cell = cell.astype(jnp.int32)
+        return jnp.where(self.wraps, cell % self.counts, cell.clip(0, self.counts - 1))
+
+    def _number(self, cell: Int[Array, "... axes"]) -> Int[Array, "..."]:
+        return (cell * self.strides).sum(-1, dtype=jnp.int32)
+
+    def nearest(
+        self, place: Float[Array, " e"], count: int
+    ) -> tuple[Int[Array, " count"], Int[Array, ""]]:
+        """The nearest usable points within reach, nearest first, and how many are within reach."""
+        place = jax.lax.stop_gradient(place)
+        moves = np.array(list(itertools.product(range(3), repeat=len(self.wraps))), np.int32)
+        cells = self._cell(place) + moves - 1
+        # On a ring of one or two cells, three moves would visit a cell twice.
+        exists = jnp.where(self.wraps, moves < self.counts, (cells >= 0) & (cells < self.counts))
+        numbers = self._number(cells % self.counts)
+        first, last = jnp.searchsorted(self.numbers, jnp.stack([numbers, numbers + 1]))
+        ends = jnp.cumsum(jnp.where(exists.all(1), last - first, 0), dtype=jnp.int32)
+
+        def merge(block: Array, found: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            closeness, index, total = found
+            rank = block * count + jnp.arange(count, dtype=jnp.int32)
+            cell = jnp.searchsorted(ends, rank, side="right", method="compare_all")
+            new = self.order[last[cell] - (ends[cell] - rank)]
+            ratio = squared_distance(self.points[new], place, self.periods) / self.reach**2
+            within = (rank < ends[-1]) & (ratio < 1)
+            scores = jnp.append(closeness, jnp.where(within, -ratio, -2).astype(jnp.float32))
+            closeness, best = jax.lax.top_k(scores, count)
+            return closeness, jnp.append(index, new)[best], total + within.sum(dtype=jnp.int32)
+
+        start = jnp.full(count, -2, jnp.float32), jnp.zeros(count, jnp.int32), jnp.int32(0)
+        return jax.lax.fori_loop(jnp.int32(0), -(-ends[-1] // count), merge, start)[1:]
