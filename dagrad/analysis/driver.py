@@ -59,7 +59,10 @@ def analyse(problem: Problem, method: Method | None = None, *, throw: bool = Tru
     """
     method = Var4D() if method is None else method
     if not isinstance(problem, Problem) or not isinstance(method, Method):
-        raise InputError("analyse takes a Problem and a method, as in `analyse(problem, Var4D())`.")
+        raise InputError(
+            "analyse takes a Problem and a method, as in `analyse(problem, Var4D())`. "
+            "Filters go to `cycle`."
+        )
     if problem.model_error is not None and problem._last_step:
         raise InputError(
             f"{type(method).__name__} takes the model as exact over the window, and would "

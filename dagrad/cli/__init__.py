@@ -9,6 +9,7 @@ from cyclopts import App, CycloptsError, Parameter
 import dagrad
 from dagrad.cli.analyse import analyse
 from dagrad.cli.demo import demo
+from dagrad.cli.twin import twin
 from dagrad.errors import AnalysisError, InputError
 
 
@@ -25,6 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # a column's name may be in any script
     app.command(analyse)
     app.command(demo)
+    app.command(twin)
     try:
         app(arguments, exit_on_error=False, print_error=False)
     except (CycloptsError, InputError, OSError) as error:

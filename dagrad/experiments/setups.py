@@ -126,7 +126,8 @@ SETUPS = {
         spin_up=400,
         tunings={
             "3dvar": {"scale": 0.02},
-            "4dvar": {"scale": 0.02, "every": 4, "lag": 4},
+            # This B has variances near 0.02. The listed 0.02 × climatology scores worse.
+            "4dvar": {"scale": 0.002, "every": 4, "lag": 4},
             "ekf": {"inflation": 10 ** (0.05 / 2)},  # on variances, 10 for each unit of time
             "rrkf": {"rank": 28, "inflation": 1.06},
             "enkf": {"members": 40, "inflation": 1.06},
@@ -164,7 +165,8 @@ SETUPS = {
             "ekf": {"inflation": 1.05},
             "rrkf": {"rank": 32, "inflation": 1.05},
             "etkf": _ensemble(20, 1.03),
-            "letkf": _ensemble(6, 1.06, half_width=25.0),
+            # This tuning is on the edge: without `rescue`, many long runs lose the truth a while.
+            "letkf": _ensemble(6, 1.06, half_width=25.0, rescue=True),
         },
     ),
     "ghil": Setup(

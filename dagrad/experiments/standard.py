@@ -29,14 +29,13 @@ from dagrad.linalg.partition import replaced
 from dagrad.linalg.tree import Vector
 from dagrad.problem import Problem
 
-# A thousandth of the first gradient is far inside the analysis error, and is reached soon.
-_QUICK: dict[str, Any] = {"tolerance": 1e-3, "lanczos_vectors": 0}
 _UNTUNED = {"members": 40, "inflation": "adaptive"}
 METHODS: dict[str, tuple[Any, dict[str, Any]]] = {
     "climatology": (Cycled, {"method": OptimalInterpolation(), "scale": 1.0}),
     "oi": (Cycled, {"method": OptimalInterpolation(), "scale": 1.0}),
-    "3dvar": (Cycled, {"method": Var3D(**_QUICK)}),
-    "4dvar": (Cycled, {"method": Var4D(**_QUICK), "lag": 1}),
+    # A thousandth of the first gradient is far inside the analysis error, and is reached soon.
+    "3dvar": (Cycled, {"method": Var3D(tolerance=1e-3, lanczos_vectors=0)}),
+    "4dvar": (Cycled, {"method": Var4D(tolerance=1e-3, incremental=False), "lag": 1}),
     "kf": (KalmanFilter, {}),
     "ekf": (ExtendedKalmanFilter, {}),
     "rrkf": (ReducedRankKalmanFilter, {}),
@@ -55,6 +54,7 @@ class Experiment(NamedTuple):
     problem: Problem
     nature: Problem
     method: Filter
+    every: int
     spin_up: int
     scored: Callable[[Vector], Vector] | None
 
@@ -106,7 +106,7 @@ def standard_experiment(
         unseen = [replaced(each, values=jnp.nan * each.values) for each in problem._instruments()]
         problem = problem._with_instruments(unseen)
     spin_up = min(setup.spin_up, cycles // 4)
-    return Experiment(problem, nature, kind(**settings), spin_up, setup.scored)
+    return Experiment(problem, nature, kind(**settings), every, spin_up, setup.scored)
 
 
 class _Constant(eqx.Module):

@@ -96,7 +96,7 @@ def sweep(
             "A checkpoint holds one run; give one seed, and one value of each setting."
         )
 
-    def over_seeds(values: dict[str, Array]) -> Scores:
+    def over_seeds(values: dict[str, Any]) -> Scores:
         return jax.vmap(lambda seed: score(replaced(method, **values), seed))(words)
 
     stacked = {name: np.array([getattr(each, name) for each in variants]) for name in grids}

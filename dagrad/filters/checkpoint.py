@@ -75,7 +75,7 @@ class Checkpoint:
                 header, arrays = json.loads(str(archive[_HEADER])), dict(archive)
         except (KeyError, ValueError, EOFError, zipfile.BadZipFile):
             raise InputError(
-                f"{self.path} is not a checkpoint, or is damaged. Choose another name, or delete it."
+                f"{self.path} is not a checkpoint, or is damaged. Delete it, or use another name."
             ) from None
         if header["version"] > FORMAT_VERSION:
             raise InputError(f"{self.path} was written by a later dagrad; upgrade to resume it.")

@@ -49,12 +49,15 @@ class Cycled(Filter):
         window: its length in model steps. By default 0, which analyses each time alone;
             for `Var4D`, the mean spacing of the observation times.
         shift: the steps from one window to the next; by default its length. With fewer, the
-            windows overlap, and each fits its newest observations from further back.
+            windows slide over one another.
+        reuse: whether a sliding window fits all its observations, or only the newest. An
+            observation that is reused counts in the background too, so B must be tuned.
     """
 
     method: Method
     window: int | None = eqx.field(default=None, static=True, kw_only=True)
     shift: int | None = eqx.field(default=None, static=True, kw_only=True)
+    reuse: bool = eqx.field(default=True, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
         if not isinstance(self.method, Method):
@@ -73,7 +76,7 @@ class Cycled(Filter):
 
     def _plan(self, problem: Problem, timeline: Timeline, previous: Windows | None) -> Windows:
         length = self._length() if previous is None else previous.length
-        return Windows(problem, timeline, length, self.shift)
+        return Windows(problem, timeline, length, self.shift, self.reuse)
 
     def _bind(self, system: System, plan: Windows) -> Steps:
         layout, B = system.layout, Factorised(system.B._conform(system.problem.background))

@@ -105,7 +105,7 @@ def forecaster(
 
 
 def rotation(key: PRNGKeyArray, count: int, dtype: Any) -> Float[Array, "N N"]:
-    """A uniformly random rotation of anomalies, which keeps their mean at 0 and their covariance."""
+    """A uniformly random rotation of anomalies that keeps their mean and covariance."""
     turn = positive_qr(jax.random.normal(key, (count - 1, count - 1), dtype))[0]
     basis = np.linalg.qr(np.ones((count, 1)), mode="complete")[0][:, 1:].astype(dtype)
     return matmul(basis, turn, basis.T)

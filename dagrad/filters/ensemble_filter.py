@@ -12,7 +12,7 @@ from dagrad.covariance.base import is_covariance
 from dagrad.covariance.block import as_covariance
 from dagrad.filters.ensemble import Members, Sampled, centred, draw, forecaster, rotation
 from dagrad.filters.estimate import EnsembleEstimate, Estimate
-from dagrad.filters.inflation import Adaptive, adapt, as_inflation, relaxed
+from dagrad.filters.inflation import Adaptive, adapt, as_inflation, relaxed, rescue_factor
 from dagrad.filters.method import Outcome, Steps, setting
 from dagrad.filters.snapshot import Snapshot
 from dagrad.filters.system import Stream, System, sampler
@@ -91,6 +91,8 @@ class Inflated(Sampled):
 
 
 class EnsembleFilter(Inflated):
+    rescue: bool | None = eqx.field(default=None, static=True, kw_only=True)
+
     @abc.abstractmethod
     def _updater(self, system: System, plan: Any) -> Updater: ...
 
@@ -115,7 +117,11 @@ class EnsembleFilter(Inflated):
             mean, predicted = state.members.mean(0), now.observe_each(state.members)
             Y = now.whiten(centred(predicted)) / (self.members - 1) ** 0.5
             prior = Forecast(state.members - mean, Y, now.whiten(now.values - predicted.mean(0)))
-            posterior, factor = update(prior, now), self._factor(state.inflation, Y, prior.d)
+            factor = self._factor(state.inflation, Y, prior.d)
+            if isinstance(self.inflation, Adaptive) if self.rescue is None else self.rescue:
+                boost = rescue_factor(Y, prior.d, now.count)
+                prior = Forecast(boost * prior.X, boost * Y, prior.d)
+            posterior = update(prior, now)
             X = self._turned(
                 inflate(posterior.members, prior.X, factor, now.step), system, now.step
             )

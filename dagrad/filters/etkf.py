@@ -21,6 +21,8 @@ class ETKF(EnsembleFilter):
         inflation: a factor on the analysis anomalies, or "adaptive" to estimate it.
         relaxation: the share of the spread lost in an analysis that is given back.
         additive: the covariance of noise that is added to each member after an analysis.
+        rescue: widen the forecast, up to twofold, when the innovations are too large for
+            chance. It is on by default with adaptive inflation.
         rotate: turn the anomalies at random after each analysis, which keeps the mean and
             covariance, and stops outliers from forming.
     """

@@ -40,6 +40,14 @@ def adapt(factor: Scalar, Y: Float[Array, "N p"], d: Float[Array, " p"]) -> Scal
     return jnp.clip(factor * jnp.exp(jnp.minimum(change, 1) / 2), 1, _LARGEST)
 
 
+def rescue_factor(Y: Float[Array, "N p"], d: Float[Array, " p"], count: Array) -> Scalar:
+    """A factor for the forecast anomalies: 1, unless the innovations are too large for chance."""
+    variance = (Y**2).sum()
+    scatter = jnp.sqrt(2 * jnp.maximum(count + 2 * variance + ((Y**2).sum(0) ** 2).sum(), 1))
+    excess = (d**2).sum() - count - variance - 3 * scatter
+    return jnp.sqrt(1 + jnp.clip(excess / jnp.where(variance > 0, variance, 1), 0, 3))
+
+
 def relaxed(after: Float[Array, "N n"], before: Float[Array, "N n"], share: Scalar) -> Array:
     """Anomalies that regain this share of the spread they lost (Whitaker and Hamill 2012)."""
     now, then = (safe_sqrt((each**2).sum(0)) for each in (after, before))

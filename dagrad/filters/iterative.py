@@ -1,5 +1,6 @@
 """The iterative ensemble Kalman smoother (Bocquet and Sakov 2014)."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,7 +20,7 @@ from dagrad.filters.windows import Windows, check_window
 from dagrad.forecast import repeat
 from dagrad.linalg import tree
 from dagrad.linalg.checks import as_count
-from dagrad.linalg.dense import einsum, matmul
+from dagrad.linalg.dense import einsum, matmul, positive_qr
 from dagrad.linalg.maps import prepared
 from dagrad.linalg.partition import replaced
 from dagrad.linalg.tree import Layout, Scalar, Vector
@@ -51,7 +52,7 @@ class IterativeEnsembleSmoother(Inflated):
     """4D-Var in the span of an ensemble, with no adjoint, for strongly nonlinear forecasts.
 
     Gauss-Newton iterations fit the members at the start of a window to its new observations.
-    Their model errors are fitted with them. The other settings are those of `ETKF`.
+    Their model errors are fitted with them. Other settings are as in `ETKF`, less `rescue`.
 
     Args:
         window: its length in model steps; by default the mean spacing of the observation times.
@@ -120,12 +121,13 @@ class IterativeEnsembleSmoother(Inflated):
 
                 return Window(replaced(problem, model=model)).observe(layout.unflatten(path.start))
 
-            W, first = self._iterate(window, lambda W: jax.vmap(observe)(_combine(W, before)))
+            W, first = self._iterate(window, before, observe)
             factor = self._factor(state.inflation, *first)
             W = self._turned(W, system, now.step)
             after = _combine(W, before)
             after = after._replace(start=inflate(after.start, before.start, factor, now.step))
-            if before.noise is not None:  # steps after the last observation learn nothing
+            if before.noise is not None and after.noise is not None:
+                # Steps after the last observation learn nothing.
                 fitted = (jnp.arange(rows) - start) % rows < last - start
                 after = after._replace(noise=jnp.where(fitted[:, None], after.noise, before.noise))
             after = tree.where(tree.flatten(window.present).any(), after, before)
@@ -145,16 +147,23 @@ class IterativeEnsembleSmoother(Inflated):
 
         return Steps(begin, forecast, analyse)
 
-    def _iterate(self, window: Window, observe: Any) -> tuple[Float[Array, "N N"], Any]:
+    def _iterate(
+        self, window: Window, paths: _Paths, observe: Callable[[_Paths], Vector]
+    ) -> tuple[Float[Array, "N N"], Any]:
         """The weights of the analysis members, and the first whitened anomalies and innovations."""
         N, weigh = self.members, jax.vmap(prepared(window.R._solve, window.values))
         scale, std = (N - 1) ** 0.5, jnp.sqrt(tree.flatten(window.R._diagonal()))
         flat, identity = jax.vmap(tree.flatten), jnp.eye(N, dtype=window.dtype)
+        X = centred(flat(paths))
+        # With more members than unknowns, nonlinearity gives Y directions that X lacks. Those
+        # are no sensitivity to the state, and would make the iterations wander.
+        span = positive_qr(X)[0] if X.shape[1] < N - 1 else None
 
         def improve(w: Array, T: Array, inverse: Array) -> tuple[Any, Any]:
-            predicted = flat(observe(T + w / scale))
+            predicted = flat(jax.vmap(observe)(_combine(T + w / scale, paths)))
             # Undoing T gives the sensitivity to w, measured at the present spread.
             Y = matmul(inverse, centred(predicted)) / scale
+            Y = Y if span is None else matmul(span, matmul(span.T, Y))
             d = tree.flatten(window.values) - predicted.mean(0)
             weighted = flat(weigh(tree.Layout(window.values).unflatten(Y)))
             gram = matmul(weighted, Y.T)

@@ -85,9 +85,10 @@ class LETKF(Localised):
                     local = data[near]
                     taper = (jnp.arange(m) < count) * geometry.taper(points[i], positions[near])
                 if now.correlated:
-                    used = (taper > 0)[:, None] & (taper > 0)
-                    block = jnp.where(used, R(near[:, None], near), jnp.eye(m, dtype=data.dtype))
-                    local = whiten(jnp.linalg.cholesky(block), safe_sqrt(taper)[:, None] * local)
+                    # Distance adds independent error, so that each variance is divided by ρ.
+                    root, block = safe_sqrt(taper), R(near[:, None], near)
+                    block = root[:, None] * block * root + jnp.diag((1 - taper) * jnp.diag(block))
+                    local = whiten(jnp.linalg.cholesky(block), root[:, None] * local)
                     taper = jnp.ones_like(taper)
                 products = matmul(local[:, :N].T * taper, local)
                 T, w, _ = weights(products[:, :N], products[:, N])

@@ -31,7 +31,7 @@ class Geometry(eqx.Module):
 
     grid: Grid
     points: Float[Array, "g e"]
-    sites: Int[Array, " n"]  # GLOBAL for entries with no place, such as parameters
+    sites: Int[Array | np.ndarray, " n"]  # GLOBAL for entries with no place, such as parameters
     half_width: Scalar
 
     def taper(self, a: Float[Array, "... e"], b: Float[Array, "... e"]) -> Float[Array, "..."]:

@@ -79,13 +79,13 @@ class Loop:
 
     def travel(self, carry: Carry, leg: Leg) -> tuple[Carry, dict[str, Any]]:
         timeline = self.job.timeline
-        count = timeline.stride if timeline.full else leg.count
+        count = timeline.stride if timeline.full else leg.length
         state = repeat(self.steps.forecast, carry.state, leg.start, count, timeline.stride)
         carry = carry._replace(state=state)
         if timeline.even:
-            return self.analyse(carry, leg.index)
+            return self.analyse(carry, leg.target)
         blank = self.blank(carry)
-        return jax.lax.cond(leg.arrives, self.analyse, lambda c, _: (c, blank), carry, leg.index)
+        return jax.lax.cond(leg.arrives, self.analyse, lambda c, _: (c, blank), carry, leg.target)
 
 
 @eqx.filter_jit
@@ -121,6 +121,6 @@ def piece(
         carry, row = loop.travel(both[0], jax.tree.map(lambda a: a[i], legs))
         return carry, jax.tree.map(lambda table, a: table.at[i].set(a), both[1], row)
 
-    tables = loop.blank(carry, len(legs.index))
+    tables = loop.blank(carry, len(legs.target))
     carry, tables = jax.lax.fori_loop(jnp.int32(0), count, body, (carry, tables))
     return carry, tables, loop.report

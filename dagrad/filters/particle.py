@@ -40,7 +40,7 @@ class ParticleFilter(Sampled):
         threshold: resample when the effective size falls below this share of them.
         regularisation: copies are moved apart by noise with the particles' covariance, times
             this factor and N^(-1/(n+4)). By default 1, or 0 if a `model_error` parts them.
-            If all particles miss the observations, noise of twice their spread widens the search.
+            If a narrow cloud misses the observations, noise of twice its spread widens it.
         inflation: a factor on the anomalies, whenever they are resampled.
     """
 
@@ -111,9 +111,9 @@ def systematic(key: PRNGKeyArray, weights: Float[Array, " N"]) -> Int[Array, " N
 
 
 def _missed(misfit: Float[Array, "N p"], count: Array) -> Bool[Array, ""]:
-    """Whether no particle explains the observations, and the cloud is too narrow to reach them."""
+    """Whether no particle explains the observations, and their spread is even less than R."""
     best, p = (misfit**2).sum(1).min(), count.astype(misfit.dtype)
-    return (best > p + 6 * jnp.sqrt(2 * p)) & (_RESCUE**2 * misfit.var(0).sum() < best)
+    return (best > p + 6 * jnp.sqrt(2 * p)) & (misfit.var(0).sum() < p)
 
 
 def _jitter(key: PRNGKeyArray, members: Members, weights: Float[Array, " N"]) -> Members:

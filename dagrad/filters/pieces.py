@@ -16,7 +16,7 @@ from dagrad.filters.checkpoint import Checkpoint, Saved
 from dagrad.linalg.checks import is_traced
 
 _PIECE_BYTES, _PIECE_LEGS, _PIECE_SECONDS = 2**26, 4096, 0.25
-_SAVE_SECONDS = 5
+_SAVE_SECONDS, _SAVE_SHARE = 5, 0.05  # the least time between saves, and their most of all time
 
 
 def in_pieces(
@@ -41,17 +41,18 @@ def in_pieces(
             began = time.monotonic()
             count = min(count, capacity, arrivals[-1] + 1 - leg)
             part = jax.tree.map(lambda a, leg=leg: np.resize(a[leg:], capacity), legs)
-            carry, rows, report = loop.piece(job, carry, part, np.asarray(count, np.int32))
+            carry, rows, report = loop.piece(job, carry, part, jnp.int32(count))
             new = np.flatnonzero(part.arrives[:count])
             for table, values in zip(jax.tree.leaves(tables), jax.tree.leaves(rows), strict=True):
                 table[done : done + len(new)] = np.asarray(values)[new]
             failed = bool(carry.health.outcome) and job.throw
             leg, done, ended = leg + count, done + len(new), time.monotonic()
-            # A save holds whole observation times, and takes a twentieth of the time at most.
             at_a_time = count and part.arrives[count - 1] and not failed
             if checkpoint is not None and at_a_time and (ended >= due or done == total):
                 checkpoint.save(Saved(done, carry), tables)
-                due = time.monotonic() + max(_SAVE_SECONDS, 20 * (time.monotonic() - ended))
+                due = time.monotonic() + max(
+                    _SAVE_SECONDS, (time.monotonic() - ended) / _SAVE_SHARE
+                )
             report_progress(done, total)
             if failed or done == total:
                 return carry, jax.tree.map(jnp.asarray, tables), report
@@ -65,7 +66,7 @@ def _next_count(count: int, seconds: float, stops: np.ndarray) -> int:
 
 
 @contextmanager
-def _reporter(progress: Any, total: int) -> Iterator[Callable[[int, int], None]]:
+def _reporter(progress: Any, total: int) -> Iterator[Callable[[int, int], Any]]:
     if callable(progress):
         yield progress
     elif not progress:

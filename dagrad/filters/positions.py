@@ -59,9 +59,10 @@ def _finder(system: System, geometry: Geometry, feed: Feed) -> Callable[[Any], L
 def _given(feed: Feed, d: int) -> Float[Array, "k p d"]:
     positions, (k, p) = feed.instrument.positions, feed.instrument._shape
     shapes = [(p, d), (k, p, d)] + ([(p,), (k, p)] if d == 1 else [])
-    if positions is None or positions.shape not in shapes:
+    assert positions is not None
+    if positions.shape not in shapes:
         raise InputError(
-            f"positions has shape {np.shape(positions)}, but {p} values on a grid with {d} "
+            f"positions has shape {positions.shape}, but {p} values on a grid with {d} "
             f"coordinates need {(p, d)}, or {(k, p, d)} if they move."
         )
     return positions.reshape(-1, p, d)
@@ -75,9 +76,11 @@ class _Features:
         points = jax.lax.stop_gradient(jnp.asarray(geometry.points))
         self.middle = points.mean(0)
         for x, middle, period in zip(points.T, self.middle, self.periods, strict=True):
-            radius = (period or 0) / (2 * math.pi)
-            circle = period and [radius * jnp.cos(x / radius), radius * jnp.sin(x / radius)]
-            columns += circle or [x - middle]
+            if period is None:
+                columns.append(x - middle)
+            else:
+                radius = period / (2 * math.pi)
+                columns += [radius * jnp.cos(x / radius), radius * jnp.sin(x / radius)]
         flat, sites = jnp.stack(columns, axis=1), jnp.asarray(geometry.sites)
         squares = (flat**2).sum(1)
         table = jnp.column_stack([flat, squares, jnp.ones_like(squares)])
@@ -109,15 +112,15 @@ def _by_probes(system: System, feed: Feed, place: Any, table: Float[Array, "n f"
     For random signs z, that is the mean of (H z)(H (z f)). It is exact for an operator that
     reads one place.
     """
-    signs = np.random.default_rng(0).integers(2, size=(_PROBES, system.size), dtype=np.int8) * 2 - 1
+    key = jax.random.key(0)  # any signs serve, so the user need give no key
     placed = table[:, -1]
 
-    def add(total: Array, z: Array) -> tuple[Array, None]:
+    def add(i: Array, total: Array) -> Array:
+        z = jax.random.rademacher(jax.random.fold_in(key, i), placed.shape, table.dtype)
         # Slightly off the background, where a derivative such as that of x² may vanish.
-        z = z.astype(table.dtype)
         at = system.background + 0.001 * z * jnp.where(system.background, system.background, 1)
         H = jax.linearize(lambda x: feed.predict(x, place), at)[1]
         terms = H(z * placed)[:, None] * jax.vmap(H, 1, 1)(z[:, None] * table)
-        return total + jnp.nan_to_num(terms), None
+        return total + jnp.nan_to_num(terms)
 
-    return jax.lax.scan(add, jnp.zeros((feed.size, table.shape[1]), table.dtype), signs)[0]
+    return jax.lax.fori_loop(0, _PROBES, add, jnp.zeros((feed.size, table.shape[1]), table.dtype))

@@ -1,5 +1,6 @@
 """A Kalman filter of low rank, for states too large for a covariance matrix."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -48,12 +49,13 @@ class ReducedRankKalmanFilter(GaussianFilter):
             root = jax.lax.fori_loop(0, _FIRST_ITERATIONS, lambda _, S: add(nothing, S), guess)
             return Gaussian(system.background, root)
 
-        add_noise = None if system.Q is None else _adder(system.Q)
-        probes = None if system.Q is None else sampler(system.Q, rank)(jax.random.fold_in(key, 1))
+        if system.Q is None:
+            return Steps(begin, functools.partial(propagate, system), self._analyser(system))
+        add_noise, probes = _adder(system.Q), sampler(system.Q, rank)(jax.random.fold_in(key, 1))
 
         def forecast(belief: Gaussian, step: Array) -> Gaussian:
             mean, root = propagate(system, belief, step)
-            return Gaussian(mean, root if add_noise is None else add_noise(root, root + probes))
+            return Gaussian(mean, add_noise(root, root + probes))
 
         return Steps(begin, forecast, self._analyser(system))
 

@@ -56,7 +56,10 @@ def smooth(
     run = cycle(problem, _Forward(method), keep=_both_estimates, throw=throw)
     final = Gaussian(run._ending.state.mean, run._ending.state.moved)
     ending = replaced(run._ending, state=final)
-    return replaced(run, kept=None, _ending=ending, **_backward(*run.kept, ending.layout, names))
+    forecasts, analyses = run.kept
+    return replaced(
+        run, kept=None, _ending=ending, **_backward(forecasts, analyses, ending.layout, names)
+    )
 
 
 class _Split(NamedTuple):
@@ -106,7 +109,7 @@ class _Forward(Filter):
             noise = compress(jnp.vstack([factor * state.noise, extra]))
             prior = Gaussian(state.mean, jnp.vstack([jnp.minimum(factor, 1) * state.moved, noise]))
             outcome = condition(Gaussian(prior.mean, compress(prior.root)), now, system.layout)
-            state = _Split(*outcome.state, nothing)
+            state = _Split(outcome.state.mean, outcome.state.root, nothing)
             return outcome._replace(state=state, forecast=prior.estimate(system.layout))
 
         return Steps(begin, forecast, analyse)

@@ -13,11 +13,11 @@ from dagrad.problem import Problem
 
 
 class Leg(NamedTuple):
-    """`count` model steps from `start` towards observation time `index`, which it may reach."""
+    """`length` model steps from `start` towards observation time `target`, which it may reach."""
 
     start: Int[Array, "*legs"]
-    count: Int[Array, "*legs"]
-    index: Int[Array, "*legs"]
+    length: Int[Array, "*legs"]
+    target: Int[Array, "*legs"]
     arrives: Bool[Array, "*legs"]
 
 
@@ -31,7 +31,7 @@ class Timeline(eqx.Module):
 
     steps: Int[Array, " k"]
     rows: list[Int[Array, " k"]]  # each instrument's first row at or after each time
-    origin: Int[Array, ""]
+    origin: Int[Any, ""]
     stride: int = eqx.field(static=True)
     even: bool = eqx.field(static=True)  # every leg arrives
     full: bool = eqx.field(static=True)  # every leg takes `stride` steps
@@ -59,7 +59,8 @@ class Timeline(eqx.Module):
         index = xp.minimum(xp.searchsorted(ends, leg, side="right"), k - 1)
         start = before[index] + (leg - (ends - needed)[index]) * self.stride
         count = xp.clip(steps[index] - start, 0, self.stride)
-        return Leg(*(a.astype(np.int32) for a in (start, count, index)), leg == ends[index] - 1)
+        start, count, target = (a.astype(np.int32) for a in (start, count, index))
+        return Leg(start, count, target, leg == ends[index] - 1)
 
     def faults(self, problem: Problem) -> list[Fault]:
         if len(self.rows) == 1:

@@ -95,7 +95,7 @@ def update(
         return result
     result = raise_outcome(result, outcome, messages, len(Status))
     if size is not None and not is_traced(size) and size < COLLAPSE:
-        message = "The weights collapsed onto one particle. Add members, or use an ensemble Kalman filter."
+        message = "The weights collapsed onto one particle. Add members, or use an ETKF."
         warnings.warn(message, FilterWarning, stacklevel=2)
     return result
 

@@ -31,16 +31,22 @@ def check_window(window: int | None, shift: int | None) -> None:
 class Windows(eqx.Module):
     """Windows of `length` steps that end at each multiple of `shift`, and start at 0 or later.
 
-    Each takes the observations that no earlier one took, so none is counted twice. With a
-    length of 0, every observation time is a window of its own.
+    Each takes the observations that no earlier one took, and with `reuse` also the older ones
+    after its start. With a length of 0, every observation time is a window of its own.
     """
 
     length: int = eqx.field(static=True)
     shift: int = eqx.field(static=True)
+    reuse: bool = eqx.field(static=True)
     capacities: tuple[int, ...] = eqx.field(static=True)  # each instrument's rows in one window
 
     def __init__(
-        self, problem: Problem, timeline: Timeline, length: int | None, shift: int | None
+        self,
+        problem: Problem,
+        timeline: Timeline,
+        length: int | None,
+        shift: int | None,
+        reuse: bool = False,
     ) -> None:
         if problem.model is None:
             length, shift = 0, None
@@ -49,11 +55,16 @@ class Windows(eqx.Module):
             span = problem._last_step - (0 if is_traced(timeline.origin) else int(timeline.origin))
             length = -(-span // len(timeline.steps))
         self.length, self.shift = length, shift or max(length, 1)
+        self.reuse = reuse and self.shift < length
+        reach = length if self.reuse else self.shift
 
         def capacity(steps: Any) -> int:
             if is_traced(steps) or not length:
-                return min(len(steps), self.shift + 1 if length else 1)
-            return int(np.bincount(np.maximum(np.asarray(steps) - 1, 0) // self.shift).max())
+                return min(len(steps), reach + 1 if length else 1)
+            steps = np.maximum(np.asarray(steps), 1)  # step 0 goes with the first window
+            ends = -(-steps // self.shift) * self.shift
+            first, last = np.searchsorted(steps, [ends - reach, ends], side="right")
+            return int((last - first).max())
 
         self.capacities = tuple(capacity(each._steps()) for each in problem._instruments())
 
@@ -65,13 +76,16 @@ class Windows(eqx.Module):
         return jnp.maximum(self.end(step) - self.length, 0)
 
     def problem(self, system: System, now: Snapshot) -> tuple[Problem, Int[Array, ""]]:
-        """The window from `now` on, with its start as step 0, and the last step that it observes."""
+        """The window that takes `now`, with its start as step 0, and its last observed step."""
+        start, firsts = self.start(now.step), now.rows
+        if self.reuse:
+            firsts = [jnp.searchsorted(feed.steps, start + (start > 0)) for feed in system.feeds]
         parts = [
-            self._rows(feed, row + jnp.arange(capacity, dtype=row.dtype), now.step)
-            for feed, row, capacity in zip(system.feeds, now.rows, self.capacities, strict=True)
+            self._rows(feed, first + jnp.arange(capacity, dtype=first.dtype), now.step)
+            for feed, first, capacity in zip(system.feeds, firsts, self.capacities, strict=True)
         ]
         model = system.problem.model
-        model = None if model is None else _Later(model, self.start(now.step))
+        model = None if model is None else _Later(model, start)
         instruments, lasts = zip(*parts, strict=True)
         problem = replaced(system.problem, observations=instruments, model=model, model_error=None)
         return problem, jnp.stack(lasts).max()

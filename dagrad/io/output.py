@@ -14,7 +14,7 @@ from dagrad.io.background import FileField
 from dagrad.paths import check_writable, replacing
 
 FORMAT_VERSION = 1
-_CF_AXES = (
+CF_AXES = (
     {"standard_name": "latitude", "units": "degrees_north"},
     {"standard_name": "longitude", "units": "degrees_east"},
 )
@@ -58,7 +58,7 @@ def _dataset(name: str, analysis: FieldAnalysis) -> xr.Dataset:
     for key, coordinate in template.coords.items():
         attrs = {k: v for k, v in coordinate.attrs.items() if k != "bounds"}
         if key in template.dims:
-            attrs = _CF_AXES[template.dims.index(key)] | attrs
+            attrs = CF_AXES[template.dims.index(key)] | attrs
         # The background's own time is not the analysis's.
         if key != "time" and " since " not in str(attrs.get("units")):
             coords[key] = coordinate.dims, coordinate.to_numpy(), attrs

@@ -106,7 +106,7 @@ class TwoScaleLorenz96(eqx.Module):
         slow, fast = state["slow"], state["fast"]
         if fast.ndim != 2 or slow.shape != fast.shape[:1] or len(slow) < 4:
             raise InputError(
-                f"TwoScaleLorenz96 takes slow (K,) and fast (K, J), K ≥ 4, not {tree.shapes(state)}."
+                f"The state must be slow (K,) and fast (K, J), K ≥ 4, not {tree.shapes(state)}."
             )
         p = tree.cast(self, slow.dtype)
         c, b = p.time_ratio, p.amplitude_ratio

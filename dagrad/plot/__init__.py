@@ -1,5 +1,6 @@
 """Pictures. Each function returns a Matplotlib figure, and needs no display."""
 
+from dagrad.plot.curves import plot_ghil, plot_scores
 from dagrad.plot.maps import plot_analysis
 
-__all__ = ["plot_analysis"]
+__all__ = ["plot_analysis", "plot_ghil", "plot_scores"]

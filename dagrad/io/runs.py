@@ -1,0 +1,88 @@
+"""Runs as xarray datasets."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+import dagrad
+from dagrad.errors import InputError
+from dagrad.filters.run import Run
+from dagrad.grids import LatLon, Layered, Regular, SpherePoints
+from dagrad.grids.base import Grid
+from dagrad.io.output import CF_AXES
+
+FORMAT_VERSION = 1
+_STATES = ("mean", "spread", "forecast_mean", "forecast_spread", "ensemble")
+_OTHERS = {
+    "covariance": ("row", "column"),
+    "weights": ("member",),
+    "inflation": (),
+    "effective_size": (),
+}
+
+
+def to_xarray(run: Run, grid: Grid | None = None) -> xr.Dataset:
+    """All that a run kept, along a dimension `step`. Save it with `to_netcdf`.
+
+    A field of a pytree state adds its key to the name, as in `mean_u`. Fields that have the
+    shape of `grid` take its coordinates. Missing observations are NaN.
+    """
+    if not isinstance(run, Run) or run.steps.ndim != 1:
+        raise InputError("to_xarray takes one run; of a batch, convert each and use `xr.concat`.")
+    axes, coords = ((), {}) if grid is None else _axes(grid)
+    data: dict[str, Any] = {}
+    for kind in _STATES:
+        leading = ("step", "member") if kind == "ensemble" else ("step",)
+        for key, values in _fields(getattr(run, kind)):
+            shape = values.shape[len(leading) :]
+            own = [f"{key.lstrip('_') or 'state'}_{axis}" for axis in range(len(shape))]
+            if grid is not None and shape[-len(axes) :] == grid.shape:
+                own[-len(axes) :] = axes
+            data[kind + key] = (*leading, *own), values
+    for kind, dims in _OTHERS.items():
+        if (values := getattr(run, kind)) is not None:
+            data[kind] = ("step", *dims), np.asarray(values)
+    for key, values in _fields(run.kept):
+        data[f"kept{key}"] = (
+            ("step", *(f"kept{key}_axis{i}" for i in range(values.ndim - 1))),
+            values,
+        )
+    if (fit := run.innovations) is not None:
+        for name in ("departure", "residual"):
+            data[name] = ("step", "observation"), np.where(fit.present, getattr(fit, name), np.nan)
+        data["chi_squared"] = "step", np.asarray(fit.chi_squared)
+    attrs = {
+        "source": f"dagrad {dagrad.__version__}",
+        "dagrad_run_format_version": np.int32(FORMAT_VERSION),
+        "diverged": np.int32(run.diverged),
+        "message": run.message,
+    }
+    if run.log_likelihood is not None:
+        attrs["log_likelihood"] = float(run.log_likelihood)
+    return xr.Dataset(data, {"step": np.asarray(run.steps), **coords}, attrs)
+
+
+def _fields(values: Any) -> Iterator[tuple[str, np.ndarray]]:
+    for path, leaf in jax.tree.leaves_with_path(values):
+        key = jax.tree_util.keystr(path, simple=True, separator="_").replace("/", "_")
+        yield f"_{key}" if path else "", np.asarray(leaf)
+
+
+def _axes(grid: Grid) -> tuple[tuple[str, ...], dict[str, Any]]:
+    if isinstance(grid, Layered):
+        axes, coords = _axes(grid.horizontal)
+        return ("level", *axes), {"level": np.array(grid.levels), **coords}
+    if isinstance(grid, LatLon | SpherePoints):
+        axes = ("lat", "lon") if isinstance(grid, LatLon) else ("point", "point")
+        columns = zip(("lat", "lon"), axes, CF_AXES, strict=True)
+        coords = {name: (axis, np.asarray(getattr(grid, name)), cf) for name, axis, cf in columns}
+        return tuple(dict.fromkeys(axes)), coords
+    if isinstance(grid, Regular):
+        d = len(grid.shape)
+        axes = tuple("zyx"[-d:]) if d <= 3 else tuple(f"x{i}" for i in range(d))
+        lines = zip(axes, grid.origin, grid.spacing, grid.shape, strict=True)
+        return axes, {name: start + step * np.arange(n) for name, start, step, n in lines}
+    return ("point",), {"position": (("point", "axis"), np.asarray(grid._positions()))}
