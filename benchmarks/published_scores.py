@@ -1,4 +1,4 @@
-"""The published twin experiments, as DAPPER 1.8.1 lists their scores. It takes 20 minutes.
+"""The published twin experiments, as DAPPER 1.8.1 lists their scores. It takes some minutes.
 
 python benchmarks/published_scores.py [MODEL ...]
 """

@@ -79,6 +79,7 @@ def _text(value: Any, style: str) -> str:
 def doubts(results: list[dict[str, Any]]) -> Iterator[str]:
     for row in results:
         if row["diverged"]:
-            yield f"{row['label']} diverged from the truth. Try more members or more inflation."
+            cure = "more members or inflation" if "inflation" in row else "a larger --scale"
+            yield f"{row['label']} diverged from the truth. Try {cure}."
         if row["collapses"]:
             yield f"{row['label']}: the weights collapsed at {row['collapses']} times. Add members."

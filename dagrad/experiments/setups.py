@@ -118,6 +118,11 @@ def _ensemble(members: int, inflation: Any, **more: Any) -> dict[str, Any]:
     return {"members": members, "inflation": inflation, "rotate": True, **more}
 
 
+def _uninflated(names: str, **settings: Any) -> dict[str, dict[str, Any]]:
+    """For a model whose Q already keeps the spread up."""
+    return {name: {"inflation": 1.0, **settings} for name in names.split()}
+
+
 SETUPS = {
     # Sakov and Oke (2008); the windows are those of Bocquet and Sakov (2013).
     "lorenz96": Setup(
@@ -173,7 +178,9 @@ SETUPS = {
         lambda steps: ghil.ghil_problem(steps, 0.0005),
         every=ghil.EVERY,
         spin_up=40,
-        tunings={"3dvar": {"scale": 0.05}, "4dvar": {"scale": 0.05}, "rrkf": {"rank": 48}},
+        tunings={"3dvar": {"scale": 0.05}, "4dvar": {"scale": 0.05}, "rrkf": {"rank": 48}}
+        | _uninflated("etkf letkf serial ienks", members=60)
+        | _uninflated("enkf", members=200),
         scored=ghil.in_energy_units,
     ),
     "two-scale": Setup(
@@ -187,7 +194,9 @@ SETUPS = {
         _shallow_water,
         every=18,
         spin_up=20,
-        tunings={"3dvar": {"scale": 0.03}, "4dvar": {"scale": 0.03}},
+        tunings={"3dvar": {"scale": 0.03}, "4dvar": {"scale": 0.03}, "rrkf": {"rank": 100}}
+        | _uninflated("enkf letkf serial", members=40, half_width=1e6)
+        | _uninflated("etkf ienks", members=200),
         scored=_geopotential,
     ),
 }

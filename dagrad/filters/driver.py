@@ -75,7 +75,8 @@ def cycle(
     else:
         carry, kept, report = loop.whole(job, timeline.legs())
     layout, messages = tree.Layout(problem.background), tuple(report.messages)
-    ending = Ending(*carry, job.seed, Packed(job.plan), layout, method._kind(), messages)
+    plan = Packed(tree.cast(job.plan, tree.dtype(problem.background)))
+    ending = Ending(*carry, job.seed, plan, layout, method._kind(), messages)
     likelihood = carry.health.log_likelihood if report.has_likelihood else None
     run = Run(jnp.asarray(timeline.steps), likelihood, ending, **kept)
     return _checked(run) if throw else run

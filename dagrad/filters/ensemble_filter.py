@@ -12,7 +12,7 @@ from dagrad.covariance.base import is_covariance
 from dagrad.covariance.block import as_covariance
 from dagrad.filters.ensemble import Members, Sampled, centred, draw, forecaster, rotation
 from dagrad.filters.estimate import EnsembleEstimate, Estimate
-from dagrad.filters.inflation import Adaptive, adapt, as_inflation, relaxed, rescue_factor
+from dagrad.filters.inflation import Adaptive, adapt, as_inflation, reach, relaxed, rescue_factor
 from dagrad.filters.method import Outcome, Steps, setting
 from dagrad.filters.snapshot import Snapshot
 from dagrad.filters.system import Stream, System, sampler
@@ -122,9 +122,10 @@ class EnsembleFilter(Inflated):
                 boost = rescue_factor(Y, prior.d, now.count)
                 prior = Forecast(boost * prior.X, boost * Y, prior.d)
             posterior = update(prior, now)
-            X = self._turned(
-                inflate(posterior.members, prior.X, factor, now.step), system, now.step
-            )
+            X, each = posterior.members, factor
+            if isinstance(self.inflation, Adaptive):
+                each = 1 + (factor - 1) * reach(centred(X), prior.X, prior.Y)
+            X = self._turned(inflate(X, prior.X, each, now.step), system, now.step)
             # With nothing observed, no spread was lost, and a long gap must not inflate.
             after = Ensemble(jnp.where(now.count > 0, mean + X, state.members), factor)
             chi_squared, likelihood = posterior.chi_squared, None

@@ -40,6 +40,18 @@ def adapt(factor: Scalar, Y: Float[Array, "N p"], d: Float[Array, " p"]) -> Scal
     return jnp.clip(factor * jnp.exp(jnp.minimum(change, 1) / 2), 1, _LARGEST)
 
 
+def reach(after: Float[Array, "N n"], before: Float[Array, "N n"], Y: Float[Array, "N p"]) -> Array:
+    """The share of an adaptive factor that each entry takes, from its anomalies.
+
+    It is 1 where the analysis cut the variance as one observation does at its own place, and
+    0 where it cut none. There nothing would ever take the added spread away again.
+    """
+    variance, then = (Y**2).sum(0), (before**2).sum(0)
+    usual = (variance / (1 + variance)).sum() / jnp.maximum((variance > 0).sum(), 1).astype(Y.dtype)
+    full = usual * then
+    return jnp.clip((then - (after**2).sum(0)) / jnp.where(full > 0, full, 1), 0, 1)
+
+
 def rescue_factor(Y: Float[Array, "N p"], d: Float[Array, " p"], count: Array) -> Scalar:
     """A factor for the forecast anomalies: 1, unless the innovations are too large for chance."""
     variance = (Y**2).sum()

@@ -59,6 +59,18 @@ def test_a_numpy_model_is_tracked_with_adaptive_inflation():
     assert errors[0] > 3 and np.mean(errors[200:]) < 0.4 and result.inflation > 1
 
 
+def test_adaptive_inflation_spares_what_no_observation_reaches():
+    members, result = np.random.default_rng(0).normal(size=(10, 20)), None
+    far, grid = members[:, 10:].std(0), dg.grids.Regular(20)
+    method = dg.LETKF(half_width=1.0, inflation="adaptive", rescue=False)
+    for y in [4.0, -4.0] * 10:
+        seen = dg.Observations(values=[y], operator=dg.observations.Select([0]), error=1.0)
+        result = dg.update(members, seen, method, grid=grid, previous=result)
+        members = result.ensemble
+    assert result.inflation > 1.01
+    close(members[:, 10:].std(0), far, 1e-10)
+
+
 def test_iterations_reach_the_mode_through_a_nonlinear_operator():
     members = 1 + 0.3 * np.array([[-1.0], [0], [1]])
     seen = dg.Observations(values=[8.0], operator=lambda x: x**3, error=1e-6)

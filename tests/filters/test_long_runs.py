@@ -1,6 +1,5 @@
 """What is kept, continuing, checkpoints, and errors."""
 
-import os
 import signal
 import subprocess
 import sys
@@ -75,7 +74,7 @@ def test_a_killed_process_resumes_to_the_same_bits(tmp_path):
     assert killed.returncode == -signal.SIGKILL, killed.stderr
     assert resumed.returncode == 0, resumed.stderr
     assert int(resumed.stdout.split()[0]) > int(killed.stdout.split()[0])
-    assert os.listdir(tmp_path) == ["run.npz"]
+    assert [path.name for path in tmp_path.iterdir()] == ["run.npz"]
 
 
 def test_irregular_runs_resume_from_any_time(tmp_path, monkeypatch):
