@@ -30,7 +30,10 @@ __all__ = [
     "Status",
     "Var3D",
     "Var4D",
+    "adjoint",
     "analyse",
+    "check_adjoint",
+    "check_gradient",
     "covariance",
     "cycle",
     "diagnostics",
@@ -48,6 +51,7 @@ __all__ = [
 
 if TYPE_CHECKING:
     from dagrad import (
+        adjoint,
         covariance,
         diagnostics,
         experiments,
@@ -58,6 +62,7 @@ if TYPE_CHECKING:
         observations,
         plot,
     )
+    from dagrad.adjoint.check import check_adjoint, check_gradient
     from dagrad.analysis.blue import BLUE
     from dagrad.analysis.cost import CostFunction
     from dagrad.analysis.driver import Analysis, analyse
@@ -110,6 +115,8 @@ _HOMES = {
     "Var3D": "analysis.variational",
     "Var4D": "analysis.variational",
     "analyse": "analysis.driver",
+    "check_adjoint": "adjoint.check",
+    "check_gradient": "adjoint.check",
     "cycle": "filters.driver",
     "smooth": "filters.smoother",
     "trajectory": "forecast",

@@ -8,13 +8,14 @@ from cyclopts import App, CycloptsError, Parameter
 
 import dagrad
 from dagrad.cli.analyse import analyse
+from dagrad.cli.check_adjoint import check_adjoint
 from dagrad.cli.demo import demo
 from dagrad.cli.twin import twin
 from dagrad.errors import AnalysisError, InputError
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command. The exit code is 2 for a user's mistake and 1 for a failed solve."""
+    """Run a command. The exit code is 2 for a user's mistake and 1 for a failed solve or check."""
     app = App(
         name="dagrad",
         help="Differentiable data assimilation in JAX.",
@@ -25,6 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a column's name may be in any script
     app.command(analyse)
+    app.command(check_adjoint)
     app.command(demo)
     app.command(twin)
     try:

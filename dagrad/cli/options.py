@@ -5,6 +5,7 @@ import re
 import sys
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from dagrad.errors import InputError
@@ -56,19 +57,35 @@ def load_model(text: str | None) -> Any:
     path = model_file(text)
     if path is None or text is None:
         return text
-    spec = importlib.util.spec_from_file_location("_dagrad_user_model", path)
+    model = defined_in(python_module(path), name := text.rpartition(":")[2])
+    if not callable(model):
+        raise InputError(f"{name} in {path} is not a function.")
+    return model
+
+
+def python_module(path: Path) -> ModuleType:
+    spec = importlib.util.spec_from_file_location("_dagrad_user_code", path)
     if spec is None or spec.loader is None:
-        raise InputError(f"--model needs a Python file, ending in .py, not {path}.")
+        raise InputError(f"Give a Python file, ending in .py, not {path}.")
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     sys.path.append(str(path.resolve().parent))  # for the modules beside it
     try:
         spec.loader.exec_module(module)
     except Exception as error:
         raise InputError(f"{path} failed to load: {type(error).__name__}: {error}") from None
-    name = text.rpartition(":")[2]
-    if not callable(getattr(module, name, None)):
-        offered = [key for key, value in vars(module).items() if callable(value) and key[0] != "_"]
+    return module
+
+
+def defined_in(module: ModuleType, name: str, kind: str = "function") -> Any:
+    if not hasattr(module, name):
+        offered = [
+            key
+            for key, value in vars(module).items()
+            if key[0] != "_" and not isinstance(value, ModuleType)
+            if callable(value) or kind != "function"
+        ]
         raise InputError(
-            f"{path} has no function {name!r}. It has: {', '.join(offered) or 'none'}."
+            f"{Path(str(module.__file__)).name} has no {kind} {name!r}. "
+            f"It has: {', '.join(offered) or 'none'}."
         )
     return getattr(module, name)

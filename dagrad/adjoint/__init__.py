@@ -1,0 +1,7 @@
+"""Hand-coded tangent-linear and adjoint code: load it, check it, and use it in a `Problem`."""
+
+from dagrad.adjoint.library import load
+from dagrad.adjoint.report import Finding, Report
+from dagrad.adjoint.wrap import as_model, as_operator
+
+__all__ = ["Finding", "Report", "as_model", "as_operator", "load"]

@@ -1,0 +1,84 @@
+"""Chains of routines, and of time steps."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from functools import wraps
+from typing import Any, NamedTuple
+
+from dagrad.adjoint.routine import Routine
+from dagrad.errors import InputError
+from dagrad.linalg.checks import as_count
+
+_ARGUMENTS = {"forward": 1, "tangent": 2, "adjoint": 2, "reference": 1}
+
+
+class Link(NamedTuple):
+    name: str | None
+    forward: Routine
+    tangent: Routine | None
+    adjoint: Routine | None
+    reference: Routine | None
+
+
+def links_of(forward: Any, tangent: Any, adjoint: Any, reference: Any, steps: Any) -> list[Link]:
+    given = dict(zip(_ARGUMENTS, (forward, tangent, adjoint, reference), strict=True))
+    stages = _stages(given)
+    links = []
+    for step in [None] if steps is None else range(as_count(steps, "steps")):
+        for stage, functions in stages.items():
+            name = (
+                ", ".join(filter(None, [None if step is None else f"step {step}", stage])) or None
+            )
+            routines = {
+                role: Routine(at_step(function, _ARGUMENTS[role], step), role, name)
+                for role, function in functions.items()
+                if function is not None or role == "forward"
+            }
+            links.append(Link(name, *map(routines.get, _ARGUMENTS)))  # type: ignore
+    return links
+
+
+def _stages(given: dict[str, Any]) -> dict[str | None, dict[str, Any]]:
+    forward = given["forward"]
+    if isinstance(forward, Mapping):
+        names = {key: str(key) for key in forward}
+    elif isinstance(forward, Sequence) and not isinstance(forward, str):
+        own = [getattr(function, "__name__", "<lambda>") for function in forward]
+        names = {
+            i: f"routine {i} ({name})".removesuffix(" (<lambda>)") for i, name in enumerate(own)
+        }
+    else:
+        return {None: given}
+    given = {role: each for role, each in given.items() if each is not None}
+    for role, each in given.items():
+        keys = range(len(each)) if isinstance(each, Sequence) else each
+        if not names or not isinstance(keys, range | Mapping) or set(keys) != set(names):
+            raise InputError(
+                f"In a chain, {role} needs one entry for each forward routine, in the same order "
+                "or under the same names. Use None for one that is absent."
+            )
+    return {name: {role: each[key] for role, each in given.items()} for key, name in names.items()}
+
+
+def at_step(function: Any, count: int, step: Any) -> Any:
+    """A routine of `count` arguments, from one that may take the step's index after them."""
+    if step is None or not callable(function) or not _takes_step(function, count):
+        return function
+
+    @wraps(function, updated=())
+    def bound(*arguments: Any) -> Any:
+        return function(*arguments, step)
+
+    if onto := getattr(function, "_onto", None):
+        bound._onto = at_step(onto, count, step)  # type: ignore
+    return bound
+
+
+def _takes_step(function: Callable[..., Any], count: int) -> bool:
+    """A parameter with a default, such as `dt=0.05`, is the step only if it has that name."""
+    try:
+        extra = list(inspect.signature(function).parameters.values())[count]
+    except (IndexError, TypeError, ValueError):
+        return False
+    positional = extra.kind in (extra.POSITIONAL_ONLY, extra.POSITIONAL_OR_KEYWORD)
+    return positional and (extra.default is extra.empty or extra.name == "step")

@@ -1,0 +1,182 @@
+"""All the tests on one routine, in order, and the verdict."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from dagrad.adjoint.autodiff import differentiate
+from dagrad.adjoint.blame import blame
+from dagrad.adjoint.consistency import accumulation, linearity, repeatability
+from dagrad.adjoint.dot_product import dot_products
+from dagrad.adjoint.mismatch import Mismatch
+from dagrad.adjoint.report import Finding, Outcome, Pair, Report, outcome_of, verdict_of
+from dagrad.adjoint.routine import Routine
+from dagrad.adjoint.subject import Linear, Subject, norm
+from dagrad.adjoint.taylor import Taylor, taylor
+from dagrad.errors import InputError
+
+# Locating a fault costs some hundred calls, and one slip often spoils many pairs.
+_MOST_FINDINGS = 6
+
+
+class Examination:
+    def __init__(
+        self,
+        subject: Subject,
+        tangent: Routine | None,
+        adjoint: Routine | None,
+        reference: Routine | None,
+        weights: tuple[Any, Any],
+    ) -> None:
+        self.subject, self.reference = subject, reference
+        self.tangent = tangent and subject.linear(tangent, False)
+        self.adjoint = adjoint and subject.linear(adjoint, True, weights)
+        onto = getattr(adjoint and adjoint.function, "_onto", None)
+        self.onto = onto and subject.linear(Routine(onto, "adjoint"), True, weights)
+        self.given = [each for each in (self.tangent, self.adjoint) if each]
+        self.tests: list[Outcome] = []
+        self.findings: list[Finding] = []
+        self.notes: list[str] = []
+        self._blamed: dict[tuple[str, str], str] = {}
+
+    def report(self) -> Report:
+        if not self.given:  # JAX's own derivatives, which may rest on the user's custom rules
+            if not self.subject.is_jax and not self.reference:
+                raise InputError("There is nothing to check: give a tangent, an adjoint or both.")
+            self.given = list(differentiate(self.subject, self.reference or self.subject.routine))
+            self.tangent, self.adjoint = self.given
+        if not self._is_consistent():
+            self.notes.append("The other tests mean nothing until this is mended, and did not run.")
+            return Report("failed", tuple(self.findings), tuple(self.tests), tuple(self.notes))
+        products = self._dot_product()
+        subject, differences = self._taylor(products)
+        exact = self._autodiff(subject)
+
+        # A pair that finite differences cannot see may still be vouched for by autodiff.
+        vouched = {_key(pair) for pair in exact if pair.verdict == "passed"}
+        vouched -= {_key(pair) for pair in exact if pair.verdict != "passed"}
+        pairs = [p for p in differences.pairs if p.verdict == "failed" or _key(p) not in vouched]
+        pairs += [pair for pair in exact if pair.verdict != "inconclusive"]
+        verdict = "failed" if self.findings else verdict_of(pairs and pairs + products)
+        if verdict == "inconclusive":
+            self._explain([pair for pair in pairs + products if pair.verdict == "inconclusive"])
+        elif verdict == "passed":
+            self._mention_untested({pair.input for pair in pairs})
+        results = self.findings, self.tests, self.notes, differences.curves
+        return Report(verdict, *map(tuple, results))  # type: ignore
+
+    def _is_consistent(self) -> bool:
+        subject = self.subject
+        linears = [linear for linear in self.given if linear.role != "gradient"]
+
+        def linear_faults() -> Iterable[Finding]:
+            for linear in linears:
+                yield from linearity(subject, linear)
+            if self.adjoint and self.onto:
+                yield from accumulation(subject, self.adjoint, self.onto)
+
+        tests = {"repeatability": repeatability(subject, self.given)}
+        for name, faults in (tests | {"linearity": linear_faults()} if linears else tests).items():
+            self.findings += faults
+            self.tests.append(Outcome(name, "failed" if self.findings else "passed"))
+            if self.findings:
+                return False
+        return True
+
+    def _locate(self, test: str, mismatches: list[Mismatch], also: str | None = None) -> None:
+        for mismatch in mismatches:
+            key = mismatch.part.name, mismatch.output.name
+            known = self._blamed.get(key, "")
+            roles = {mismatch.first.role, mismatch.second.role}
+            settled = " or " not in known and roles & set(known.split())
+            if not settled and len(self.findings) < _MOST_FINDINGS:
+                self.findings.append(finding := blame(mismatch, test, None if known else also))
+                self._blamed[key] = f"{known.replace(' or ', '/')} {finding.routine}"
+
+    def _dot_product(self) -> list[Pair]:
+        if not (self.tangent and self.adjoint):
+            return []
+        pairs, mismatches = dot_products(self.subject, self.tangent, self.adjoint)
+        self.tests.append(outcome_of("dot product", pairs))
+        self._locate("dot product", mismatches)
+        return pairs
+
+    def _taylor(self, products: list[Pair]) -> tuple[Subject, Taylor]:
+        """The result, and the state that it is for, which moves if it is on a kink."""
+        subject, linear = self.subject, self.given[0]
+        result = taylor(subject, linear, self.adjoint, smooth=False)
+        if result.kink:
+            beside = subject.beside()
+            self.notes.append(
+                f"The forward code is not differentiable at this state: it has a kink, a jump or "
+                f"an edge in {result.kink}. That is no fault of the {linear.role}"
+                + (", which was tested at a state close by instead." if beside else ".")
+            )
+            subject = beside or subject
+            result = taylor(subject, linear, self.adjoint, smooth=True)
+        sharp = [p for p in result.pairs if p.verdict == "passed" and p.tolerance < 0.1]
+        count = len(subject.parts) * len(subject.outputs.variables)
+        if len(sharp) < count and (wide := subject.widened()):
+            result = taylor(wide, linear, self.adjoint, smooth=True)
+        orders = [curve.order for curve in result.curves if curve.order is not None]
+        lead = f"order {min(orders):.2f}, " if orders else "remainder at rounding, "
+        self.tests.append(outcome_of("Taylor", result.pairs, lead))
+        both = len(self.given) == 2 and linear.role != "autodiff"
+        self._locate("Taylor", result.mismatches, "adjoint" if both else None)
+        return subject, result
+
+    def _autodiff(self, subject: Subject) -> list[Pair]:
+        if self.given[0].role == "autodiff" or not (self.reference or subject.is_jax):
+            return []
+        if self.reference:
+            self._check_reference(self.reference)
+        push, pull = differentiate(subject, self.reference or subject.routine)
+        pairs, mismatches = [], []
+        try:
+            for linear in self.given:
+                duo: tuple[Linear, Linear] = (push, linear) if linear.transposed else (linear, pull)
+                more = dot_products(subject, *duo)
+                pairs, mismatches = pairs + more[0], mismatches + more[1]
+        except InputError as error:
+            if self.reference or "JAX" not in str(error):
+                raise
+            self.tests.append(Outcome("autodiff", "skipped", str(error)[:200]))
+            return []
+        self.tests.append(outcome_of("autodiff", pairs))
+        self._locate("autodiff", mismatches)
+        return pairs
+
+    def _check_reference(self, reference: Routine) -> None:
+        subject = self.subject
+        value = reference(lambda: (subject.inputs.unpack(subject.x),))
+        error = (subject.outputs.pack(value, reference.name) - subject.y) * subject.importance()
+        for output in subject.outputs.variables:
+            if not norm(error[output.span]) <= (subject.eps * error[output.span].size) ** 0.5:
+                place = output.span.start + int(
+                    np.nan_to_num(abs(error), nan=np.inf)[output.span].argmax()
+                )
+                raise InputError(
+                    f"{reference.name} and {subject.routine.name} are different functions: they "
+                    f"disagree in {output.label(place)}. Mend that, or leave the reference out."
+                )
+
+    def _explain(self, doubtful: list[Pair]) -> None:
+        names = list(dict.fromkeys(f"{pair.input} -> {pair.output}" for pair in doubtful))
+        self.notes.append(
+            f"The check is inconclusive for {', '.join(names[:8])}: there is too little signal "
+            "above rounding. Try a shorter window, float64, another state, or a JAX `reference`."
+            if names
+            else "The check is inconclusive: no output responds to any input at this state, so "
+            "wrong code would pass too. Choose a state at which the routine does its work."
+        )
+
+    def _mention_untested(self, tested: set[str]) -> None:
+        if idle := [part.name for part in self.subject.parts if part.name not in tested]:
+            self.notes.append(f"No output responds to {', '.join(idle)} at this state.")
+        if constants := self.subject.inputs.constants:
+            self.notes.append(f"Held constant, as not floating-point: {', '.join(constants)}.")
+
+
+def _key(pair: Pair) -> tuple[str, str]:
+    return pair.input, pair.output

@@ -1,0 +1,72 @@
+"""Calls to the user's code, which may overwrite its arguments or return the wrong thing."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from dagrad.adjoint.isolation import running
+from dagrad.adjoint.layout import Flat, Layout
+from dagrad.errors import InputError
+
+
+class Routine:
+    """A function of the user's. It gets NumPy arrays, unless it only works on JAX ones."""
+
+    def __init__(self, function: Any, role: str, stage: str | None = None) -> None:
+        if not callable(function):
+            raise InputError(f"{role} must be a function, not {function!r:.60}.")
+        self.function: Callable[..., Any] = function
+        self.role = role
+        own = getattr(function, "__name__", role)
+        self.name = role + (f" ({own})" if own not in (role, "<lambda>") else "")
+        self.name += f" of {stage}" if stage else ""
+        # What the report calls a lone input and a lone output.
+        self.symbols: tuple[str, str] = getattr(inspect.unwrap(function), "_symbols", ("x", "y"))
+        self._wants_jax: bool | None = None
+
+    def __call__(self, arguments: Callable[[], tuple[PyTree, ...]]) -> PyTree:
+        """The result for the `arguments()`, which are made anew for each attempt."""
+        try:
+            result = self._attempt(arguments(), bool(self._wants_jax))
+        except InputError as error:
+            raise InputError(f"{self.name}: {error}") from None
+        except Exception as error:
+            failure = InputError(f"{self.name} raised {type(error).__name__}: {error}")
+            if self._wants_jax is not None or not isinstance(error, AttributeError | TypeError):
+                raise failure from error
+            try:
+                result, self._wants_jax = self._attempt(arguments(), True), True
+            except Exception:
+                raise failure from error
+        self._wants_jax = bool(self._wants_jax)
+        return result
+
+    def _attempt(self, arguments: tuple[PyTree, ...], in_jax: bool) -> PyTree:
+        if in_jax:
+            arguments = jax.tree.map(_to_jax, arguments)
+        # Steps that leave the function's domain are expected, and are dealt with by their NaNs.
+        with running(self.name), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            return self.function(*arguments)
+
+
+def _to_jax(leaf: Any) -> Any:
+    return jnp.asarray(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf
+
+
+def require_finite(vector: Flat, layout: Layout, what: str) -> Flat:
+    if not (finite := np.isfinite(vector)).all():
+        place = int(finite.argmin())
+        count = np.count_nonzero(~finite)
+        raise InputError(
+            f"{what} {'NaN' if np.isnan(vector[place]) else 'infinity'} in "
+            f"{layout.holder(place).label(place)}"
+            + (f", and {count - 1} more values that are not finite" if count > 1 else "")
+            + ". Look for a value that is never set, or choose a state at which the code works."
+        )
+    return vector

@@ -1,0 +1,50 @@
+"""Weighted inner products, ⟨a, b⟩ = aᵀ W b."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.linalg import LinAlgError, cho_factor, cho_solve
+
+from dagrad.adjoint.layout import Flat, Layout
+from dagrad.errors import InputError
+from dagrad.linalg.checks import is_numbers
+
+
+class Weights:
+    """W: positive numbers that broadcast to each variable, or one matrix for a real vector."""
+
+    def __init__(self, given: Any, layout: Layout, name: str) -> None:
+        self._matrix, self._diagonal = None, np.ones(1)
+        if given is None:
+            return
+        given = jax.tree.map(lambda a: np.asarray(a, float), given, is_leaf=is_numbers)
+        is_vector = [v.shape for v in layout.variables] == [(layout.size,)]
+        if is_vector and np.shape(given) == (layout.size, layout.size):
+            self._matrix, self._factor = given, _factorise(given, name)
+            return
+        like = layout.unpack(np.ones(layout.size), wide=True)
+        try:
+            full = jax.tree.map(lambda w, part: jax.tree.map(lambda a: w * a, part), given, like)
+        except ValueError as error:
+            raise InputError(f"{name} must be shaped like the variables: {error}") from None
+        self._diagonal = layout.pack(full, name)
+        for variable in layout.variables:
+            variable.view(self._diagonal)[:] = variable.view(self._diagonal)[..., :1]
+        if not (np.isfinite(self._diagonal) & (self._diagonal > 0)).all():
+            raise InputError(f"{name} must be positive and finite.")
+
+    def apply(self, vector: Flat) -> Flat:
+        return self._diagonal * vector if self._matrix is None else self._matrix @ vector
+
+    def solve(self, vector: Flat) -> Flat:
+        return vector / self._diagonal if self._matrix is None else cho_solve(self._factor, vector)
+
+
+def _factorise(matrix: np.ndarray, name: str) -> Any:
+    try:
+        if abs(matrix - matrix.T).max() <= 1e-6 * abs(matrix).max():
+            return cho_factor(matrix)
+    except (LinAlgError, ValueError):
+        pass
+    raise InputError(f"{name} must be symmetric and positive definite.")

@@ -1,0 +1,112 @@
+"""The state and the constants of `dagrad check-adjoint`, from files and numbers."""
+
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from charset_normalizer import from_bytes
+from jaxtyping import Float
+
+from dagrad.adjoint.library import Forward
+from dagrad.errors import InputError
+from dagrad.paths import existing
+
+
+def state_from(options: list[str]) -> Any:
+    """One array, or a dict of them."""
+    given = _given(options, "--at")
+    if None in given and len(given) > 1:
+        raise InputError("With several --at, name each variable: --at NAME=FILE.")
+    return given.get(None, given)
+
+
+def constants_from(options: list[str]) -> dict[str, Any]:
+    if None in (given := _given(options, "--constant")):
+        raise InputError("--constant must be NAME=FILE or NAME=NUMBER, or a .npz file.")
+    return given
+
+
+def library_state(options: list[str], routine: Forward, seed: int) -> Any:
+    """The routine's inputs, in its shapes and types. A flat list is in its order of storage."""
+    given, rng, state = _given(options, "--at"), np.random.default_rng(abs(seed)), {}
+    if unknown := set(given) - {None, *routine._inputs}:
+        raise InputError(f"--at gives {min(unknown)}; the inputs are {', '.join(routine._inputs)}.")
+    if len(routine._inputs) > 1 and np.ndim(given.get(None, 0)):
+        raise InputError(f"--at needs NAME=FILE for each of {', '.join(routine._inputs)}.")
+    for name in routine._inputs:
+        if (value := given.get(name, given.get(None))) is None:
+            raise InputError(f"--at gives no value for {name}; add --at {name}=FILE or =NUMBER.")
+        shape, dtype = routine._declared[name].shape, routine._declared[name].dtype
+        if not np.ndim(value) and shape:  # equal values would hide a wrong index
+            spread = rng.uniform(-0.2, 0.2, (2, *shape))
+            value = value * (1 + spread[0] + (1j * spread[1] if dtype.kind == "c" else 0))
+        elif np.ndim(value) == 1 and value.size == np.prod(shape):
+            value = value.reshape(shape, order=routine._order)
+        if np.shape(value) != shape or (np.iscomplexobj(value) and dtype.kind != "c"):
+            raise InputError(
+                f"--at gives {name} as {np.result_type(value)} of shape {np.shape(value)}, but "
+                f"{routine.__name__} takes {dtype} of shape {shape}."
+            )
+        state[name] = np.asarray(value, dtype)
+    return state if len(state) > 1 else state[routine._inputs[0]]
+
+
+def _given(options: list[str], option: str) -> dict[Any, Any]:
+    """Values by name. One that has no name is under None."""
+    given = {}
+    for text in options:
+        name, _, source = text.partition("=")
+        if not (source and name.isidentifier()) or Path(text).is_file():
+            name, source = None, text
+        value = _value(source)
+        if isinstance(value, dict) and name:
+            if name not in value:
+                raise InputError(f"{source} has no array {name}. It has: {', '.join(value)}.")
+            value = value[name]
+        for key, each in (value if isinstance(value, dict) else {name: value}).items():
+            if key in given:
+                raise InputError(f"{option} gives {key or 'a value with no name'} twice.")
+            given[key] = each
+    return given
+
+
+def _value(source: str) -> Any:
+    try:
+        return int(source) if source.lstrip("+-").isdigit() else _number(source)
+    except ValueError:
+        path = existing(source)
+    if path.suffix.lower() not in (".npy", ".npz"):
+        return _numbers_in(path)
+    try:
+        with path.open("rb") as file:
+            loaded = np.load(file)
+            arrays = {"arr_0": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
+    except (ValueError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path} is damaged, or is not a NumPy file of numbers: {error}") from None
+    if any(array.dtype.kind not in "biufc" for array in arrays.values()):
+        raise InputError(f"{path} must hold numbers only.")
+    return arrays["arr_0"] if list(arrays) == ["arr_0"] else arrays
+
+
+def _number(word: str) -> float:
+    return float(word.lower().replace("d", "e").replace("−", "-"))
+
+
+def _numbers_in(path: Path) -> Float[np.ndarray, " n"]:
+    """Numbers between blanks, as `write(*,*)` and `np.savetxt` give them."""
+    if (text := from_bytes(path.read_bytes()).best()) is None:
+        raise InputError(f"{path} is not text; give numbers between blanks, or a .npy file.")
+    numbers = []
+    for row, line in enumerate(str(text).lstrip("\ufeff").splitlines(), 1):
+        for word in line.partition("#")[0].split():
+            try:
+                numbers.append(_number(word))
+            except ValueError:
+                raise InputError(
+                    f"{path}, line {row}: {word!r:.40} is not a number. Write numbers with decimal "
+                    "points and blanks between them, and start a comment with #."
+                ) from None
+    if not numbers:
+        raise InputError(f"{path} holds no numbers.")
+    return np.array(numbers)
