@@ -1,28 +1,15 @@
 """The cost of grid covariances as the grid grows, and of a small 4D-Var.
 
-python benchmarks/speed.py
+python -m benchmarks.speed
 """
-
-import statistics
-import time
-from collections.abc import Callable
 
 import jax
 import numpy as np
 
 import dagrad as dg
+from benchmarks.timing import timed
 from dagrad.covariance import Matern32, Spatial
 from dagrad.linalg.maps import prepared
-
-
-def timed(run: Callable[[], object]) -> tuple[float, float]:
-    """Seconds for the first call, which compiles, and the median of seven more."""
-    seconds = []
-    for _ in range(8):
-        start = time.perf_counter()
-        jax.block_until_ready(run())
-        seconds.append(time.perf_counter() - start)
-    return seconds[0], statistics.median(seconds[1:])
 
 
 def covariance_product(name: str, B: Spatial) -> None:

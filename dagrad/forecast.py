@@ -1,5 +1,6 @@
 """The one loop that runs a model through time."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
@@ -14,6 +15,7 @@ from dagrad.errors import InputError
 from dagrad.linalg import tree
 from dagrad.linalg.checks import as_callable, as_floats, fail_if, is_traced, output_of
 from dagrad.linalg.tree import Vector
+from dagrad.models.stepping import step_of
 
 T = TypeVar("T")
 Model: TypeAlias = Callable[[Vector, Int[Array, ""]], Vector]
@@ -29,7 +31,9 @@ class Probe(NamedTuple):
 
 
 def check_model(model: Model, state: PyTree) -> None:
-    after = output_of(model, "model", state, jax.ShapeDtypeStruct((), jnp.int32))
+    after = output_of(
+        functools.partial(step_of, model), "model", state, jax.ShapeDtypeStruct((), jnp.int32)
+    )
     if not tree.same_shapes(after, state):
         raise InputError(
             f"model returns shape {tree.shapes(after)}, but the state has {tree.shapes(state)}; "
@@ -37,7 +41,7 @@ def check_model(model: Model, state: PyTree) -> None:
         )
 
 
-def _choose(storage: Storage, state: Vector, count: int) -> Storage:
+def choose(storage: Storage, state: Vector, count: int) -> Storage:
     if storage != "auto":
         return storage
     # A stored step keeps ten or more states' worth of intermediate values.
@@ -59,7 +63,7 @@ def run(
     """
     if model is None or count == 0:
         return [jax.tree.map(lambda a: a[None], p.read(state, jnp.asarray(0))) for p in probes]
-    storage = _choose(storage, state, count)
+    storage = choose(storage, state, count)
     shapes = [jax.eval_shape(probe.read, state, jnp.asarray(0)) for probe in probes]
 
     # Steps with nothing to read write zeros to a spare last row.
@@ -81,7 +85,7 @@ def run(
         return [write(*each) for each in zip(tables, probes, shapes, now, strict=True)]
 
     def advance(x: Vector, step: Array) -> Vector:
-        return jax.tree.map(lambda new, old: new.astype(old.dtype), model(x, step), x)
+        return jax.tree.map(lambda new, old: new.astype(old.dtype), step_of(model, x, step), x)
 
     if storage != "store":
         advance = jax.checkpoint(advance, prevent_cse=False)
@@ -94,7 +98,7 @@ def run(
     tables = [tree.zeros(like, len(p.steps) + 1) for like, p in zip(shapes, probes, strict=True)]
     carry = state, record(tables, state, [s[0] for s in schedule])
     inputs = jnp.arange(count, dtype=jnp.int32), [s[1:] for s in schedule]
-    scan = _scan_in_segments if storage == "checkpoint" else jax.lax.scan
+    scan = scan_in_segments if storage == "checkpoint" else jax.lax.scan
     (_, tables), _ = scan(body, carry, inputs)
     return jax.tree.map(lambda table: table[:-1], tables)
 
@@ -117,16 +121,19 @@ def repeat(advance: Callable[[T, Array], T], carry: T, start: Any, count: Any, m
     return jax.lax.scan(body, carry, jnp.arange(length, dtype=jnp.int32))[0]
 
 
-def _scan_in_segments(body: Callable[..., Any], carry: Any, inputs: Any) -> tuple[Any, None]:
+def scan_in_segments(body: Callable[..., Any], carry: Any, inputs: Any) -> tuple[Any, Any]:
+    """`jax.lax.scan`, whose derivative keeps about 2√count carries."""
     count = len(inputs[0])
     length = math.isqrt(count)
     whole = count - count % length
     segment = jax.checkpoint(lambda c, part: jax.lax.scan(body, c, part), prevent_cse=False)
     parts = jax.tree.map(lambda a: a[:whole].reshape(-1, length), inputs)
-    carry, _ = jax.lax.scan(segment, carry, parts)
+    carry, outputs = jax.lax.scan(segment, carry, parts)
+    outputs = jax.tree.map(lambda a: a.reshape(whole, *a.shape[2:]), outputs)
     if whole < count:
-        carry, _ = jax.lax.scan(body, carry, jax.tree.map(lambda a: a[whole:], inputs))
-    return carry, None
+        carry, rest = jax.lax.scan(body, carry, jax.tree.map(lambda a: a[whole:], inputs))
+        outputs = jax.tree.map(lambda *both: jnp.concatenate(both), outputs, rest)
+    return carry, outputs
 
 
 def trajectory(model: Model, state: Vector, steps: ArrayLike, *, throw: bool = True) -> Vector:

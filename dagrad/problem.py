@@ -1,14 +1,14 @@
 """The description of an assimilation problem, and its checks."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from dagrad.covariance.base import Covariance, is_covariance
-from dagrad.covariance.block import as_covariance
+from dagrad.covariance.base import Covariance
+from dagrad.covariance.block import as_covariance, is_whole
 from dagrad.errors import InputError
 from dagrad.forecast import Model, check_model
 from dagrad.grids.base import Grid
@@ -29,6 +29,13 @@ from dagrad.observations.instrument import Observations
 from dagrad.observations.operators import Matrix
 
 
+class Augmented(NamedTuple):
+    """A state, and parameters that are estimated with it."""
+
+    state: Any
+    parameters: dict[str, Any]
+
+
 class Problem(eqx.Module):
     """What is known about a state: a prior, observations, and a model that links their times.
 
@@ -36,8 +43,8 @@ class Problem(eqx.Module):
         background: the prior state at step 0, any pytree of arrays. Its dtype is the
             precision of the whole computation. It may be left out if an operator is a
             matrix, which then gives the size of the state.
-        background_error: B, a covariance or plain variances. Without it the cost has no
-            background term, and `background` is only the first guess.
+        background_error: B: a covariance, plain variances, or a network in place of B^½. Without
+            it the cost has no background term, and `background` is only the first guess.
         observations: one `Observations`, or a list with one for each instrument.
         model: `model(state, step)`, which advances one step.
         model_error: Q, added at each model step.
@@ -73,13 +80,16 @@ class Problem(eqx.Module):
         self.background = as_floats(background, "background")
         if not tree.size(self.background):
             raise InputError("background is empty; give at least one value.")
-        self.background_error = as_floats(background_error, "background_error", is_covariance)
+        self.background_error = as_floats(background_error, "background_error", is_whole)
         self.model = None if model is None else as_callable(model, "model")
-        self.model_error = as_floats(model_error, "model_error", is_covariance)
+        self.model_error = as_floats(model_error, "model_error", is_whole)
         self.grid = grid
         steps = [each._steps() for each in instruments]
         counted = len(steps) > 1 and not is_traced(steps)
         self._times = len(np.unique(np.concatenate(steps))) if counted else None
+        self._check()
+
+    def _check(self) -> None:
         self._check_shapes()
         refuse(self._state_faults())
 

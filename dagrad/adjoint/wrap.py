@@ -1,8 +1,4 @@
-"""Code from outside JAX as a model or an operator, through host callbacks.
-
-Its tangent is a JAX primitive whose transpose is its adjoint, so `jax.linearize`,
-`jax.linear_transpose` and `jax.grad` all work on it, and hence every method does.
-"""
+"""Code from outside JAX as a model or an operator, through host callbacks."""
 
 import threading
 from collections.abc import Callable
@@ -12,9 +8,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import ShapedArray
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Int, PyTree
 
 from dagrad.adjoint.chain import at_step
@@ -22,6 +15,7 @@ from dagrad.adjoint.routine import Routine
 from dagrad.errors import InputError
 from dagrad.linalg import tree
 from dagrad.linalg.checks import as_floats, is_numbers
+from dagrad.linalg.products import Products
 
 Function = Callable[..., Any]
 
@@ -86,91 +80,22 @@ class _Code:
         return jax.pure_callback(on_host, like, step, *arguments, vmap_method="sequential")
 
 
-@dataclass(frozen=True, eq=False)
-class _Site:
-    """The code, and the shapes that it takes and gives at one place in a program."""
-
-    code: _Code
-    inputs: PyTree
-    outputs: PyTree
-
-    def gives(self, transposed: bool) -> PyTree:
-        return self.inputs if transposed else self.outputs
-
-    @property
-    def fixed(self) -> int:
-        """How many of the primitive's arguments are the step and the state."""
-        return 1 + len(jax.tree.leaves(self.inputs))
-
-
 def _call(code: _Code, like: PyTree, state: PyTree, step: Any) -> PyTree:
-    site = _Site(code, tree.structure(state), like)
+    shapes = tree.structure(state)
 
-    @jax.custom_jvp
-    def function(x: PyTree, step: Array) -> PyTree:
-        return code.run("forward", like, step, x)
+    def flat(role: str, gives: PyTree, *takes: PyTree) -> Function:
+        def routine(fixed: list[Array], *lists: list[Array]) -> list[Array]:
+            arguments = map(jax.tree.unflatten, map(jax.tree.structure, takes), lists)
+            return jax.tree.leaves(code.run(role, gives, fixed[0], *arguments))
 
-    @function.defjvp
-    def _(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
-        x, step = primals
-        leaves = jax.tree.leaves((step, x, tangents[0]))
-        dy = _product.bind(*leaves, site=site, transposed=False, batch=())
-        return function(x, step), jax.tree.unflatten(jax.tree.structure(like), dy)
+        return routine
 
-    return function(state, jnp.asarray(step, jnp.int32))
-
-
-def _evaluate(*leaves: Array, site: _Site, transposed: bool, batch: tuple[int, ...]) -> list[Array]:
-    def one(step: Array, *rest: Array) -> list[Array]:
-        structure = jax.tree.structure((site.inputs, site.gives(not transposed)))
-        role = "adjoint" if transposed else "tangent"
-        arguments = jax.tree.unflatten(structure, rest)
-        return jax.tree.leaves(site.code.run(role, site.gives(transposed), step, *arguments))
-
-    function: Function = one
-    for _ in batch:
-        function = jax.vmap(function)
-    return function(*leaves)
-
-
-def _shapes(*_: Any, site: _Site, transposed: bool, batch: tuple[int, ...]) -> list[ShapedArray]:
-    return [ShapedArray(batch + a.shape, a.dtype) for a in jax.tree.leaves(site.gives(transposed))]
-
-
-def _transpose(cotangents: Any, *leaves: Any, site: _Site, transposed: bool, batch: Any) -> list:
-    given = [*leaves[: site.fixed], *map(ad.instantiate_zeros, cotangents)]
-    results = _product.bind(*given, site=site, transposed=not transposed, batch=batch)
-    wanted = zip(leaves[site.fixed :], results, strict=True)
-    return [None] * site.fixed + [r if ad.is_undefined_primal(a) else None for a, r in wanted]
-
-
-def _jvp(primals: Any, tangents: Any, *, site: _Site, **settings: Any) -> tuple[Any, Any]:
-    if any(type(tangent) is not ad.Zero for tangent in tangents[1 : site.fixed]):
-        raise InputError(
-            "Wrapped code has first derivatives only. To differentiate an analysis made with it, "
-            'give the method `derivative="gauss-newton"`.'
-        )
-    moved = [*primals[: site.fixed], *map(ad.instantiate_zeros, tangents[site.fixed :])]
-    value, change = (_product.bind(*each, site=site, **settings) for each in (primals, moved))
-    return value, change
-
-
-def _batch(leaves: Any, axes: Any, *, batch: tuple[int, ...], **settings: Any) -> tuple[Any, Any]:
-    pairs = list(zip(leaves, axes, strict=True))
-    size = next(leaf.shape[axis] for leaf, axis in pairs if axis is not None)
-    stacked = [
-        jnp.broadcast_to(leaf, (size, *leaf.shape)) if axis is None else jnp.moveaxis(leaf, axis, 0)
-        for leaf, axis in pairs
-    ]
-    results = _product.bind(*stacked, batch=(size, *batch), **settings)
-    return results, [0] * len(results)
-
-
-_product = Primitive("hand_coded_jacobian_product")
-_product.multiple_results = True
-_product.def_impl(_evaluate)
-_product.def_abstract_eval(_shapes)
-mlir.register_lowering(_product, mlir.lower_fun(_evaluate))
-ad.primitive_transposes[_product] = _transpose
-ad.primitive_jvps[_product] = _jvp
-batching.primitive_batchers[_product] = _batch
+    products = Products(
+        flat("forward", like, shapes),
+        flat("tangent", like, shapes, shapes),
+        flat("adjoint", shapes, shapes, like),
+        "Wrapped code has first derivatives only. To differentiate an analysis made with it, "
+        'give the method `derivative="gauss-newton"`.',
+    )
+    results = products([jnp.asarray(step, jnp.int32)], jax.tree.leaves(state))
+    return jax.tree.unflatten(jax.tree.structure(like), results)

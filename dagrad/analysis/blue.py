@@ -11,6 +11,7 @@ from dagrad.analysis.gain import Joseph, gain_solution, innovation_system, refus
 from dagrad.analysis.method import Method, Solution, direct, required_background
 from dagrad.covariance import Covariance, LowRank
 from dagrad.covariance.base import Reshaped
+from dagrad.covariance.decoder import require_linear, root_of
 from dagrad.linalg import tree
 from dagrad.linalg.checks import check_choice
 from dagrad.linalg.dense import matmul
@@ -67,7 +68,7 @@ class _Information:
     def __init__(self, window: Window) -> None:
         self.window, B, R = window, window.B, window.R
         self.like = window.background if B is None else B.control_structure
-        self.U = (lambda x: x) if B is None else prepared(B._root, self.like)
+        self.U = (lambda x: x) if B is None else root_of(require_linear(B))
         unknowns, count = tree.size(self.like), tree.size(R.control_structure)
         refuse_large(max(count + unknowns, tree.size(window.background)) * unknowns)
 

@@ -1,8 +1,11 @@
 """The variational cost function, in the control variable."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 
+from dagrad.covariance.decoder import root_of
 from dagrad.forecast import STORAGES, Storage
 from dagrad.linalg import tree
 from dagrad.linalg.checks import check_choice
@@ -10,7 +13,7 @@ from dagrad.linalg.maps import linearise, prepared
 from dagrad.linalg.minimum import Expansion
 from dagrad.linalg.tree import Scalar, Vector
 from dagrad.problem import Problem
-from dagrad.window import Window
+from dagrad.window import Observed, Window
 
 
 class CostFunction:
@@ -25,7 +28,7 @@ class CostFunction:
         check_choice(trajectory, "trajectory", STORAGES)
         self._window = window = Window(problem, trajectory)
         self._like = window.background if window.B is None else window.B.control_structure
-        self._root = (lambda x: x) if window.B is None else prepared(window.B._root, self._like)
+        self._root = (lambda x: x) if window.B is None else root_of(window.B)
         self._weigh = prepared(window.R._solve, window.values)
 
     @property
@@ -52,8 +55,22 @@ class CostFunction:
 
     def observation_cost(self, control: Vector) -> Scalar:
         """Jo"""
-        d = self._window.departures(self._window.observe(self.state(control)))
+        return self._misfit(self._window.observe(self.state(control)))
+
+    def _misfit(self, predicted: Observed) -> Scalar:
+        d = self._window.departures(predicted)
         return tree.dot(d, self._weigh(d)) / 2
+
+    def _quadratic(self, about: Vector) -> Callable[[Vector], Scalar]:
+        """J with the decoder, the model and the operators linearised at this control's state."""
+        fixed = jax.lax.stop_gradient(self.state(about))
+
+        def cost(control: Vector) -> Scalar:
+            x = tree.add(*jax.jvp(self.state, (about,), (tree.add(control, about, -1),)))
+            predicted = jax.jvp(self._window.observe, (fixed,), (tree.add(x, fixed, -1),))
+            return self.background_cost(control) + self._misfit(tree.add(*predicted))
+
+        return cost
 
     def _expand(self, control: Vector) -> Expansion:
         window = self._window

@@ -7,12 +7,14 @@ from jaxtyping import Array, Bool, Int
 from dagrad.analysis.method import Method, Solution
 from dagrad.analysis.variational import Var4D
 from dagrad.covariance import Covariance
+from dagrad.covariance.decoder import Linearised
 from dagrad.errors import InputError
 from dagrad.linalg.checks import raise_outcome
 from dagrad.linalg.partition import Packed, replaced
 from dagrad.linalg.status import ADVICE, History, Status
 from dagrad.linalg.tree import Vector
 from dagrad.problem import Problem
+from dagrad.window import Window
 
 
 class Analysis(eqx.Module):
@@ -31,6 +33,7 @@ class Analysis(eqx.Module):
     iterations: Int[Array, ""]
     history: History
     inner_history: History | None
+    _control: Vector = eqx.field(repr=False)
     _source: Packed = eqx.field(repr=False)
 
     @property
@@ -47,8 +50,16 @@ class Analysis(eqx.Module):
         """The analysis error covariance, as an operator that works when it is used."""
         if self.status.ndim:
             raise InputError("This is a batch of analyses; use `covariance` inside `vmap`.")
-        problem, method = self._source.unpack()
+        problem, method = self._posed()
         return method._covariance(problem, self.state)
+
+    def _posed(self) -> tuple[Problem, Method]:
+        """The problem, with any decoder linearised at the analysis, and the method."""
+        problem, method = self._source.unpack()
+        if self._control is not None:
+            B = Linearised(Window(problem).B, self._control)  # type: ignore
+            problem = replaced(problem, background_error=B)
+        return problem, method
 
 
 def analyse(problem: Problem, method: Method | None = None, *, throw: bool = True) -> Analysis:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from dagrad.covariance import Covariance
+from dagrad.covariance.decoder import require_linear
 from dagrad.errors import InputError
 from dagrad.linalg import tree
 from dagrad.linalg.status import History, Status, append, empty_history, first_of
@@ -22,6 +23,7 @@ class Solution(NamedTuple):
     iterations: Int[Array, ""]
     history: History
     inner_history: History | None = None
+    control: Vector = None  # kept only for a decoder, whose covariance depends on it
 
 
 class Method(eqx.Module):
@@ -48,7 +50,7 @@ def direct(state: Vector, Jb: Scalar, Jo: Scalar, determined: Array | bool = Tru
 def required_background(window: Window, method: str) -> Covariance:
     if window.B is None:
         raise InputError(f"{method} needs a background_error. Without one, use BLUE or Var4D.")
-    return window.B
+    return require_linear(window.B)
 
 
 def require_one_time(problem: Problem, method: str) -> None:

@@ -79,7 +79,7 @@ class PSAS(Method):
             )
 
         result = detached(iterate)
-        u = as_solution(product, b, result.solution, throw=throw)
+        u = as_solution(product, b, result.solution, result.converged, throw=throw)
         state = tree.add(window.background, B(Ht(tree.multiply(scale, u))))
         status = first_of(
             (~(tree.finite(state) & jnp.isfinite(result.residual_norm)), Status.NOT_FINITE),

@@ -1,5 +1,7 @@
 """3D-Var and strong-constraint 4D-Var."""
 
+from typing import Any, Literal
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,7 @@ from dagrad.analysis.cost import CostFunction
 from dagrad.analysis.inverse_hessian import InverseHessian
 from dagrad.analysis.method import Method, Solution, check_tolerance, require_one_time
 from dagrad.covariance import Covariance
+from dagrad.covariance.decoder import is_linear
 from dagrad.errors import InputError
 from dagrad.forecast import STORAGES, Storage
 from dagrad.linalg import tree
@@ -27,22 +30,47 @@ from dagrad.linalg.lbfgs import lbfgs
 from dagrad.linalg.minimum import Minimum
 from dagrad.linalg.status import Status
 from dagrad.linalg.tree import Vector
+from dagrad.linalg.unrolled import unrolled
 from dagrad.problem import Problem
+
+
+class _Fixed(eqx.Module):
+    """An optax optimiser, whose functions could not otherwise pass through `jax.jit`."""
+
+    rule: optax.GradientTransformation = eqx.field(static=True)
+
+
+def _as_optimiser(value: Any) -> Any:
+    if value is None or isinstance(value, _Fixed):
+        return value
+    if not (hasattr(value, "init") and hasattr(value, "update")):
+        raise InputError(
+            "optimiser must be an optax optimiser, such as `optax.lbfgs()`, or a module with the "
+            "same `init` and `update`."
+        )
+    return value if isinstance(value, eqx.Module) else _Fixed(value)
 
 
 class _Variational(Method):
     incremental: bool | None = eqx.field(default=None, static=True, kw_only=True)
-    optimiser: optax.GradientTransformation | None = eqx.field(
-        default=None, static=True, kw_only=True
-    )
+    optimiser: Any = eqx.field(default=None, kw_only=True, converter=_as_optimiser)
     tolerance: float | None = eqx.field(default=None, static=True, kw_only=True)
     max_iterations: int = eqx.field(default=5000, static=True, kw_only=True)
     outer_loops: int = eqx.field(default=200, static=True, kw_only=True)
     inner_iterations: int | None = eqx.field(default=None, static=True, kw_only=True)
     lanczos_vectors: int | None = eqx.field(default=None, static=True, kw_only=True)
     precondition: bool = eqx.field(default=True, static=True, kw_only=True)
+    derivative: Literal["exact", "gauss-newton"] = eqx.field(
+        default="exact", static=True, kw_only=True
+    )
+    unroll: int | None = eqx.field(default=None, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
+        check_choice(self.derivative, "derivative", ("exact", "gauss-newton"))
+        if self.unroll is not None:
+            as_count(self.unroll, "unroll")
+            if self.incremental or self.derivative != "exact":
+                raise InputError("`unroll` goes without `incremental` and `derivative`.")
         check_tolerance(self.tolerance)
         as_count(self.max_iterations, "max_iterations")
         as_count(self.outer_loops, "outer_loops")
@@ -50,19 +78,20 @@ class _Variational(Method):
             as_count(self.inner_iterations, "inner_iterations")
         if self.lanczos_vectors is not None:
             as_count(self.lanczos_vectors, "lanczos_vectors", least=0)
-        if self.optimiser is not None and not hasattr(self.optimiser, "update"):
-            raise InputError("optimiser must be an optax optimiser, such as `optax.lbfgs()`.")
         if self.optimiser is not None and self.incremental:
             raise InputError("An optimiser minimises the full cost; leave out `incremental`.")
 
     def _minimise(self, cost: CostFunction) -> Minimum:
-        start = cost.start
+        start, optimiser = cost.start, self.optimiser
+        optimiser = optimiser.rule if isinstance(optimiser, _Fixed) else optimiser
+        if self.unroll is not None:
+            return unrolled(cost, start, optimiser, self.unroll)
         # With no background, nothing bounds the Hessian below, and a small gradient says less.
         default = default_tolerance(start) if cost.has_background else tight_tolerance(start)
         tolerance = default if self.tolerance is None else self.tolerance
         limits = {"tolerance": tolerance, "max_iterations": self.max_iterations}
-        if self.optimiser is not None:
-            return descend(cost, start, self.optimiser, **limits)
+        if optimiser is not None:
+            return descend(cost, start, optimiser, **limits)
         if self.incremental is False:
             return lbfgs(cost, start, **limits)
         kept = self.lanczos_vectors
@@ -77,14 +106,18 @@ class _Variational(Method):
         )
 
     def _solution(self, cost: CostFunction, throw: bool) -> Solution:
-        minimum = detached(lambda: self._minimise(cost))
-        status = minimum.status
+        minimum = self._minimise(cost) if self.unroll else detached(lambda: self._minimise(cost))
+        control, status = minimum.control, minimum.status
         if not cost.has_background:
             unseen = ~detached(lambda: _is_determined(cost, minimum.control))
             status = jnp.where(unseen & (status != Status.NOT_FINITE), Status.UNDETERMINED, status)
-        accuracy = max(tight_tolerance(cost.start), min(self.tolerance or 1, 1e-8))
-        control = as_minimum(lambda c: cost(c), minimum.control, tolerance=accuracy, throw=throw)
-        return Solution(cost.state(control), status.astype(jnp.int32), *minimum[2:])
+        if not self.unroll:
+            J = cost.__call__ if self.derivative == "exact" else cost._quadratic(control)
+            accuracy = max(tight_tolerance(cost.start), min(self.tolerance or 1, 1e-8))
+            found = status == Status.CONVERGED
+            control = as_minimum(J, control, found, tolerance=accuracy, throw=throw)
+        kept = None if is_linear(cost._window.B) else control
+        return Solution(cost.state(control), status.astype(jnp.int32), *minimum[2:], kept)
 
 
 def _is_determined(cost: CostFunction, control: Vector) -> Bool[Array, ""]:
@@ -136,6 +169,10 @@ class Var4D(_Variational):
         lanczos_vectors: residuals kept for re-orthogonalisation and eigenpairs. By
             default up to 64, within 16 MiB.
         precondition: precondition later outer loops with eigenpairs from earlier ones.
+        derivative: the Hessian in the implicit derivative of the analysis. "gauss-newton"
+            neglects the curvature of the model and the operators, and costs less.
+        unroll: take exactly this many steps of `optimiser`, or of Nesterov's method, and
+            differentiate those steps. The optimiser may be a module with weights to learn.
         trajectory: what the adjoint keeps: "store" (everything), "recompute" (one state
             for each step) or "checkpoint" (about 2√steps states). "auto" goes by size.
     """

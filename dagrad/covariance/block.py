@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from dagrad.covariance.base import Covariance, Entries, is_covariance
+from dagrad.covariance.decoder import Decoder
 from dagrad.covariance.matrices import Dense, Diagonal
 from dagrad.errors import InputError
 from dagrad.linalg import tree
@@ -25,16 +26,18 @@ class Block(Covariance):
     parts: PyTree
 
     def __init__(self, parts: PyTree) -> None:
-        self.parts = as_floats(parts, "parts", keep=is_covariance)
+        self.parts = as_floats(parts, "parts", keep=is_whole)
 
     def _map(self, function: Callable[..., Any], *vectors: Vector) -> Any:
         def on_part(part: Any, *pieces: Vector) -> Any:
-            if not is_covariance(part):
+            if callable(part):
+                part = Decoder(part)
+            elif not is_covariance(part):
                 square = part.ndim == 2 and part.shape[0] == part.shape[1]
                 part = Dense(part) if square else Diagonal(part)
             return function(part, *pieces)
 
-        return jax.tree.map(on_part, self.parts, *vectors, is_leaf=is_covariance)
+        return jax.tree.map(on_part, self.parts, *vectors, is_leaf=is_whole)
 
     def _list(self) -> list[Covariance]:
         return jax.tree.leaves(self._map(lambda c: c), is_leaf=is_covariance)
@@ -77,7 +80,7 @@ class Block(Covariance):
             yield from part._faults()
 
     def _conform(self, like: PyTree) -> Covariance:
-        parts, layout = jax.tree.flatten_with_path(self.parts, is_leaf=is_covariance)
+        parts, layout = jax.tree.flatten_with_path(self.parts, is_leaf=is_whole)
         try:
             pieces = layout.flatten_up_to(like)
         except (ValueError, TypeError):
@@ -89,10 +92,17 @@ class Block(Covariance):
         return Block(layout.unflatten(conformed))
 
 
+def is_whole(value: Any) -> bool:
+    """Whether this is a covariance or a decoder, and not plain variances or a tree of parts."""
+    return is_covariance(value) or callable(value)
+
+
 def as_covariance(value: Any, like: PyTree) -> Covariance:
     """A covariance on `like`, from a covariance or from plain variances."""
     if is_covariance(value):
         return value._conform(like)
+    if callable(value):
+        return Decoder(value)._conform(like)
     if not eqx.is_array(value):
         return Block(value)._conform(like)
     n = tree.size(like)

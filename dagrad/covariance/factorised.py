@@ -5,6 +5,7 @@ from typing import Any
 from jaxtyping import PyTree
 
 from dagrad.covariance.base import Covariance, Entries
+from dagrad.covariance.decoder import root_of
 from dagrad.linalg.maps import prepared
 from dagrad.linalg.tree import Vector
 
@@ -18,7 +19,7 @@ class Factorised(Covariance):
 
     def __init__(self, inner: Covariance) -> None:
         self.inner = inner
-        self._factor = prepared(inner._root, inner.control_structure)
+        self._factor = root_of(inner)
         self._product = prepared(inner._apply, inner.structure)
 
     @property

@@ -22,6 +22,7 @@ from dagrad.experiments.time_window import analyse_window
 from dagrad.forecast import Model, check_model
 from dagrad.grids import LatLon
 from dagrad.linalg.checks import as_count, check_choice
+from dagrad.problem import Problem
 
 METHODS = ("3dvar", "4dvar", "psas", "oi", "blue")
 _MAX_STEPS = 10_000
@@ -48,6 +49,7 @@ class FieldAnalysis:
     statistics: Statistics
     fitted: bool  # false if the reports were too few, and what was not given was assumed
     model_error: Statistics | None
+    problem: Problem  # as solved: on the model's grid, or with no model, for the increment
 
     @property
     def increment(self) -> Float[np.ndarray, "*time lat lon"]:
@@ -167,6 +169,7 @@ def analyse_reports(
         statistics=statistics,
         fitted=can_fit(innovations),
         model_error=model_error,
+        problem=increment.problem,
     )
 
 

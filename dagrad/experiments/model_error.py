@@ -15,6 +15,7 @@ from dagrad.errors import AnalysisError
 from dagrad.experiments.one_time import increment_problem, interpolation_for
 from dagrad.forecast import Model, trajectory
 from dagrad.grids import LatLon
+from dagrad.models.stepping import step_of
 from dagrad.observations import Interpolate
 from dagrad.problem import Problem
 
@@ -114,7 +115,7 @@ def _forecasts(
 
     def forecast(increment: Array) -> Array:
         def shifted(state: Array, step: Array) -> Array:
-            return model(state, step + begin)
+            return step_of(model, state, step + begin)
 
         final = trajectory(shifted, background + increment, end - begin, throw=False)
         return observe(final - background)

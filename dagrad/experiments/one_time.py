@@ -29,6 +29,7 @@ class Increment(NamedTuple):
     error: Float[np.ndarray, "*time lat lon"]
     method: str
     iterations: int
+    problem: Problem
 
 
 def interpolation_for(count: int) -> OptimalInterpolation:
@@ -67,5 +68,5 @@ def analyse_one_time(
     # All the methods share one covariance, and this is the cheapest way to its diagonal.
     variance = interpolation._covariance(problem, analysis.state).diagonal()
     return Increment(
-        np.asarray(analysis.state), np.sqrt(variance), method, int(analysis.iterations)
+        np.asarray(analysis.state), np.sqrt(variance), method, int(analysis.iterations), problem
     )

@@ -90,6 +90,7 @@ def analyse_window(
         background_error=statistics.background_error(grid),
         observations=_observations(grid, background, innovations, statistics, model_error),
         model=dynamics.model,
+        grid=grid,
     )
     progress("Running 4D-Var")
     analysis = analyse(problem, _METHOD)
@@ -105,7 +106,9 @@ def analyse_window(
         observed = innovations.times
         growth = wander(observed, steps) / wander(observed, observed).mean()
         variance = variance + growth[:, None, None] * model_error.std_at(grid.lat[:, None]) ** 2
-    return Increment(states - background, np.sqrt(variance), "4dvar", int(analysis.iterations))
+    return Increment(
+        states - background, np.sqrt(variance), "4dvar", int(analysis.iterations), problem
+    )
 
 
 @eqx.filter_jit

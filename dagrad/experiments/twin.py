@@ -13,6 +13,7 @@ from dagrad.linalg import tree
 from dagrad.linalg.checks import fail_if
 from dagrad.linalg.partition import replaced
 from dagrad.linalg.tree import Vector
+from dagrad.models.stepping import step_of
 from dagrad.problem import Problem
 from dagrad.window import Window, probe_of
 
@@ -67,7 +68,7 @@ def _simulate(nature: Problem, steps: Array, seed: Array | None) -> tuple[Vector
     noise = None if Q is None else sampler(Q, 1)
 
     def advance(x: Vector, step: Array) -> Vector:
-        x = x if model is None else model(x, step)
+        x = x if model is None else step_of(model, x, step)
         if noise is None:
             return x
         return jax.tree.map(lambda a, e: a + e[0], x, noise(jax.random.fold_in(keys[1], step)))

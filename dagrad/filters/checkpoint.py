@@ -66,7 +66,8 @@ class Checkpoint:
             raise self._foreign("`keep` differs")
         for name, table in records.items():
             table[: header["done"]] = arrays[name]
-        leaves = [jnp.asarray(arrays[name]) for name in carry]
+        # A field that the file lacks is a later addition, and keeps its starting value.
+        leaves = [jnp.asarray(arrays.get(name, fresh)) for name, fresh in carry.items()]
         return Saved(header["done"], jax.tree.unflatten(jax.tree.structure(like), leaves))
 
     def _read(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

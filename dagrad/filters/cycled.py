@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 from dagrad.analysis.method import Method
 from dagrad.analysis.optimal_interpolation import OptimalInterpolation
 from dagrad.analysis.variational import Var3D, Var4D
+from dagrad.covariance.decoder import Linearised, is_linear
 from dagrad.covariance.factorised import Factorised
 from dagrad.errors import InputError
 from dagrad.filters.estimate import Estimate
@@ -79,7 +80,10 @@ class Cycled(Filter):
         return Windows(problem, timeline, length, self.shift, self.reuse)
 
     def _bind(self, system: System, plan: Windows) -> Steps:
-        layout, B = system.layout, Factorised(system.B._conform(system.problem.background))
+        layout, B = system.layout, system.B._conform(system.problem.background)
+        B = Factorised(B) if is_linear(B) else B
+        # The spread takes a decoder as linear about the background.
+        linear = B if is_linear(B) else Linearised(B, tree.zeros(B.control_structure))
 
         def begin(_: Any) -> _Anchored:
             x = system.background
@@ -123,13 +127,14 @@ class Cycled(Filter):
 
             def variances() -> Array:
                 problem = posed(state.background, system.snapshot(state.opened))[0]
+                problem = replaced(problem, background_error=linear)
                 moved = onwards if plan.length else None
                 return analysis_variances(self.method, problem, state.analysis, moved)
 
             def forecast_variances() -> Array:
                 if not plan.length:
-                    return tree.flatten(B._diagonal())
-                return variances_after(B, state.background, onwards)
+                    return tree.flatten(linear._diagonal())
+                return variances_after(linear, state.background, onwards)
 
             before, after = jax.vmap(onwards)(jnp.stack([state.background, state.analysis]))
             return Outcome(

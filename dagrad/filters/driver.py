@@ -19,7 +19,7 @@ from dagrad.filters.run import Ending, Run, doubts
 from dagrad.filters.system import as_seed
 from dagrad.filters.timeline import Timeline
 from dagrad.linalg import tree
-from dagrad.linalg.checks import fail_if, inspectable, is_traced, raise_outcome
+from dagrad.linalg.checks import as_count, fail_if, inspectable, is_traced, raise_outcome
 from dagrad.linalg.partition import Packed, replaced
 from dagrad.linalg.status import Status
 from dagrad.linalg.tree import Vector
@@ -36,6 +36,7 @@ def cycle(
     start: Run | None = None,
     progress: bool | Callable[[int, int], None] = False,
     checkpoint: str | Path | None = None,
+    truncate: int | None = None,
     throw: bool = True,
 ) -> Run:
     """Forecast to each observation time in turn, and analyse there.
@@ -50,6 +51,8 @@ def cycle(
         start: an earlier run to continue, with observations at later steps.
         progress: show a bar on standard error, or call this with the times done and in all.
         checkpoint: a file to save the run in as it goes, and to resume from if it exists.
+        truncate: derivatives do not pass from one stretch of this many observation times to
+            the next. That biases them, but keeps them from exploding in a chaotic run.
         throw: raise if the run fails, and warn if it is doubtful. If false, `run.status`,
             `run.diverged` and `run.collapses` say so instead.
     """
@@ -69,6 +72,7 @@ def cycle(
         None if ensemble is None else as_members(ensemble, problem.background, method),
         ending and ending.state,
         throw,
+        None if truncate is None else as_count(truncate, "truncate"),
     )
     if progress or checkpoint is not None:
         carry, kept, report = in_pieces(job, progress, checkpoint)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from dagrad.covariance.decoder import is_linear
 from dagrad.errors import InputError
 from dagrad.filters.method import Filter
 from dagrad.filters.system import Stream, System, sampler
@@ -75,6 +76,8 @@ def _frame(members: Float[Array, "N m"]) -> Float[Array, "N m"]:
 def draw(system: System, count: int) -> Members:
     """Members with the background as their mean, and if they outnumber the state, B exactly."""
     B, key = system.B, system.key(Stream.START)
+    if not is_linear(B):
+        return system.background + sampler(B, count)(key)
     if count <= system.size:
         return system.background + centred(sampler(B, count)(key))
     white = _frame(jax.random.normal(key, (count, system.size), system.dtype))
@@ -91,7 +94,7 @@ def forecaster(
     Q, advance = system.Q, jax.vmap(system.advance, (0, None))
     if Q is None:
         return advance
-    noise = sampler(Q, count)
+    noise, exact = sampler(Q, count), exact and is_linear(Q)
     root = covariance_root(Q.dense()).T if exact and count > system.size else None
 
     def forecast(members: Members, step: Array) -> Members:

@@ -21,7 +21,7 @@ from dagrad.linalg import tree
 from dagrad.linalg.checks import Fault, not_positive
 from dagrad.linalg.dense import safe_sqrt
 from dagrad.linalg.tree import Scalar, Vector
-from dagrad.problem import Problem
+from dagrad.problem import Augmented, Problem
 
 GLOBAL = -1
 
@@ -72,6 +72,14 @@ class Localised(EnsembleFilter):
 
 
 def _sites(state: Vector, grid: Grid) -> Int[np.ndarray, " n"] | None:
+    if isinstance(state, Augmented):
+        # A parameter has a place only if it is a field on the grid. A bias never has.
+        parts = [_sites(state.state, grid)]
+        for name, value in sorted(state.parameters.items()):
+            for leaf in jax.tree.leaves(value):
+                placed = leaf.shape == grid.shape and name.startswith("model")
+                parts.append(np.arange(leaf.size) if placed else np.full(leaf.size, GLOBAL))
+        return None if parts[0] is None else np.concatenate(parts, dtype=np.int32)  # type: ignore
     if tree.size(state) == grid.size:
         return np.arange(grid.size, dtype=np.int32)
     surface = grid.horizontal.shape if isinstance(grid, Layered) else None

@@ -14,7 +14,7 @@ from dagrad.filters.records import Moment, record
 from dagrad.filters.snapshot import Snapshot
 from dagrad.filters.system import System
 from dagrad.filters.timeline import Leg, Timeline
-from dagrad.forecast import repeat
+from dagrad.forecast import choose, repeat, scan_in_segments
 from dagrad.linalg import tree
 from dagrad.problem import Problem
 
@@ -31,6 +31,7 @@ class Job(NamedTuple):
     members: Float[Array, "N n"] | None  # the ensemble at step 0, if the user gave it
     previous: Any  # or the state that an earlier run ended with
     throw: bool
+    truncate: int | None = None
 
 
 class Carry(NamedTuple):
@@ -79,6 +80,11 @@ class Loop:
 
     def travel(self, carry: Carry, leg: Leg) -> tuple[Carry, dict[str, Any]]:
         timeline = self.job.timeline
+        if self.job.truncate is not None:
+            cut = leg.target % self.job.truncate == 0
+            cut &= (leg.target > 0) & (leg.start == jnp.asarray(timeline.steps)[leg.target - 1])
+            frozen = jax.lax.stop_gradient(carry.state)
+            carry = carry._replace(state=tree.where(cut, frozen, carry.state))
         count = timeline.stride if timeline.full else leg.length
         state = repeat(self.steps.forecast, carry.state, leg.start, count, timeline.stride)
         carry = carry._replace(state=state)
@@ -92,10 +98,12 @@ class Loop:
 def whole(job: Job, legs: Leg) -> tuple[Carry, dict[str, Any], Report]:
     """A run in one piece, with a record for each observation time."""
     loop = Loop(job)
-    # Reverse mode keeps one state for each leg, and recomputes the rest.
-    carry, records = jax.lax.scan(
-        jax.checkpoint(loop.travel, prevent_cse=False), loop.begin(), legs
-    )
+    carry = loop.begin()
+    # Reverse mode keeps one state for each leg, or fewer if that is too much, and recomputes
+    # the rest.
+    large = choose("auto", carry.state, len(legs.target)) == "checkpoint"
+    scan = scan_in_segments if large else jax.lax.scan
+    carry, records = scan(jax.checkpoint(loop.travel, prevent_cse=False), carry, legs)
     if not job.timeline.even:
         arrivals = jnp.flatnonzero(legs.arrives, size=len(job.timeline.steps))
         records = jax.tree.map(lambda a: a[arrivals], records)

@@ -24,6 +24,7 @@ _RESCUE = 2.0
 class Particles(NamedTuple):
     members: Members
     log_weights: Float[Array, " N"]  # normalised
+    ancestry: Float[Array, " N"]  # zeros, which carry the derivatives of their ancestors' weights
 
     def estimate(self, layout: Layout) -> Estimate:
         return EnsembleEstimate(layout, self.members, jnp.exp(self.log_weights))
@@ -42,12 +43,16 @@ class ParticleFilter(Sampled):
             this factor and N^(-1/(n+4)). By default 1, or 0 if a `model_error` parts them.
             If a narrow cloud misses the observations, noise of twice its spread widens it.
         inflation: a factor on the anomalies, whenever they are resampled.
+        consistent: the gradient of the likelihood allows for the choices made in resampling
+            (Ścibior and Wood 2021), and tends to the true one as the members grow. If false,
+            it holds those choices fixed, as finite differences and all other derivatives do.
     """
 
     members: int = eqx.field(default=1000, static=True)
     threshold: Any = eqx.field(default=0.5, kw_only=True, converter=setting("threshold"))
     regularisation: Any = eqx.field(default=None, kw_only=True, converter=setting("regularisation"))
     inflation: Any = eqx.field(default=1.0, kw_only=True, converter=setting("inflation"))
+    consistent: bool = eqx.field(default=True, static=True, kw_only=True)
 
     def _faults(self) -> Iterator[Fault]:
         share = inspectable(self.threshold)[1]
@@ -69,7 +74,7 @@ class ParticleFilter(Sampled):
         def begin(given: Members | None) -> Particles:
             if given is None:
                 given = system.background + sampler(system.B, N)(system.key(Stream.START))
-            return Particles(given, uniform)
+            return Particles(given, uniform, jnp.zeros_like(uniform))
 
         def forecast(state: Particles, step: Array) -> Particles:
             return state._replace(members=advance(state.members, step))
@@ -86,19 +91,24 @@ class ParticleFilter(Sampled):
                 weights = jnp.where(missed | ((weights**2).sum() > 0.99), 1 / N, weights)
                 noise = _jitter(moving, state.members, weights)
                 members += bandwidth.astype(system.dtype) * (copies | missed)[:, None] * noise
-            return Particles(members + (self.inflation - 1) * (members - members.mean(0)), uniform)
+            members += (self.inflation - 1) * (members - members.mean(0))
+            chance = (state.ancestry + state.log_weights)[parents]
+            ancestry = chance - jax.lax.stop_gradient(chance)
+            return Particles(members, uniform, ancestry if self.consistent else state.ancestry)
 
         def analyse(state: Particles, now: Snapshot) -> Outcome:
             misfit = now.whiten(now.values - now.observe_each(state.members))
             joint = state.log_weights + now.log_density((misfit**2).sum(1))
-            weighted = Particles(state.members, jax.nn.log_softmax(joint))
+            plain, likelihood = jax.nn.logsumexp(joint), jax.nn.logsumexp(joint + state.ancestry)
+            ancestry = state.ancestry - (likelihood - plain)
+            weighted = Particles(state.members, jax.nn.log_softmax(joint), ancestry)
             size = 1 / jnp.exp(2 * weighted.log_weights).sum()
             missed = _missed(misfit, now.count) & (factor is not None and factor > 0)
             due = ((size < self.threshold * N) | missed) & (now.count > 0)
             after = jax.lax.cond(due, resample, lambda same, *_: same, weighted, now.step, missed)
             # The estimate is taken before resampling, which only adds noise.
             estimates = state.estimate(system.layout), weighted.estimate(system.layout)
-            return Outcome(after, *estimates, jax.nn.logsumexp(joint), effective_size=size)
+            return Outcome(after, *estimates, likelihood, effective_size=size)
 
         return Steps(begin, forecast, analyse)
 

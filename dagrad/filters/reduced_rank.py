@@ -10,13 +10,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dagrad.covariance import Covariance
+from dagrad.covariance.decoder import require_linear, root_of
 from dagrad.filters.kalman import Gaussian, GaussianFilter, propagate
 from dagrad.filters.method import Steps
 from dagrad.filters.system import System, sampler
 from dagrad.linalg import tree
 from dagrad.linalg.checks import as_count
 from dagrad.linalg.dense import matmul, positive_qr
-from dagrad.linalg.maps import prepared, transpose
+from dagrad.linalg.maps import transpose
 
 _FIRST_ITERATIONS = 12
 
@@ -62,7 +63,7 @@ class ReducedRankKalmanFilter(GaussianFilter):
 
 def _adder(C: Covariance) -> Callable[[Array, Array], Array]:
     like = C.control_structure
-    U = prepared(C._root, like)
+    U = root_of(require_linear(C))
     Ut, layout = transpose(U, like), tree.Layout(like)
 
     def add(S: Float[Array, "r n"], guess: Float[Array, "r n"]) -> Float[Array, "r n"]:

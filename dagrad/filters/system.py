@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from dagrad.covariance import Covariance
+from dagrad.covariance.decoder import root_of
 from dagrad.errors import InputError
 from dagrad.filters.snapshot import Feed, Snapshot
 from dagrad.filters.timeline import Timeline
 from dagrad.linalg import tree
-from dagrad.linalg.maps import prepared
+from dagrad.models.stepping import step_of
 from dagrad.problem import Problem
 
 
@@ -75,7 +76,8 @@ class System:
 
     def advance(self, x: Float[Array, " n"], step: Int[Array, ""]) -> Float[Array, " n"]:
         assert self.problem.model is not None
-        return tree.flatten(self.problem.model(self.layout.unflatten(x), step)).astype(self.dtype)
+        after = step_of(self.problem.model, self.layout.unflatten(x), step)
+        return tree.flatten(after).astype(self.dtype)
 
     def key(self, stream: Stream, step: Any = 0) -> PRNGKeyArray:
         return stream_key(self.seed, stream, step)
@@ -88,7 +90,7 @@ class System:
 def sampler(C: Covariance, count: int) -> Callable[[PRNGKeyArray], Float[Array, "count n"]]:
     """A function that draws from N(0, C), with C factorised once."""
     like = C.control_structure
-    root, layout = prepared(C._root, like), tree.Layout(like)
+    root, layout = root_of(C), tree.Layout(like)
 
     def draw(key: PRNGKeyArray) -> Array:
         white = jax.random.normal(key, (count, tree.size(like)), tree.dtype(like))

@@ -17,6 +17,7 @@ from dagrad.forecast import Model
 from dagrad.linalg.checks import as_count, is_traced
 from dagrad.linalg.partition import replaced
 from dagrad.linalg.tree import Vector
+from dagrad.models.stepping import step_of
 from dagrad.observations.instrument import Observations
 from dagrad.problem import Problem
 
@@ -114,4 +115,4 @@ class _Later(eqx.Module):
     start: Int[Array, ""]
 
     def __call__(self, state: Vector, step: Int[Array, ""]) -> Vector:
-        return self.model(state, self.start + step)
+        return step_of(self.model, state, self.start + step)

@@ -74,10 +74,25 @@ def not_positive(value: Any, name: str) -> Fault:
     return Fault(~(xp.isfinite(value) & (value > 0)).all(), f"{name} must be positive and finite.")
 
 
+def _after(value: T, one: Float[Array, ""]) -> T:
+    """The value, times a 1 that has passed a check.
+
+    The compiler drops a check that no result needs, and a derivative may not need the value.
+    It does need the factor.
+    """
+
+    def tie(leaf: Any) -> Any:
+        if not eqx.is_array(leaf) or jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            return leaf
+        return jnp.multiply(leaf, one.astype(leaf.dtype))
+
+    return jax.tree.map(tie, value)
+
+
 def fail_if(value: T, failed: Any, message: str) -> T:
     """Pass a value on, or raise: now if the outcome is known, else when the program runs."""
     if is_traced(failed):
-        return eqx.error_if(value, failed, message)
+        return _after(value, eqx.error_if(jnp.float32(1), failed, message))
     if failed:
         raise AnalysisError(message)
     return value
@@ -89,7 +104,7 @@ def raise_outcome(value: T, outcome: Any, messages: list[str], failures: int, no
     The first `failures` messages are failed computations; the rest are faults in the input.
     """
     if is_traced(outcome):
-        return eqx.branched_error_if(value, outcome != 0, outcome, messages)
+        return _after(value, eqx.branched_error_if(jnp.float32(1), outcome != 0, outcome, messages))
     if index := int(jax.device_get(outcome)):
         raise (
             AnalysisError(note + messages[index])

@@ -101,8 +101,22 @@ def _compress_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     return triangle, matmul(basis.T, tangents[0])
 
 
-def positive_qr(matrix: Float[Array, "m n"]) -> tuple[Float[Array, "m r"], Float[Array, "r n"]]:
-    """The QR factors with no negative diagonal entry, which makes them unique."""
+@jax.custom_jvp
+def positive_qr(matrix: Float[Array, "m n"]) -> tuple[Float[Array, "m n"], Float[Array, "n n"]]:
+    """The QR factors with no negative diagonal entry, which makes them unique, for m ≥ n."""
     basis, triangle = jnp.linalg.qr(matrix)
     signs = jnp.where(jnp.diag(triangle) < 0, -1, 1).astype(matrix.dtype)
     return basis * signs, triangle * signs[:, None]
+
+
+@positive_qr.defjvp
+def _positive_qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    # The usual rule, but a column that depends on earlier ones is taken to stay so. Its
+    # direction in Q is arbitrary, and would otherwise have an infinite derivative.
+    Q, R = positive_qr(primals[0])
+    own = jnp.diag(R) > 16 * jnp.finfo(R.dtype).eps * abs(R).max(0) * len(Q) ** 0.5
+    safe = jnp.where(own[:, None] & own, R, jnp.eye(len(R), dtype=R.dtype))
+    M = whiten(safe.T, (tangents[0] * own).T).T
+    lower = jnp.tril(inside := matmul(Q.T, M), -1)
+    dQ = M + matmul(Q, lower - lower.T - inside)
+    return (Q, R), (dQ, jnp.triu(matmul(Q.T, tangents[0]) + matmul(dQ.T, primals[0])))

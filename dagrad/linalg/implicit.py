@@ -1,6 +1,5 @@
 """Derivatives of answers, not of the iterations that found them."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -24,11 +23,14 @@ def detached(compute: Callable[[], T]) -> T:
     return eqx.combine(jax.lax.stop_gradient(arrays), rest)()
 
 
-def solve(matvec: Map, b: Vector, *, failure: str | None, tolerance: Any = None) -> Vector:
+def solve(
+    matvec: Map, b: Vector, *, failure: str | None, tolerance: Any = None, valid: Any = True
+) -> Vector:
     """A⁻¹ b by conjugate gradients, differentiable in both modes.
 
     If the solver does not converge, it raises with the message `failure`. With
-    `failure=None` it gives NaN instead, which the caller must report.
+    `failure=None` it gives NaN instead, which the caller must report. A system that is not
+    `valid` fails likewise, unless b is zero: a case that a loss leaves out does it no harm.
     """
 
     def iterate(product: Map, rhs: Vector) -> Vector:
@@ -36,52 +38,56 @@ def solve(matvec: Map, b: Vector, *, failure: str | None, tolerance: Any = None)
             product,
             rhs,
             tolerance=tight_tolerance(b) if tolerance is None else tolerance,
-            max_iterations=MAX_ITERATIONS,
+            max_iterations=jnp.where(valid, MAX_ITERATIONS, 0),
             lanczos_vectors=default_lanczos_vectors(b),
         )
         if failure is None:
             return tree.scale(jnp.where(result.converged, 1, jnp.nan), result.solution)
-        return eqx.error_if(result.solution, ~result.converged, failure)
+        return eqx.error_if(result.solution, ~result.converged & valid, failure)
 
     return jax.lax.custom_linear_solve(matvec, b, iterate, symmetric=True)
 
 
 def as_minimum(
-    cost: Callable[[Vector], Scalar], x: Vector, *, tolerance: ArrayLike, throw: bool
+    cost: Callable[[Vector], Scalar], x: Vector, found: Any, *, tolerance: ArrayLike, throw: bool
 ) -> Vector:
-    """x, with the derivatives that it has as the minimum of `cost`.
+    """x, with the derivatives that it has as the minimum of `cost`, if it was `found` to be.
 
     For whatever θ the cost closes over, the implicit function theorem gives
-    dx = −(∇²J)⁻¹ (∂∇J/∂θ) dθ.
+    dx = −(∇²J)⁻¹ (∂∇J/∂θ) dθ. Away from a minimum that is false, so there the derivative is
+    NaN; or with `throw`, the caller raises.
     """
-    return _minimum(eqx.filter_closure_convert(cost, x), x, jnp.asarray(tolerance), throw=throw)
+    closed = eqx.filter_closure_convert(cost, x)
+    return _minimum(closed, x, found, jnp.asarray(tolerance), throw=throw)
 
 
 @eqx.filter_custom_jvp
-def _minimum(cost: Any, x: Vector, tolerance: Scalar, *, throw: bool) -> Vector:
+def _minimum(cost: Any, x: Vector, found: Any, tolerance: Scalar, *, throw: bool) -> Vector:
     return x
 
 
 @_minimum.def_jvp
 def _minimum_jvp(primals: Any, tangents: Any, *, throw: bool) -> tuple[Vector, Vector]:
-    cost, x, tolerance = primals
-    x = _minimum(cost, x, tolerance, throw=throw)
+    cost, x, found, tolerance = primals
+    x = _minimum(cost, x, found, tolerance, throw=throw)
     if not jax.tree.leaves(tangents[0]):
         return x, tree.zeros(x)
     _, shift = eqx.filter_jvp(lambda cost: jax.grad(cost)(x), (cost,), (tangents[0],))
     _, hessian = jax.linearize(jax.grad(cost), x)
     failure = (
-        "The derivative of the analysis did not converge: the Hessian of the cost is "
-        "indefinite or nearly singular there. Tighten `tolerance`, or use float64."
+        "The derivative of the analysis did not converge: the Hessian of the cost is indefinite "
+        'or nearly singular there. Tighten `tolerance`, or use derivative="gauss-newton".'
     )
-    inverse = functools.partial(solve, failure=failure if throw else None, tolerance=tolerance)
-    return x, tree.scale(-1, inverse(hessian, shift))
+    change = solve(
+        hessian, shift, failure=failure if throw else None, tolerance=tolerance, valid=found
+    )
+    return x, tree.scale(-1, change)
 
 
-def as_solution(matvec: Map, b: Vector, x: Vector, *, throw: bool) -> Vector:
+def as_solution(matvec: Map, b: Vector, x: Vector, found: Any, *, throw: bool) -> Vector:
     """x, with the derivatives that it has as the solution of A x = b."""
 
     def energy(v: Vector) -> Scalar:
         return tree.dot(v, matvec(v)) / 2 - tree.dot(v, b)
 
-    return as_minimum(energy, x, tolerance=tight_tolerance(b), throw=throw)
+    return as_minimum(energy, x, found, tolerance=tight_tolerance(b), throw=throw)

@@ -97,10 +97,13 @@ def is_flat(like: PyTree) -> bool:
 
 
 def cast(tree: Any, to: np.dtype) -> Any:
-    """Give every floating-point array in any pytree this dtype."""
-    return jax.tree.map(
-        lambda a: a.astype(to) if eqx.is_inexact_array(a) and a.dtype != to else a, tree
-    )
+    """Give every floating-point array in any pytree this precision. Complex ones stay complex."""
+
+    def convert(a: Any) -> Any:
+        wanted = jnp.promote_types(to, jnp.complex64) if a.dtype.kind == "c" else to
+        return a if a.dtype == wanted else a.astype(wanted)
+
+    return jax.tree.map(lambda a: convert(a) if eqx.is_inexact_array(a) else a, tree)
 
 
 def flatten(x: Vector) -> Float[Array, " n"]:

@@ -1,4 +1,4 @@
-"""From a right-hand side to a model."""
+"""Taking one step: of a right-hand side, or of a user's model."""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Int
 from dagrad.errors import InputError
 from dagrad.linalg import tree
 from dagrad.linalg.checks import as_callable, as_count, as_float, not_finite, not_positive, refuse
+from dagrad.linalg.reverse_only import in_both_modes
 from dagrad.linalg.tree import Scalar, Vector
 
 
@@ -22,6 +23,21 @@ def runge_kutta(rhs: Callable[[Vector, Any], Vector], x: Vector, time: Any, dt: 
     k3 = rhs(tree.add(x, k2, dt / 2), time + dt / 2)
     k4 = rhs(tree.add(x, k3, dt), time + dt)
     return tree.add(x, tree.add(tree.add(k1, k4), tree.add(k2, k3), 2), dt / 6)
+
+
+def step_of(model: Callable[..., Vector], state: Vector, step: Any) -> Vector:
+    """`model(state, step)`, or `model(state)` for one with no such argument, like a network."""
+    try:
+        second = list(inspect.signature(model).parameters.values())[1:2]
+    except (TypeError, ValueError):
+        return in_both_modes(model, state, step)
+    # Equinox's layers have optional arguments of these names.
+    timed = any(
+        p.kind not in (p.KEYWORD_ONLY, p.VAR_KEYWORD)
+        and (p.default is p.empty or p.name not in ("key", "state"))
+        for p in second
+    )
+    return in_both_modes(model, state, step) if timed else in_both_modes(model, state)
 
 
 def as_parameter(value: ArrayLike, name: str, positive: bool = False) -> Array:

@@ -1,0 +1,120 @@
+"""A network in place of the square root of a covariance."""
+
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from dagrad.covariance.base import Covariance
+from dagrad.errors import InputError
+from dagrad.linalg import tree
+from dagrad.linalg.checks import as_callable, as_count, output_of
+from dagrad.linalg.maps import prepared
+from dagrad.linalg.tree import Map, Vector
+
+
+class Decoder(Covariance):
+    """The error `network(χ)` for a standard normal χ, so that x = xb + network(χ).
+
+    It serves `Var3D`, `Var4D`, and the ensemble and particle filters. A network whose first
+    layer is an `eqx.nn.Linear` may be given as `background_error` as it is.
+
+    Args:
+        network: any function or module, from the control to an increment of the state.
+        shape: of the control; by default the size that the first layer takes.
+    """
+
+    network: Callable[..., Vector]
+    shape: tuple[int, ...] = eqx.field(static=True)
+    _dtype: Any = eqx.field(static=True)
+
+    def __init__(
+        self,
+        network: Callable[..., Vector],
+        shape: int | tuple[int, ...] | None = None,
+        *,
+        dtype: Any = None,
+    ) -> None:
+        self.network = as_callable(network, "network")
+        sizes = _first_size(network) if shape is None else shape
+        sizes = sizes if isinstance(sizes, tuple | list) else [sizes]
+        self.shape = tuple(as_count(size, "The control's size") for size in sizes)
+        weights = eqx.filter(self.network, eqx.is_inexact_array)
+        own = tree.dtype(weights) if jax.tree.leaves(weights) else jnp.result_type(float)
+        self._dtype = jnp.dtype(own if dtype is None else dtype)
+
+    @property
+    def structure(self) -> PyTree:
+        return output_of(self._root, "The decoder", self.control_structure)
+
+    @property
+    def control_structure(self) -> PyTree:
+        return jax.ShapeDtypeStruct(self.shape, self._dtype)
+
+    def _root(self, control: Vector) -> Vector:
+        return tree.cast(self.network(control), self._dtype)
+
+    def _root_transpose(self, x: Vector) -> NoReturn:
+        raise _not_linear()
+
+    def _diagonal(self) -> NoReturn:
+        raise _not_linear()
+
+    def _conform(self, like: PyTree) -> Covariance:
+        same = Decoder(self.network, self.shape, dtype=tree.dtype(like))
+        return Covariance._conform(same, like)
+
+
+def _first_size(network: Any) -> int:
+    layers = jax.tree.leaves(network, is_leaf=lambda node: isinstance(node, eqx.nn.Linear))
+    first = next((a for a in layers if isinstance(a, eqx.nn.Linear) or eqx.is_array(a)), None)
+    if not isinstance(first, eqx.nn.Linear) or first.in_features == "scalar":
+        raise InputError(
+            "The size of this decoder's input is unknown; give `covariance.Decoder(network, size)`."
+        )
+    return int(first.in_features)
+
+
+def _not_linear() -> InputError:
+    return InputError(
+        "A decoder has no covariance matrix, which this needs. Use Var3D, Var4D, an ensemble or "
+        "particle filter, or `sample`."
+    )
+
+
+def is_linear(C: Covariance | None) -> bool:
+    """Whether the root is a matrix, as it is unless some part is a decoder."""
+    parts = jax.tree.leaves(C, is_leaf=lambda node: isinstance(node, Decoder | Linearised))
+    return not any(isinstance(part, Decoder) for part in parts)
+
+
+def require_linear(C: Covariance) -> Covariance:
+    if not is_linear(C):
+        raise _not_linear()
+    return C
+
+
+def root_of(C: Covariance) -> Map:
+    """The root, factorised once for use in a loop."""
+    return prepared(C._root, C.control_structure) if is_linear(C) else C._root
+
+
+class Linearised(Covariance):
+    """J Jᵀ, where J is the Jacobian of a decoder's root at one control."""
+
+    inner: Covariance
+    control: Vector
+
+    @property
+    def structure(self) -> PyTree:
+        return self.inner.structure
+
+    @property
+    def control_structure(self) -> PyTree:
+        return self.inner.control_structure
+
+    def _root(self, control: Vector) -> Vector:
+        return jax.jvp(self.inner._root, (self.control,), (control,))[1]

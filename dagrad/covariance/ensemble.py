@@ -1,0 +1,98 @@
+"""The covariance of a sample of states, localised (Lorenc 2003; Buehner 2005)."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from dagrad.covariance.base import Covariance, Entries
+from dagrad.errors import InputError
+from dagrad.linalg import tree
+from dagrad.linalg.checks import Fault, as_floats, named, not_finite, refuse
+from dagrad.linalg.dense import einsum
+from dagrad.linalg.tree import Vector
+
+
+class Ensemble(Covariance):
+    """XᵀX ∘ L, where X holds the members' departures from their mean, over √(N − 1).
+
+    Args:
+        members: states along a leading axis: an ensemble, a climatology, or differences
+            between forecasts of two ranges for the same time.
+        localisation: L, a correlation such as `Spatial(grid, GaspariCohn(half_width))`. Every
+            variable whose last axes have its shape is tapered alike, so balances survive.
+    """
+
+    members: Vector
+    localisation: Covariance | None
+
+    def __init__(self, members: Any, localisation: Covariance | None = None) -> None:
+        self.members, self.localisation = as_floats(members, "members"), localisation
+        counts = {leaf.shape[:1] for leaf in jax.tree.leaves(self.members)}
+        if len(counts) != 1 or counts.pop() < (2,):
+            raise InputError(
+                f"members has shape {tree.shapes(self.members)}; put two or more on the first axis."
+            )
+        if localisation is not None:
+            shape = getattr(getattr(localisation, "structure", None), "shape", ())
+            fields = [leaf.shape[1:][-len(shape) :] for leaf in jax.tree.leaves(self.members)]
+            if not shape or set(fields) != {shape}:
+                raise InputError(
+                    "localisation must be a covariance on the grid of the members, whose shape is "
+                    f"{tree.shapes(self.structure)}, such as `Spatial(grid, GaspariCohn(width))`."
+                )
+        refuse(self._faults())
+
+    @property
+    def _count(self) -> int:
+        return len(jax.tree.leaves(self.members)[0])
+
+    @property
+    def structure(self) -> PyTree:
+        return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), self.members)
+
+    @property
+    def control_structure(self) -> PyTree:
+        dtype, L = tree.dtype(self.members), self.localisation
+        each = jnp.zeros(()) if L is None else L.control_structure
+        return jax.tree.map(lambda a: jax.ShapeDtypeStruct((self._count, *a.shape), dtype), each)
+
+    def _anomalies(self) -> Vector:
+        return jax.tree.map(lambda a: (a - a.mean(0)) / (self._count - 1) ** 0.5, self.members)
+
+    def _combined(self, weights: Array) -> Vector:
+        """Σₖ Xₖ αₖ, for a number or a field αₖ."""
+
+        def combine(X: Array) -> Array:
+            flat = weights.reshape(len(X), -1).astype(X.dtype)
+            parts = X.reshape(len(X), -1, flat.shape[1])
+            return einsum("kfg,kg->fg", parts, flat).reshape(X.shape[1:])
+
+        return jax.tree.map(combine, self._anomalies())
+
+    def _root(self, control: Vector) -> Vector:
+        L = self.localisation
+        return self._combined(control if L is None else jax.vmap(L._root)(control))
+
+    def _apply(self, x: Vector) -> Vector:
+        if (L := self.localisation) is None:
+            return super()._apply(x)
+        products = jax.tree.leaves(tree.multiply(self._anomalies(), x))
+        fields = sum(a.reshape(len(a), -1, *L.structure.shape).sum(1) for a in products)
+        return self._combined(jax.vmap(L._apply)(fields))
+
+    def _diagonal(self) -> Vector:
+        taper = 1 if self.localisation is None else self.localisation._diagonal()
+        return jax.tree.map(lambda X: (X**2).sum(0) * taper, self._anomalies())
+
+    def _entries(self) -> Entries:
+        rows, L = jax.vmap(tree.flatten)(self._anomalies()).T, self.localisation
+        taper, size = (lambda i, j: 1, 1) if L is None else (L._entries(), tree.size(L.structure))
+        return lambda i, j: einsum("...k,...k->...", rows[i], rows[j]) * taper(i % size, j % size)
+
+    def _faults(self) -> Iterator[Fault]:
+        yield from (not_finite(leaf, "members") for leaf in jax.tree.leaves(self.members))
+        if self.localisation is not None:
+            yield from named("localisation", self.localisation._faults())

@@ -1,0 +1,141 @@
+"""What each observation is worth: to a forecast, and to the analysis."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from dagrad.analysis.driver import Analysis, analyse
+from dagrad.analysis.gain import innovation_system
+from dagrad.analysis.inverse_hessian import InverseHessian
+from dagrad.analysis.method import Method
+from dagrad.analysis.variational import Var3D, Var4D
+from dagrad.errors import InputError
+from dagrad.linalg import tree
+from dagrad.linalg.checks import as_count, output_of
+from dagrad.linalg.dense import cholesky_solve
+from dagrad.linalg.maps import linearise, prepared, tabulate
+from dagrad.linalg.partition import replaced
+from dagrad.linalg.tree import Scalar, Vector
+from dagrad.problem import Problem
+from dagrad.window import Observed, Window
+
+_EXACT = 4096  # observations
+
+
+class Impact(NamedTuple):
+    """Arrays are shaped like `values`, with a list for a list of instruments. Missing ones are 0.
+
+    Attributes:
+        impact: each observation's share of the change in error. A helpful one is negative.
+        sensitivity: the derivative of the error with respect to each observed value.
+        total: the sum of the impacts.
+        actual: the error from the analysis, less that from the background.
+    """
+
+    impact: Any
+    sensitivity: Any
+    total: Scalar
+    actual: Scalar
+
+
+def observation_impact(
+    problem: Problem, method: Method, error: Callable[[Vector], Scalar], *, points: int = 3
+) -> Impact:
+    """Share out among the observations the change in `error(state)` that an analysis makes.
+
+    `error` takes a state at step 0, and usually scores a forecast from it. Its gradient is
+    integrated along the path from y = H(xb), which changes nothing, to the observed y, with one
+    analysis at each of `points` places. Two give the estimate of Langland and Baker (2004); use
+    more if `total` is far from `actual`.
+    """
+    if not isinstance(problem, Problem) or problem.background_error is None:
+        raise InputError("Impacts are changes from a background; give a problem with its error.")
+    if getattr(output_of(error, "error", problem.background), "shape", None) != ():
+        raise InputError("error must return one number.")
+    return _impact(problem, method, error, as_count(points, "points", least=2))
+
+
+@eqx.filter_jit
+def _impact(problem: Problem, method: Method, error: Callable, points: int) -> Impact:
+    window = Window(problem)
+    d = window.departures(window.observe(window.background))
+
+    def outcome(values: Observed) -> Scalar:
+        instruments = [
+            replaced(each, values=jnp.where(present, y, jnp.nan).reshape(each.values.shape))
+            for each, y, present in zip(window.instruments, values, window.present, strict=True)
+        ]
+        return error(analyse(window.problem._with_instruments(instruments), method).state)
+
+    def at(share: Scalar) -> tuple[Scalar, Observed]:
+        return jax.value_and_grad(outcome)(tree.add(window.values, d, share - 1))
+
+    shares, weights = (jnp.asarray(each, window.dtype) for each in _lobatto(points))
+    errors, slopes = jax.lax.map(at, shares)
+    impact = jax.tree.map(lambda g, d: (weights[:, None, None] * g).sum(0) * d, slopes, d)
+    tables = impact, [each[-1] for each in slopes]
+    total, actual = tree.flatten(impact).sum(), errors[-1] - errors[0]
+    return Impact(_as_given(problem, tables[0]), _as_given(problem, tables[1]), total, actual)
+
+
+def _lobatto(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Lobatto points and weights on [0, 1]: the best rule that includes both ends."""
+    P = np.polynomial.Legendre.basis(count - 1)
+    x = np.r_[-1, P.deriv().roots(), 1]
+    return (x + 1) / 2, 1 / (count * (count - 1) * P(x) ** 2)
+
+
+def degrees_of_freedom(
+    analysis: Analysis, *, key: PRNGKeyArray | None = None, samples: int = 32
+) -> Any:
+    """The diagonal of H K: how far the analysis follows each observation, shaped like `values`.
+
+    Its sum is the degrees of freedom for signal. It is exact for up to 4,096 values. With a
+    `key`, it is estimated from `samples` solves, at any size.
+    """
+    if not isinstance(analysis, Analysis) or analysis.status.ndim:
+        raise InputError("degrees_of_freedom takes one result of `analyse`.")
+    problem, method = analysis._posed()
+    count = sum(each.values.size for each in problem._instruments())
+    if key is None and count > _EXACT:
+        raise InputError(f"{count} values are too many for the exact answer; give a `key`.")
+    at = analysis.state if isinstance(method, Var3D | Var4D) else problem.background
+    problem = replaced(problem, background=at)
+    return _as_given(problem, _influence(problem, key, as_count(samples, "samples")))
+
+
+@eqx.filter_jit
+def _influence(problem: Problem, key: PRNGKeyArray | None, samples: int) -> Observed:
+    window = Window(problem)
+    like = window.values
+    if key is None and window.B is not None:
+        S, _ = innovation_system(window, window.B)
+        unexplained = jnp.diag(cholesky_solve(jnp.linalg.cholesky(S), window.R.dense()))
+        return window.masked(tree.unflatten(1 - unexplained, like))
+    _, H, Ht = linearise(window.observe, window.background)
+    P, weigh = InverseHessian(problem, window.background), prepared(window.R._solve, like)
+    std = jax.tree.map(jnp.sqrt, window.R._diagonal())
+
+    def term(index: Array) -> Observed:
+        if key is None:
+            z = tree.unit(index, like)
+        else:
+            z = jax.tree.map(jnp.sign, tree.normal(jax.random.fold_in(key, index), like))
+        response = H(P._apply(Ht(weigh(tree.multiply(std, z)))))
+        return jax.tree.map(lambda z, r, s: z * r / s, z, response, std)
+
+    count = tree.size(like) if key is None else samples
+    terms = tabulate(term, count, 128 * tree.nbytes(window.background))
+    return jax.tree.map(lambda a: a.sum(0) if key is None else a.mean(0), terms)
+
+
+def _as_given(problem: Problem, tables: Observed) -> Any:
+    shaped = [
+        a.reshape(i.values.shape) for a, i in zip(tables, problem._instruments(), strict=True)
+    ]
+    return shaped if isinstance(problem.observations, list | tuple) else shaped[0]

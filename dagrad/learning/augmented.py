@@ -1,0 +1,153 @@
+"""Parameters and observation biases as part of the state."""
+
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from dagrad.analysis.driver import Analysis
+from dagrad.covariance import Block
+from dagrad.errors import InputError
+from dagrad.filters.run import Run
+from dagrad.forecast import Model
+from dagrad.learning.fields import dotted, fields_of, select, with_values
+from dagrad.linalg import tree
+from dagrad.linalg.checks import as_float
+from dagrad.linalg.dense import safe_sqrt
+from dagrad.linalg.maps import tabulate
+from dagrad.linalg.partition import replaced
+from dagrad.linalg.tree import Vector
+from dagrad.models.stepping import step_of
+from dagrad.problem import Augmented, Problem
+
+# For each parameter: its name in the state, and its leaf within the model or the operator.
+Links = tuple[tuple[str, str], ...]
+
+
+def augment(
+    problem: Problem, priors: Mapping[str, Any], *, drift: Mapping[str, Any] | None = None
+) -> Problem:
+    """The problem whose state has `.state` and `.parameters`, for any method.
+
+    Args:
+        priors: the variance, or a covariance, of each parameter about its present value. Names
+            are as in `fit`: arrays of the model or an operator, such as "model.forcing".
+            "observations.bias", or "observations[i].bias", is an amount that an instrument
+            reads too high: one for all its values, or with p variances, one for each.
+        drift: the variance of a parameter's random change in each step, for filters.
+    """
+    if not isinstance(problem, Problem) or not isinstance(priors, Mapping) or not priors:
+        raise InputError('augment takes a Problem and priors, such as {"model.forcing": 4.0}.')
+    if problem.background_error is None or isinstance(problem.background, Augmented):
+        raise InputError("augment needs a problem with a background_error, not yet augmented.")
+    if unknown := set(drift := drift or {}) - set(priors):
+        raise InputError(f"{min(unknown)} has a drift, but no prior.")
+    instruments, dtype = problem._instruments(), tree.dtype(problem.background)
+    homes = [dotted(name) for name in problem._names()]
+    values, leaves = {}, {}
+    for name, prior in priors.items():
+        home, _, last = (path := dotted(name)).rpartition(".")
+        if last == "bias" and home in homes:
+            size = instruments[homes.index(home)]._shape[1]
+            shared = isinstance(prior, ArrayLike) and not jnp.ndim(prior)
+            values[name], leaves[path] = jnp.zeros(() if shared else size, dtype), name
+        elif re.match(r"(model|observations(\.\d+)?\.operator)(\.|$)", path):
+            found = select(problem, [name])
+            own = {leaf: as_float(field.value, name).astype(dtype) for leaf, field in found.items()}
+            values[name], leaves = own.get(path, own), leaves | dict.fromkeys(found, name)
+        else:
+            biases = ", ".join(f"{each}.bias" for each in problem._names())
+            raise InputError(
+                f"{name} cannot join the state; only arrays of the model and the operators can, "
+                f"and {biases}. For the rest, use `fit`."
+            )
+
+    def links(prefix: str) -> Links:
+        return tuple((name, leaf) for leaf, name in leaves.items() if leaf.startswith(f"{prefix}."))
+
+    def joined(each: Any, home: str) -> Any:
+        part = _Part(each.operator, f"{home}.operator", links(f"{home}.operator"))
+        return replaced(each, operator=_Operator(part, leaves.get(f"{home}.bias")))
+
+    model = problem.model and _Model(_Part(problem.model, "model", links("model")))
+    Q = 0.0 if problem.model_error is None else problem.model_error
+    Q = Block(Augmented(Q, {name: drift.get(name, 0.0) for name in priors}))
+    joint = replaced(
+        problem._with_instruments(list(map(joined, instruments, homes))),
+        background=Augmented(problem.background, values),
+        background_error=Block(Augmented(problem.background_error, dict(priors))),
+        model=model,
+        model_error=Q if drift or problem.model_error is not None else None,
+    )
+    joint._check()
+    return joint
+
+
+class _Part(eqx.Module):
+    """A model or an operator, some of whose arrays are in the state."""
+
+    function: Any
+    name: str = eqx.field(static=True)
+    links: Links = eqx.field(static=True)
+
+    def given(self, parameters: dict[str, Any]) -> Any:
+        start, old = len(self.name) + 1, fields_of(self.function)
+        values = {}
+        for name, leaf in self.links:
+            value = (
+                parameters[name][leaf] if isinstance(parameters[name], dict) else parameters[name]
+            )
+            values[leaf[start:]] = value.astype(
+                getattr(old[leaf[start:]].value, "dtype", value.dtype)
+            )
+        return with_values(self.function, values)
+
+
+class _Model(eqx.Module):
+    part: _Part
+
+    def __call__(self, x: Augmented, step: Int[Array, ""]) -> Augmented:
+        model: Model = self.part.given(x.parameters)
+        return Augmented(step_of(model, x.state, step), x.parameters)
+
+
+class _Operator(eqx.Module):
+    part: _Part
+    bias: str | None = eqx.field(static=True)
+
+    def __call__(self, x: Augmented, *where: Any) -> Float[Array, " p"]:
+        values = jnp.ravel(jnp.asarray(self.part.given(x.parameters)(x.state, *where)))
+        return values if self.bias is None else values + x.parameters[self.bias]
+
+
+class Parameter(NamedTuple):
+    value: Vector
+    std: Vector
+
+
+def parameters_of(result: Analysis | Run) -> dict[str, Parameter]:
+    """The `value` and `std` of each parameter of an augmented problem; for a run, at its end."""
+    x = result.state if isinstance(result, Analysis) else result.final.mean
+    if not isinstance(x, Augmented):
+        raise InputError("This result has no parameters; solve a problem made by `augment`.")
+    if isinstance(result, Analysis):
+        std = _deviations(result.covariance, x)
+    else:
+        std = result.final.spread.parameters
+    return {name: Parameter(value, std[name]) for name, value in x.parameters.items()}
+
+
+@eqx.filter_jit
+def _deviations(C: Any, x: Augmented) -> Vector:
+    """By one solve for each parameter, which works at any size of state."""
+
+    def variance(index: Array) -> Array:
+        unit = tree.unit(tree.size(x.state) + index, x)
+        return tree.dot(unit, C._apply(unit))
+
+    variances = tabulate(variance, tree.size(x.parameters), 128 * tree.nbytes(x))
+    return jax.tree.map(safe_sqrt, tree.unflatten(variances, x.parameters))

@@ -1,0 +1,61 @@
+"""Free variables for an optimiser, which keep variances, lengths and matrices valid."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from dagrad.errors import InputError
+from dagrad.learning.fields import Field
+from dagrad.linalg.checks import as_float
+from dagrad.linalg.dense import covariance_root, matmul
+from dagrad.observations.instrument import Observations
+from dagrad.problem import Problem
+
+# From a free variable to the field. At zero it gives the field's starting value.
+Chart: TypeAlias = Callable[[Float[Array, "*shape"]], Float[Array, "*shape"]]
+
+_VARIANCES = ("background_error", "model_error", "error", "additive", "parts")
+_POSITIVE = (
+    *("variances", "std", "length"),
+    *("inflation", "half_width", "regularisation"),
+    *("dt", "time_ratio", "amplitude_ratio"),
+)
+_LARGEST = {"relaxation": 1.5, "threshold": 1.0}
+
+
+def chart(name: str, field: Field, problem: Problem, positive: bool) -> Chart:
+    """`positive` marks a field of the user's own. Zeros among positive values stay zero."""
+    start, kind = as_float(field.value, name), field.attribute if field.is_ours else None
+    if _is_covariance_matrix(field, problem):
+        root = covariance_root((start + start.T) / 2)
+
+        def matrix(free: Array) -> Array:
+            factor = matmul(root, jnp.tril(free, -1) + jnp.diag(jnp.exp(jnp.diag(free) / 2)))
+            return matmul(factor, factor.T)
+
+        return matrix
+    scales = kind == "factor" and type(field.owner).__name__ == "Scaled"
+    if not (positive or scales or kind in (*_VARIANCES, *_POSITIVE, *_LARGEST)):
+        return lambda free: start + free
+    if (start < 0).any() or not (start > 0).any():
+        raise InputError(f"{name} is kept positive, so it must start above zero.")
+    if kind in _LARGEST:
+        odds = jax.scipy.special.logit(jnp.minimum(start / _LARGEST[kind], 0.999))
+        return lambda free: _LARGEST[kind] * jax.nn.sigmoid(odds + free)
+    # The variance of a missing observation may be NaN, which must not reach the gradient.
+    known = jnp.isfinite(start)
+    return lambda free: jnp.where(known, jnp.where(known, start, 0) * jnp.exp(free), start)
+
+
+def _is_covariance_matrix(field: Field, problem: Problem) -> bool:
+    shape = jnp.shape(field.value)
+    if not field.is_ours or len(shape) != 2 or shape[0] != shape[1]:
+        return False
+    if isinstance(field.owner, Observations) and field.attribute == "error":
+        return field.owner._variances() is None
+    if field.attribute in _VARIANCES:
+        return shape not in [leaf.shape for leaf in jax.tree.leaves(problem.background)]
+    return type(field.owner).__name__ == "Dense"

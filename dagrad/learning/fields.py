@@ -1,0 +1,95 @@
+"""The arrays of a problem, a method or any pytree, by names such as `model.forcing`."""
+
+import difflib
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+
+from dagrad.errors import InputError
+from dagrad.grids.base import Grid
+from dagrad.problem import Problem
+
+T = TypeVar("T")
+
+# Naming a whole model or operator does not mean these.
+_FIXED = ("dt", "points", "values", "where", "positions", "members")
+
+
+class Field(NamedTuple):
+    """A leaf, the innermost module that holds it, and the attribute of that module it is under."""
+
+    value: Any
+    owner: Any
+    attribute: str
+    incidental: bool  # part of a grid, or the like
+
+    @property
+    def is_ours(self) -> bool:
+        return type(self.owner).__module__.startswith("dagrad.")
+
+
+def _children(node: Any) -> Iterator[tuple[str, Any]]:
+    if isinstance(node, tuple) and len(node) == 2 and isinstance(node[0], Problem):
+        yield from (("", node[0]), ("method", node[1]))
+    elif isinstance(node, jax.tree_util.Partial):
+        yield from (("args", node.args), ("keywords", node.keywords))
+    else:
+        for path, child in jax.tree.leaves_with_path(node, is_leaf=lambda each: each is not node):
+            yield jax.tree_util.keystr(path, simple=True), child
+
+
+def fields_of(root: Any) -> dict[str, Field]:
+    """Every leaf, in JAX's order. In `(problem, method)`, the method's names start `method.`"""
+
+    def walk(name: str, at: Field) -> Iterator[tuple[str, Field]]:
+        if jax.tree_util.all_leaves([node := at.value]):
+            yield name, at
+            return
+        for key, child in _children(node):
+            below = at._replace(value=child)
+            if isinstance(node, eqx.Module):
+                below = below._replace(owner=node, attribute=key)
+                fixed = isinstance(node, Grid) or (below.is_ours and key in _FIXED)
+                below = below._replace(incidental=at.incidental or fixed)
+            yield from walk(f"{name}.{key}".strip("."), below)
+
+    found = list(walk("", Field(root, None, "", False)))
+    if len(dict(found)) < len(found):
+        raise InputError("Two fields have the same name; take the dots out of the dicts' keys.")
+    return dict(found)
+
+
+def dotted(name: str) -> str:
+    """`observations[1].error` as `observations.1.error`."""
+    if not isinstance(name, str):
+        raise InputError(
+            f'A field is named by a string, such as "model.forcing", not {name!r:.60}.'
+        )
+    return re.sub(r"\[['\"]?(.*?)['\"]?\]", r".\1", name)
+
+
+def select(root: Any, names: Iterable[str]) -> dict[str, Field]:
+    """The named leaves, and the floating-point arrays inside the named modules."""
+    every, chosen = fields_of(root), {}
+    arrays = {name: field for name, field in every.items() if eqx.is_inexact_array(field.value)}
+    for name in map(dotted, names):
+        inside = {n: f for n, f in arrays.items() if n.startswith(f"{name}.") and not f.incidental}
+        if name in arrays or (name in every and type(every[name].value) in (float, int)):
+            inside = {name: every[name]}
+        if not inside:
+            near = difflib.get_close_matches(name, arrays, 6, 0.3)
+            raise InputError(
+                f"{name} names no array. The nearest are: {', '.join(near) or 'none'}. A field "
+                "needs a value to start from, and a function's numbers must be a module's fields."
+            )
+        chosen |= inside
+    return chosen
+
+
+def with_values(root: T, values: Mapping[str, Any]) -> T:
+    """A copy with these leaves replaced."""
+    leaves = [values.get(name, field.value) for name, field in fields_of(root).items()]
+    return jax.tree.unflatten(jax.tree.structure(root), leaves)

@@ -1,0 +1,76 @@
+"""The probability of the observations, under any method that implies one."""
+
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from dagrad.analysis.gain import innovation_system
+from dagrad.analysis.method import Method, required_background
+from dagrad.errors import InputError
+from dagrad.filters.cycled import Cycled
+from dagrad.filters.driver import cycle
+from dagrad.filters.ensemble import anomalies
+from dagrad.filters.estimate import EnsembleEstimate
+from dagrad.filters.iterative import IterativeEnsembleSmoother
+from dagrad.filters.letkf import LETKF
+from dagrad.filters.method import Filter
+from dagrad.filters.records import Moment
+from dagrad.linalg import tree
+from dagrad.linalg.checks import fail_if
+from dagrad.linalg.dense import whiten
+from dagrad.linalg.tree import Scalar
+from dagrad.problem import Problem
+from dagrad.window import Window
+
+
+def log_likelihood(
+    problem: Problem,
+    method: Filter | Method,
+    *,
+    key: PRNGKeyArray | None = None,
+    truncate: int | None = None,
+    throw: bool = True,
+) -> Scalar:
+    """log p(y). With `throw=False`, a failure gives −∞.
+
+    For a method of `analyse` it is that of the whole window, linearised at the background,
+    and factorises H B Hᵀ + R. For a filter it is `run.log_likelihood`. The LETKF and the
+    iterative smoother have none, so their innovations are taken as independent.
+    """
+    if isinstance(method, Cycled):
+        raise InputError("A cycled analysis has no likelihood; use a filter, or give a `loss`.")
+    if isinstance(method, Method):
+        if problem.model_error is not None and problem._last_step:
+            raise InputError("With a model_error, the likelihood needs a filter.")
+        value = _of_window(problem)
+        failed = ~jnp.isfinite(value)
+        message = "The likelihood is not finite. Check B, R and the model, or use float64."
+        value = fail_if(value, failed, message) if throw else value
+    else:
+        alone = isinstance(method, LETKF | IterativeEnsembleSmoother)
+        keep = _independent if alone else ()
+        run = cycle(problem, method, key=key, keep=keep, truncate=truncate, throw=throw)
+        value, failed = run.kept.sum() if alone else run.log_likelihood, ~run.converged
+    return jnp.where(failed, -jnp.inf, jnp.asarray(value))
+
+
+@eqx.filter_jit
+def _of_window(problem: Problem) -> Scalar:
+    window = Window(problem)
+    S, _ = innovation_system(window, required_background(window, "The likelihood"))
+    d = tree.flatten(window.departures(window.observe(window.background)))
+    factor, count = jnp.linalg.cholesky(S), tree.flatten(window.present).sum(dtype=d.dtype)
+    deviance = (whiten(factor, d) ** 2).sum() + 2 * jnp.log(jnp.diag(factor)).sum()
+    invalid = jnp.stack([fault.found for fault in problem._faults()]).any()
+    return jnp.where(invalid, jnp.nan, -(deviance + count * math.log(2 * math.pi)) / 2)
+
+
+def _independent(moment: Moment) -> Scalar:
+    now, forecast = moment._now, moment.forecast
+    assert isinstance(forecast, EnsembleEstimate)
+    predicted = now.observe_each(forecast._members)
+    variances = 1 + (now.whiten(anomalies(predicted)) ** 2).sum(0)
+    d = now.whiten(now.values - predicted.mean(0))
+    return now.log_density((d**2 / variances).sum(), jnp.log(variances).sum())

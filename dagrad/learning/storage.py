@@ -1,0 +1,83 @@
+"""Learned parameters in a file.
+
+It is a NumPy .npz archive. `dagrad_parameters` holds JSON: the format version, the names of
+the arrays `0`, `1`, … in order, and whether they are all of an object's or only the fitted ones.
+"""
+
+import json
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dagrad.errors import InputError
+from dagrad.learning.fields import fields_of, with_values
+from dagrad.learning.fitting import Fit
+from dagrad.paths import existing, replacing
+
+FORMAT_VERSION = 1
+_HEADER = "dagrad_parameters"
+
+
+def save(path: str | Path, learned: Any) -> None:
+    """Store the parameters of a `Fit`, or all the arrays of a network or any other pytree."""
+    whole = not isinstance(learned, Fit)
+    arrays = _arrays(learned) if whole else learned.parameters
+    if not arrays:
+        raise InputError(f"There is no array to save in {learned!r:.60}.")
+    header = {"version": FORMAT_VERSION, "names": list(arrays), "whole": whole}
+    stored: Any = {str(i): _portable(array) for i, array in enumerate(arrays.values())}
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        np.savez(file, **stored | {_HEADER: json.dumps(header)})
+
+
+def load(path: str | Path, like: Any = None) -> Any:
+    """A copy of `like` with the stored values in place; or with none, the values by name.
+
+    For a saved `Fit`, `like` is a problem, or `(problem, method)`. Its observations may be new.
+    """
+    stored, whole = _read(existing(path))
+    if like is None:
+        return stored
+    fields, values = fields_of(like), {}
+    if whole and (absent := [name for name in _arrays(like) if name not in stored]):
+        raise InputError(f"{path} has no value for {absent[0]}; it holds another kind of object.")
+    for name, array in stored.items():
+        old: Any = fields[name].value if name in fields else None
+        if not eqx.is_array_like(old):
+            hint = "`(problem, method)`" if name.startswith("method.") else "what was saved"
+            raise InputError(f"{path} holds {name}, which `like` lacks. Give one like {hint}.")
+        if np.shape(old) != array.shape:
+            raise InputError(f"{path} holds {name} of shape {array.shape}, not {np.shape(old)}.")
+        if eqx.is_array(old):
+            values[name] = (jnp if isinstance(old, jax.Array) else np).asarray(array, old.dtype)
+        else:
+            values[name] = array.item()
+    return with_values(like, values)
+
+
+def _arrays(value: Any) -> dict[str, Any]:
+    leaves = {name: field.value for name, field in fields_of(value).items()}
+    return {name: a for name, a in leaves.items() if eqx.is_array(a) or isinstance(a, float)}
+
+
+def _portable(array: Any) -> np.ndarray:
+    """NumPy's files cannot hold bfloat16 and its kin."""
+    array = np.asarray(array)
+    return array if array.dtype.kind in "biufc" else array.astype(np.float32)
+
+
+def _read(path: Path) -> tuple[dict[str, np.ndarray], bool]:
+    try:
+        with path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
+            header = json.loads(str(archive[_HEADER]))
+            if header["version"] <= FORMAT_VERSION:
+                names = enumerate(header["names"])
+                return {name: archive[str(i)] for i, name in names}, header["whole"]
+    except (KeyError, ValueError, EOFError, zipfile.BadZipFile):
+        raise InputError(f"{path} is not a file of dagrad parameters, or is damaged.") from None
+    raise InputError(f"{path} was written by a later dagrad; upgrade to read it.")

@@ -1,0 +1,85 @@
+"""Forward mode for functions that hold a `custom_vjp`, as a Diffrax solve does by default."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.core import eval_jaxpr
+from jax.extend.core.primitives import closed_call_p
+from jaxtyping import PyTree
+
+from dagrad.linalg.checks import is_traced
+from dagrad.linalg.products import Arrays, Products
+
+
+def in_both_modes(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """`function(*arguments)`, which then has derivatives of any order in either mode."""
+    closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
+    if _without_rules(closed.jaxpr) is closed.jaxpr:
+        return function(*arguments)
+    jaxpr, count = closed.jaxpr, len(closed.consts)
+    leaves = [*closed.consts, *map(jnp.asarray, jax.tree.leaves(arguments))]
+    known = {i: leaf for i, leaf in enumerate(leaves[:count]) if not is_traced(leaf)}
+    live = [i for i in range(len(leaves)) if i not in known]
+    varied = [i for i in live if jnp.issubdtype(leaves[i].dtype, jnp.inexact)]
+    held = [i for i in live if i not in varied]
+
+    def value(fixed: Arrays, x: Arrays) -> Arrays:
+        given = known | dict(zip(held + varied, fixed + x, strict=True))
+        inputs = [given[i] for i in sorted(given)]
+        return eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])
+
+    @_plain
+    def adjoint(fixed: Arrays, x: Arrays, dy: Arrays) -> Arrays:
+        return jax.vjp(partial(value, fixed), x)[1](dy)[0]
+
+    def tangent(fixed: Arrays, x: Arrays, dx: Arrays) -> Arrays:
+        try:
+            return jax.vjp(partial(adjoint, fixed, x), _plain(value)(fixed, x))[1](dx)[0]
+        except (TypeError, ValueError, RuntimeError):  # a rule with a loop has no transpose
+            return jax.jvp(partial(_plain(value), fixed), (x,), (dx,))[1]
+
+    products = Products(value, tangent, adjoint)
+    results = products(*([leaves[i] for i in at] for at in (held, varied)))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _plain(function: Callable[..., Arrays]) -> Callable[..., Arrays]:
+    """The same computation, with no `custom_vjp` left in it."""
+
+    def plain(*arguments: Arrays) -> Arrays:
+        closed = jax.make_jaxpr(function)(*arguments)
+        return eval_jaxpr(_without_rules(closed.jaxpr), closed.consts, *jax.tree.leaves(arguments))
+
+    return plain
+
+
+def _without_rules(part: Any) -> Any:
+    """A jaxpr, or a parameter that may hold some. If nothing changes, it is the same object."""
+    if type(part) is tuple:
+        parts = tuple(map(_without_rules, part))
+        return part if _same(parts, part) else parts
+    if not hasattr(part, "eqns"):
+        return part
+    if (inner := getattr(part, "jaxpr", part)) is not part:
+        return part if (new := _without_rules(inner)) is inner else part.replace(jaxpr=new)
+    equations = list(map(_equation, part.eqns))
+    return part if _same(equations, part.eqns) else part.replace(eqns=equations)
+
+
+def _equation(equation: Any) -> Any:
+    if (name := equation.primitive.name).startswith("custom_jvp"):
+        return equation
+    params = {key: _without_rules(value) for key, value in equation.params.items()}
+    if name.startswith("custom_vjp"):
+        return equation.replace(
+            primitive=closed_call_p, params={"call_jaxpr": params["call_jaxpr"]}
+        )
+    unchanged = _same(params.values(), equation.params.values())
+    return equation if unchanged else equation.replace(params=params)
+
+
+def _same(new: Any, old: Any) -> bool:
+    return all(a is b for a, b in zip(new, old, strict=True))

@@ -1,0 +1,32 @@
+"""A model with a learned part."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+from jaxtyping import ArrayLike, Int
+
+from dagrad.errors import InputError
+from dagrad.linalg import tree
+from dagrad.linalg.checks import as_callable
+from dagrad.linalg.tree import Vector
+from dagrad.models.stepping import step_of
+
+
+class Corrected(eqx.Module):
+    """`model(state, step) + correction(state)`, where the correction may be a network."""
+
+    model: Callable[..., Vector]
+    correction: Callable[..., Vector]
+
+    def __init__(self, model: Callable[..., Vector], correction: Callable[..., Vector]) -> None:
+        self.model = as_callable(model, "model")
+        self.correction = as_callable(correction, "correction")
+
+    def __call__(self, state: Vector, step: Int[ArrayLike, ""] = 0) -> Vector:
+        after, change = (step_of(each, state, step) for each in (self.model, self.correction))
+        if not tree.same_shapes(change, after):
+            raise InputError(
+                f"correction returns shape {tree.shapes(change)}, but the state has "
+                f"{tree.shapes(after)}."
+            )
+        return tree.add(after, change)
