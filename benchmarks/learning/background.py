@@ -47,9 +47,11 @@ def scores(data: Path, seed: int = 0, steps: int = 40, thin: int = 1) -> dict[st
 
     @jax.jit
     def error(problem: dg.Problem, hours: jax.Array) -> jax.Array:
-        found = jax.vmap(lambda y: dg.analyse(given(problem, y), METHOD).state)(
-            jnp.asarray(values)[hours]
+        # The analysis is linear in y, so one gain serves every hour.
+        first, gain = jax.linearize(
+            lambda y: dg.analyse(given(problem, y), METHOD).state, values[0]
         )
+        found = first + jax.vmap(gain)(jnp.asarray(values - values[0])[hours])
         return jnp.mean((found - jnp.asarray(fields)[hours]) ** 2)
 
     def unlikelihood(problem: dg.Problem, method: dg.OptimalInterpolation) -> jax.Array:

@@ -147,7 +147,7 @@ def _minimise(
         best = free if batched or loss <= min(losses, default=np.inf) else best
         losses.append(float(loss))
         recent = losses[-4:]
-        still = np.ptp(recent) <= max(rounding, 1e-11) * abs(losses[-1])
+        still = np.ptp(recent) <= max(rounding, 1e-9) * abs(losses[-1])
         settled = bool(len(recent) == 4 and still and not batched)
         if settled or step == steps:
             break

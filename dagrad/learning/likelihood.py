@@ -8,6 +8,7 @@ from jaxtyping import PRNGKeyArray
 
 from dagrad.analysis.gain import innovation_system
 from dagrad.analysis.method import Method, required_background
+from dagrad.analysis.pairs import pairs_of
 from dagrad.errors import InputError
 from dagrad.filters.cycled import Cycled
 from dagrad.filters.driver import cycle
@@ -59,7 +60,8 @@ def log_likelihood(
 @eqx.filter_jit
 def _of_window(problem: Problem) -> Scalar:
     window = Window(problem)
-    S, _ = innovation_system(window, required_background(window, "The likelihood"))
+    B = required_background(window, "The likelihood")
+    S = innovation_system(window, B)[0] if problem._last_step else pairs_of(window, B).table()
     d = tree.flatten(window.departures(window.observe(window.background)))
     factor, count = jnp.linalg.cholesky(S), tree.flatten(window.present).sum(dtype=d.dtype)
     deviance = (whiten(factor, d) ** 2).sum() + 2 * jnp.log(jnp.diag(factor)).sum()

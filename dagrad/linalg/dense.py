@@ -23,7 +23,10 @@ def einsum(subscripts: str, *operands: ArrayLike) -> Array:
 
 def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """√x, with value and derivative zero where x ≤ 0."""
-    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+    # The compiler may compute x twice and round it differently, so the two tests can disagree
+    # about a zero. The stand-in is so small that this does no harm.
+    stand_in = float(jnp.finfo(jnp.result_type(x, float)).tiny) ** 0.5
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, stand_in, x)))
 
 
 def whiten(factor: Float[Array, "n n"], x: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
