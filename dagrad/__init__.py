@@ -14,20 +14,25 @@ __all__ = [
     "AnalysisError",
     "CostFunction",
     "Cycled",
+    "DigitalFilter",
     "EnKF",
+    "EnVar",
     "ExtendedKalmanFilter",
     "FilterWarning",
+    "Hybrid",
     "InputError",
     "IterativeEnsembleSmoother",
     "KalmanFilter",
     "Observations",
     "OptimalInterpolation",
     "ParticleFilter",
+    "PolynomialFit",
     "Problem",
     "ReducedRankKalmanFilter",
     "Run",
     "SerialEnSRF",
     "Status",
+    "SuccessiveCorrection",
     "Var3D",
     "Var4D",
     "adjoint",
@@ -44,6 +49,7 @@ __all__ = [
     "linalg",
     "models",
     "observations",
+    "perturbed_analyses",
     "plot",
     "smooth",
     "trajectory",
@@ -67,8 +73,12 @@ if TYPE_CHECKING:
     from dagrad.adjoint.check import check_adjoint, check_gradient
     from dagrad.analysis.blue import BLUE
     from dagrad.analysis.cost import CostFunction
+    from dagrad.analysis.digital_filter import DigitalFilter
     from dagrad.analysis.driver import Analysis, analyse
+    from dagrad.analysis.early import PolynomialFit, SuccessiveCorrection
+    from dagrad.analysis.envar import EnVar
     from dagrad.analysis.optimal_interpolation import OptimalInterpolation
+    from dagrad.analysis.perturbed import perturbed_analyses
     from dagrad.analysis.psas import PSAS
     from dagrad.analysis.variational import Var3D, Var4D
     from dagrad.errors import AnalysisError, FilterWarning, InputError
@@ -76,6 +86,7 @@ if TYPE_CHECKING:
     from dagrad.filters.driver import cycle
     from dagrad.filters.enkf import EnKF
     from dagrad.filters.etkf import ETKF
+    from dagrad.filters.hybrid import Hybrid
     from dagrad.filters.iterative import IterativeEnsembleSmoother
     from dagrad.filters.kalman import ExtendedKalmanFilter, KalmanFilter
     from dagrad.filters.letkf import LETKF
@@ -97,10 +108,13 @@ _HOMES = {
     "BLUE": "analysis.blue",
     "CostFunction": "analysis.cost",
     "Cycled": "filters.cycled",
+    "DigitalFilter": "analysis.digital_filter",
     "ETKF": "filters.etkf",
     "EnKF": "filters.enkf",
+    "EnVar": "analysis.envar",
     "ExtendedKalmanFilter": "filters.kalman",
     "FilterWarning": "errors",
+    "Hybrid": "filters.hybrid",
     "InputError": "errors",
     "IterativeEnsembleSmoother": "filters.iterative",
     "KalmanFilter": "filters.kalman",
@@ -109,17 +123,20 @@ _HOMES = {
     "OptimalInterpolation": "analysis.optimal_interpolation",
     "PSAS": "analysis.psas",
     "ParticleFilter": "filters.particle",
+    "PolynomialFit": "analysis.early",
     "Problem": "problem",
     "ReducedRankKalmanFilter": "filters.reduced_rank",
     "Run": "filters.run",
     "SerialEnSRF": "filters.serial",
     "Status": "linalg.status",
+    "SuccessiveCorrection": "analysis.early",
     "Var3D": "analysis.variational",
     "Var4D": "analysis.variational",
     "analyse": "analysis.driver",
     "check_adjoint": "adjoint.check",
     "check_gradient": "adjoint.check",
     "cycle": "filters.driver",
+    "perturbed_analyses": "analysis.perturbed",
     "smooth": "filters.smoother",
     "trajectory": "forecast",
     "update": "filters.update",

@@ -116,7 +116,27 @@ class Problem(eqx.Module):
         if getattr(self, name) is None:
             return None
         with naming(name):
-            return as_covariance(getattr(self, name), tree.structure(self.background))
+            # A change of variable needs the background's values too.
+            like = (
+                self.background if name == "background_error" else tree.structure(self.background)
+            )
+            return as_covariance(getattr(self, name), like)
+
+    def _has_laws(self) -> bool:
+        return any(each._law is not None for each in self._instruments())
+
+    def _require_gaussian(self, who: str) -> None:
+        if self._has_laws():
+            raise InputError(
+                f"{who} takes Gaussian observation errors only. Give variances, or use Var3D, "
+                "Var4D or ParticleFilter."
+            )
+
+    def _as_given(self, tables: list[Any]) -> Any:
+        """A (k, p) table for each instrument, laid out as the values were given."""
+        pairs = zip(tables, self._instruments(), strict=True)
+        shaped = [table.reshape(each.values.shape) for table, each in pairs]
+        return shaped[0] if isinstance(self.observations, Observations) else shaped
 
     def _grids(self) -> list[Grid]:
         """The geometries that the state may lie on, the likeliest first."""

@@ -2,18 +2,43 @@
 
 from typing import TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dagrad.covariance import Block
-from dagrad.forecast import Probe, Storage, run
+from dagrad.forecast import Model, Probe, Storage, run
 from dagrad.linalg import tree
 from dagrad.linalg.tree import Vector
+from dagrad.models.stepping import step_of
 from dagrad.observations.instrument import Observations
 from dagrad.problem import Problem
 
 Observed: TypeAlias = list[Float[Array, "k p"]]  # one table for each instrument
+
+
+class Forced(eqx.Module):
+    """A state, and an error to add at each model step. Each row lasts for `length` steps."""
+
+    state: Vector
+    errors: Vector
+    length: int = eqx.field(static=True)
+
+    def forcing(self, model: Model) -> Model:
+        """The model with these errors. One row is a bias for good; of several, the last ends."""
+
+        def forced(x: Vector, step: Array) -> Vector:
+            def error(rows: Array) -> Array:
+                return (
+                    rows[0]
+                    if len(rows) == 1
+                    else rows.at[step // self.length].get(mode="fill", fill_value=0)
+                )
+
+            return tree.add(step_of(model, x, step), jax.tree.map(error, self.errors))
+
+        return forced
 
 
 class Window:
@@ -37,6 +62,8 @@ class Window:
         """H(x): what the instruments would read if this were the state at step 0."""
         probes = [probe_of(each) for each in self.instruments]
         model, count = self.problem.model, self.problem._last_step
+        if isinstance(state, Forced) and model is not None:
+            model, state = state.forcing(model), state.state
         return self.masked(run(model, state, count, probes, self.storage))
 
     def departures(self, predicted: Observed) -> Observed:

@@ -11,7 +11,7 @@ from dagrad.analysis.gain import Joseph, gain_solution, innovation_system, refus
 from dagrad.analysis.method import Method, Solution, direct, required_background
 from dagrad.covariance import Covariance, LowRank
 from dagrad.covariance.base import Reshaped
-from dagrad.covariance.decoder import require_linear, root_of
+from dagrad.covariance.nonlinear import require_linear, root_of
 from dagrad.linalg import tree
 from dagrad.linalg.checks import check_choice
 from dagrad.linalg.dense import matmul

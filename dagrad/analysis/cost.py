@@ -1,15 +1,17 @@
 """The variational cost function, in the control variable."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from dagrad.covariance.decoder import root_of
+from dagrad.analysis.misfit import Misfit
+from dagrad.covariance.nonlinear import root_of
 from dagrad.forecast import STORAGES, Storage
 from dagrad.linalg import tree
 from dagrad.linalg.checks import check_choice
-from dagrad.linalg.maps import linearise, prepared
+from dagrad.linalg.maps import linearise
 from dagrad.linalg.minimum import Expansion
 from dagrad.linalg.tree import Scalar, Vector
 from dagrad.problem import Problem
@@ -19,6 +21,7 @@ from dagrad.window import Observed, Window
 class CostFunction:
     """J(χ) = ½ χᵀχ + ½ dᵀR⁻¹d, where d = y − H(xb + B^½ χ) over the whole window.
 
+    Under a law that is not Gaussian, the second term is −log p(d), less its value at 0.
     Without a background error, χ = x − xb and the first term is absent. Call it on a
     control vector, from `start` on, and give the minimum to `state`. B and R are
     factorised once, here. `trajectory` is as in `Var4D`.
@@ -29,7 +32,9 @@ class CostFunction:
         self._window = window = Window(problem, trajectory)
         self._like = window.background if window.B is None else window.B.control_structure
         self._root = (lambda x: x) if window.B is None else root_of(window.B)
-        self._weigh = prepared(window.R._solve, window.values)
+        self._misfit = Misfit(window)
+        self._first: Any = False  # whether laws give way to their convex stand-ins
+        self._inner = window  # whose tangent the inner loops use
 
     @property
     def has_background(self) -> bool:
@@ -55,11 +60,10 @@ class CostFunction:
 
     def observation_cost(self, control: Vector) -> Scalar:
         """Jo"""
-        return self._misfit(self._window.observe(self.state(control)))
+        return self._cost_of(self._window.observe(self.state(control)))
 
-    def _misfit(self, predicted: Observed) -> Scalar:
-        d = self._window.departures(predicted)
-        return tree.dot(d, self._weigh(d)) / 2
+    def _cost_of(self, predicted: Observed) -> Scalar:
+        return self._misfit(self._window.departures(predicted), self._first)
 
     def _quadratic(self, about: Vector) -> Callable[[Vector], Scalar]:
         """J with the decoder, the model and the operators linearised at this control's state."""
@@ -68,23 +72,26 @@ class CostFunction:
         def cost(control: Vector) -> Scalar:
             x = tree.add(*jax.jvp(self.state, (about,), (tree.add(control, about, -1),)))
             predicted = jax.jvp(self._window.observe, (fixed,), (tree.add(x, fixed, -1),))
-            return self.background_cost(control) + self._misfit(tree.add(*predicted))
+            return self.background_cost(control) + self._cost_of(tree.add(*predicted))
 
         return cost
 
     def _expand(self, control: Vector) -> Expansion:
         window = self._window
         predicted, tangent, adjoint = linearise(lambda c: window.observe(self.state(c)), control)
-        d = window.departures(predicted)
-        weighted = self._weigh(d)
-        Jb, Jo = self.background_cost(control), tree.dot(d, weighted) / 2
+        Jo, weighted, weigh = self._misfit.expand(window.departures(predicted), self._first)
+        Jb, prior = self.background_cost(control), float(self.has_background)
+        gradient = tree.add(tree.scale(prior, control), adjoint(weighted), -1)
+        if self._inner is not window:
+            _, tangent, adjoint = linearise(lambda c: self._inner.observe(self.state(c)), control)
         # Each departure is rounded at the size of its value, however small it is itself.
         exposure = tree.dot(*jax.tree.map(jnp.abs, (window.values, weighted)))
-        prior = float(self.has_background)
+        # A law's terms are differences of logarithms, each of order 1.
+        exposure += 0 if self._misfit.is_gaussian else tree.size(window.values)
         return Expansion(
             Jb,
             Jo,
-            jnp.finfo(window.dtype).eps * (Jb + Jo + exposure),
-            tree.add(tree.scale(prior, control), adjoint(weighted), -1),
-            lambda v: tree.add(adjoint(self._weigh(tangent(v))), v, prior),
+            jnp.finfo(window.dtype).eps * (Jb + abs(Jo) + exposure),
+            gradient,
+            lambda v: tree.add(adjoint(weigh(tangent(v))), v, prior),
         )

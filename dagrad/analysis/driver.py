@@ -1,20 +1,28 @@
 """`analyse`, and what it returns."""
 
+from typing import Any
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 from dagrad.analysis.method import Method, Solution
+from dagrad.analysis.misfit import Misfit
 from dagrad.analysis.variational import Var4D
-from dagrad.covariance import Covariance
-from dagrad.covariance.decoder import Linearised
+from dagrad.covariance import Covariance, Diagonal
+from dagrad.covariance.marginal import Marginal
+from dagrad.covariance.nonlinear import Linearised
 from dagrad.errors import InputError
+from dagrad.forecast import Model, trajectory
 from dagrad.linalg.checks import raise_outcome
 from dagrad.linalg.partition import Packed, replaced
 from dagrad.linalg.status import ADVICE, History, Status
 from dagrad.linalg.tree import Vector
+from dagrad.observations.instrument import Observations
 from dagrad.problem import Problem
-from dagrad.window import Window
+from dagrad.window import Forced, Observed, Window
 
 
 class Analysis(eqx.Module):
@@ -34,6 +42,7 @@ class Analysis(eqx.Module):
     history: History
     inner_history: History | None
     _control: Vector = eqx.field(repr=False)
+    _unknowns: Vector = eqx.field(repr=False)  # all that was solved for
     _source: Packed = eqx.field(repr=False)
 
     @property
@@ -46,20 +55,77 @@ class Analysis(eqx.Module):
         return ADVICE[Status(int(self.status))]
 
     @property
+    def model_error(self) -> Vector:
+        """With a weak constraint, what is added at each step: a row for each sub-window."""
+        return self._unknowns.errors if isinstance(self._unknowns, Forced) else None
+
+    def trajectory(self, steps: ArrayLike) -> Vector:
+        """The model's states at these steps, from the analysis and with its model errors."""
+        model, unknowns = self._given("trajectory")[0].model, self._unknowns
+        if model is None:
+            raise InputError("The problem has no model, so the analysis has no trajectory.")
+        if isinstance(unknowns, Forced):
+            model = Partial(_forced_step, unknowns, model)
+        return trajectory(model, self.state, steps)
+
+    @property
+    def residuals(self) -> Any:
+        """y − H(analysis), laid out like the values."""
+        problem, method = self._given("residuals")
+        return problem._as_given(_fit(problem, method, self._unknowns)[0])
+
+    @property
+    def weights(self) -> Any:
+        """How much each value counted, laid out like them: 1 if Gaussian, and 0 if missing."""
+        problem, method = self._given("weights")
+        return problem._as_given(_fit(problem, method, self._unknowns)[1])
+
+    @property
     def covariance(self) -> Covariance:
         """The analysis error covariance, as an operator that works when it is used."""
-        if self.status.ndim:
-            raise InputError("This is a batch of analyses; use `covariance` inside `vmap`.")
-        problem, method = self._posed()
-        return method._covariance(problem, self.state)
+        problem, method = self._linear("covariance")
+        C = method._covariance(problem, self._unknowns)
+        return Marginal(C, _state_of) if isinstance(self._unknowns, Forced) else C
 
-    def _posed(self) -> tuple[Problem, Method]:
-        """The problem, with any decoder linearised at the analysis, and the method."""
-        problem, method = self._source.unpack()
+    def _given(self, wanted: str) -> tuple[Problem, Method]:
+        if self.status.ndim:
+            raise InputError(f"This is a batch of analyses; use `{wanted}` inside `vmap`.")
+        return self._source.unpack()
+
+    def _linear(self, wanted: str) -> tuple[Problem, Method]:
+        """The problem as solved, with B and R Gaussian about the analysis; and the method."""
+        given, method = self._given(wanted)
+        problem = method._posed(given)
         if self._control is not None:
             B = Linearised(Window(problem).B, self._control)  # type: ignore
             problem = replaced(problem, background_error=B)
+        if problem._has_laws():
+            pairs = zip(problem._instruments(), _fit(given, method, self._unknowns)[1], strict=True)
+            problem = problem._with_instruments([_reweighted(*pair) for pair in pairs])
         return problem, method
+
+
+def _state_of(unknowns: Forced) -> Vector:
+    return unknowns.state
+
+
+def _forced_step(unknowns: Forced, model: Model, x: Vector, step: Array) -> Vector:
+    return unknowns.forcing(model)(x, step)
+
+
+def _reweighted(each: Observations, weights: Array) -> Observations:
+    if each._law is None:
+        return each
+    variances = each._law.variance / jnp.maximum(weights, 1e-6)
+    return replaced(each, error=replaced(Diagonal(1.0), variances=variances))
+
+
+@eqx.filter_jit
+def _fit(problem: Problem, method: Method, unknowns: Vector) -> tuple[Observed, Observed]:
+    window = Window(method._posed(problem))
+    d = window.departures(window.observe(unknowns))
+    residuals = jax.tree.map(lambda present, a: jnp.where(present, a, jnp.nan), window.present, d)
+    return residuals, window.masked(Misfit(window).weights(d))
 
 
 def analyse(problem: Problem, method: Method | None = None, *, throw: bool = True) -> Analysis:
@@ -74,21 +140,19 @@ def analyse(problem: Problem, method: Method | None = None, *, throw: bool = Tru
             "analyse takes a Problem and a method, as in `analyse(problem, Var4D())`. "
             "Filters go to `cycle`."
         )
-    if problem.model_error is not None and problem._last_step:
-        raise InputError(
-            f"{type(method).__name__} takes the model as exact over the window, and would "
-            "ignore model_error. Leave it out, or use a filter in `cycle`."
-        )
+    if not method._takes_laws():
+        problem._require_gaussian(type(method).__name__)
     solution, outcome, messages = _solve(replaced(problem, _times=None), method, throw)
     if throw:
         solution = raise_outcome(solution, outcome, messages, len(Status))
-    return Analysis(*solution, Packed((problem, method)))
+    unknowns, *details = solution
+    return Analysis(method._initial(unknowns), *details, unknowns, Packed((problem, method)))  # type: ignore
 
 
 @eqx.filter_jit
 def _solve(problem: Problem, method: Method, throw: bool) -> tuple[Solution, Array, list[str]]:
     """The solution, and an index into messages: a status, or beyond those, a fault."""
-    solution = method._solve(problem, throw)
+    solution = method._solve(method._posed(problem), throw)
     faults = list(problem._faults())
     found = jnp.stack([fault.found for fault in faults])
     outcome = jnp.where(found.any(), len(Status) + found.argmax(), solution.status)

@@ -32,7 +32,7 @@ class _Linearised:
     def __init__(self, problem: Problem, at: Vector, storage: Storage) -> None:
         cost = CostFunction(problem, trajectory=storage)
         self.window, self.control = cost._window, cost.start
-        self.U, self.weigh, self.prior = cost._root, cost._weigh, float(cost.has_background)
+        self.U, self.weigh, self.prior = cost._root, cost._misfit.weigh, float(cost.has_background)
         self.Ut = transpose(self.U, self.control)
         _, self.H, self.Ht = linearise(self.window.observe, at)
 

@@ -1,20 +1,22 @@
 """What `analyse` asks of a method."""
 
 import abc
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from dagrad.analysis.weak import with_model_errors
 from dagrad.covariance import Covariance
-from dagrad.covariance.decoder import require_linear
+from dagrad.covariance.nonlinear import require_linear
 from dagrad.errors import InputError
 from dagrad.linalg import tree
+from dagrad.linalg.checks import as_count
 from dagrad.linalg.status import History, Status, append, empty_history, first_of
 from dagrad.linalg.tree import Scalar, Vector
 from dagrad.problem import Problem
-from dagrad.window import Window
+from dagrad.window import Forced, Window
 
 
 class Solution(NamedTuple):
@@ -28,6 +30,22 @@ class Solution(NamedTuple):
 
 class Method(eqx.Module):
     """A method's fields are its settings."""
+
+    sub_window: int | Literal["whole"] = eqx.field(default=1, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.sub_window != "whole":
+            as_count(self.sub_window, 'sub_window, unless it is "whole",')
+
+    def _takes_laws(self) -> bool:
+        return False
+
+    def _posed(self, problem: Problem) -> Problem:
+        """The problem for `_solve`, whose unknowns may be more than the state at step 0."""
+        return with_model_errors(problem, self.sub_window)
+
+    def _initial(self, unknowns: Vector) -> Vector:
+        return unknowns.state if isinstance(unknowns, Forced) else unknowns
 
     @abc.abstractmethod
     def _solve(self, problem: Problem, throw: bool) -> Solution: ...

@@ -1,4 +1,4 @@
-"""3D-Var and strong-constraint 4D-Var."""
+"""3D-Var and 4D-Var."""
 
 from typing import Any, Literal
 
@@ -12,9 +12,9 @@ from dagrad.analysis.cost import CostFunction
 from dagrad.analysis.inverse_hessian import InverseHessian
 from dagrad.analysis.method import Method, Solution, check_tolerance, require_one_time
 from dagrad.covariance import Covariance
-from dagrad.covariance.decoder import is_linear
+from dagrad.covariance.nonlinear import is_linear
 from dagrad.errors import InputError
-from dagrad.forecast import STORAGES, Storage
+from dagrad.forecast import STORAGES, Storage, check_model
 from dagrad.linalg import tree
 from dagrad.linalg.cg import (
     conjugate_gradients,
@@ -22,16 +22,18 @@ from dagrad.linalg.cg import (
     default_tolerance,
     tight_tolerance,
 )
-from dagrad.linalg.checks import as_count, check_choice
+from dagrad.linalg.checks import as_callable, as_count, check_choice, naming
 from dagrad.linalg.descent import descend
 from dagrad.linalg.gauss_newton import gauss_newton
 from dagrad.linalg.implicit import MAX_ITERATIONS, as_minimum, detached
 from dagrad.linalg.lbfgs import lbfgs
 from dagrad.linalg.minimum import Minimum
+from dagrad.linalg.partition import replaced
 from dagrad.linalg.status import Status
 from dagrad.linalg.tree import Vector
 from dagrad.linalg.unrolled import unrolled
 from dagrad.problem import Problem
+from dagrad.window import Window
 
 
 class _Fixed(eqx.Module):
@@ -51,7 +53,7 @@ def _as_optimiser(value: Any) -> Any:
     return value if isinstance(value, eqx.Module) else _Fixed(value)
 
 
-class _Variational(Method):
+class Variational(Method):
     incremental: bool | None = eqx.field(default=None, static=True, kw_only=True)
     optimiser: Any = eqx.field(default=None, kw_only=True, converter=_as_optimiser)
     tolerance: float | None = eqx.field(default=None, static=True, kw_only=True)
@@ -81,8 +83,24 @@ class _Variational(Method):
         if self.optimiser is not None and self.incremental:
             raise InputError("An optimiser minimises the full cost; leave out `incremental`.")
 
-    def _minimise(self, cost: CostFunction) -> Minimum:
-        start, optimiser = cost.start, self.optimiser
+    def _takes_laws(self) -> bool:
+        return True
+
+    def _search(self, cost: CostFunction) -> Minimum:
+        """Where the cost has false minima, start from the minimum of a convex stand-in."""
+        if cost._misfit.is_convex:
+            return self._minimise(cost, cost.start)
+
+        def stage(start: Vector, first: Array) -> tuple[Vector, Minimum]:
+            minimum = self._minimise(replaced(cost, _first=first), start)
+            return minimum.control, minimum._replace(control=None)
+
+        control, both = jax.lax.scan(stage, cost.start, jnp.array([True, False]))
+        last = jax.tree.map(lambda a: a[1], both)
+        return last._replace(control=control, iterations=both.iterations.sum(dtype=jnp.int32))
+
+    def _minimise(self, cost: CostFunction, start: Vector) -> Minimum:
+        optimiser = self.optimiser
         optimiser = optimiser.rule if isinstance(optimiser, _Fixed) else optimiser
         if self.unroll is not None:
             return unrolled(cost, start, optimiser, self.unroll)
@@ -92,7 +110,9 @@ class _Variational(Method):
         limits = {"tolerance": tolerance, "max_iterations": self.max_iterations}
         if optimiser is not None:
             return descend(cost, start, optimiser, **limits)
-        if self.incremental is False:
+        # Reweighting converges slowly, so laws go to L-BFGS unless the user says otherwise.
+        usual = cost._misfit.is_gaussian or cost._inner is not cost._window
+        if not (usual if self.incremental is None else self.incremental):
             return lbfgs(cost, start, **limits)
         kept = self.lanczos_vectors
         return gauss_newton(
@@ -106,7 +126,7 @@ class _Variational(Method):
         )
 
     def _solution(self, cost: CostFunction, throw: bool) -> Solution:
-        minimum = self._minimise(cost) if self.unroll else detached(lambda: self._minimise(cost))
+        minimum = self._search(cost) if self.unroll else detached(lambda: self._search(cost))
         control, status = minimum.control, minimum.status
         if not cost.has_background:
             unseen = ~detached(lambda: _is_determined(cost, minimum.control))
@@ -139,10 +159,10 @@ def _is_determined(cost: CostFunction, control: Vector) -> Bool[Array, ""]:
     return (residual <= 10 * tolerance * tree.norm(probe)) & resolved
 
 
-class Var3D(_Variational):
+class Var3D(Variational):
     """Minimise the cost of observations at one time, in the control variable (Lorenc 1986).
 
-    The operators may be nonlinear. The settings are those of `Var4D`, less `trajectory`.
+    The operators may be nonlinear. The settings are those of `Var4D`, less the last three.
     """
 
     def _solve(self, problem: Problem, throw: bool) -> Solution:
@@ -153,7 +173,7 @@ class Var3D(_Variational):
         return InverseHessian(problem, state)
 
 
-class Var4D(_Variational):
+class Var4D(Variational):
     """Fit a model trajectory to a window of observations (Le Dimet and Talagrand 1986).
 
     Args:
@@ -175,15 +195,29 @@ class Var4D(_Variational):
             differentiate those steps. The optimiser may be a module with weights to learn.
         trajectory: what the adjoint keeps: "store" (everything), "recompute" (one state
             for each step) or "checkpoint" (about 2√steps states). "auto" goes by size.
+        sub_window: with a `model_error`, the constraint is weak: an error of that covariance is
+            added at each step, and stays the same for this many. "whole" makes it one bias.
+        inner_model: a cheaper model of the same state and step, for the inner loops. Each outer
+            loop still takes the full model's gradient, so the analysis is the same.
     """
 
     trajectory: Storage = eqx.field(default="auto", static=True, kw_only=True)
+    inner_model: Any = eqx.field(
+        default=None, kw_only=True, converter=lambda m: m and as_callable(m, "inner_model")
+    )
 
     def __check_init__(self) -> None:
         check_choice(self.trajectory, "trajectory", STORAGES)
+        if self.inner_model and (self.incremental is False or self.optimiser or self.unroll):
+            raise InputError("inner_model is for the inner loops of the incremental method.")
 
     def _solve(self, problem: Problem, throw: bool) -> Solution:
-        return self._solution(CostFunction(problem, trajectory=self.trajectory), throw)
+        cost = CostFunction(problem, trajectory=self.trajectory)
+        if self.inner_model is not None:
+            with naming("inner_model"):
+                check_model(self.inner_model, self._initial(problem.background))
+            cost._inner = Window(replaced(problem, model=self.inner_model), self.trajectory)
+        return self._solution(cost, throw)
 
     def _covariance(self, problem: Problem, state: Vector) -> Covariance:
         return InverseHessian(problem, state, self.trajectory)

@@ -1,7 +1,7 @@
 """A network in place of the square root of a covariance."""
 
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from dagrad.covariance.base import Covariance
+from dagrad.covariance.nonlinear import Nonlinear
 from dagrad.errors import InputError
 from dagrad.linalg import tree
 from dagrad.linalg.checks import as_callable, as_count, output_of
-from dagrad.linalg.maps import prepared
-from dagrad.linalg.tree import Map, Vector
+from dagrad.linalg.tree import Vector
 
 
-class Decoder(Covariance):
+class Decoder(Nonlinear):
     """The error `network(χ)` for a standard normal χ, so that x = xb + network(χ).
 
     It serves `Var3D`, `Var4D`, and the ensemble and particle filters. A network whose first
@@ -57,12 +57,6 @@ class Decoder(Covariance):
     def _root(self, control: Vector) -> Vector:
         return tree.cast(self.network(control), self._dtype)
 
-    def _root_transpose(self, x: Vector) -> NoReturn:
-        raise _not_linear()
-
-    def _diagonal(self) -> NoReturn:
-        raise _not_linear()
-
     def _conform(self, like: PyTree) -> Covariance:
         same = Decoder(self.network, self.shape, dtype=tree.dtype(like))
         return Covariance._conform(same, like)
@@ -76,45 +70,3 @@ def _first_size(network: Any) -> int:
             "The size of this decoder's input is unknown; give `covariance.Decoder(network, size)`."
         )
     return int(first.in_features)
-
-
-def _not_linear() -> InputError:
-    return InputError(
-        "A decoder has no covariance matrix, which this needs. Use Var3D, Var4D, an ensemble or "
-        "particle filter, or `sample`."
-    )
-
-
-def is_linear(C: Covariance | None) -> bool:
-    """Whether the root is a matrix, as it is unless some part is a decoder."""
-    parts = jax.tree.leaves(C, is_leaf=lambda node: isinstance(node, Decoder | Linearised))
-    return not any(isinstance(part, Decoder) for part in parts)
-
-
-def require_linear(C: Covariance) -> Covariance:
-    if not is_linear(C):
-        raise _not_linear()
-    return C
-
-
-def root_of(C: Covariance) -> Map:
-    """The root, factorised once for use in a loop."""
-    return prepared(C._root, C.control_structure) if is_linear(C) else C._root
-
-
-class Linearised(Covariance):
-    """J Jᵀ, where J is the Jacobian of a decoder's root at one control."""
-
-    inner: Covariance
-    control: Vector
-
-    @property
-    def structure(self) -> PyTree:
-        return self.inner.structure
-
-    @property
-    def control_structure(self) -> PyTree:
-        return self.inner.control_structure
-
-    def _root(self, control: Vector) -> Vector:
-        return jax.jvp(self.inner._root, (self.control,), (control,))[1]

@@ -5,7 +5,7 @@ from typing import Any
 from jaxtyping import PyTree
 
 from dagrad.covariance.base import Covariance, Entries
-from dagrad.covariance.decoder import root_of
+from dagrad.covariance.nonlinear import root_of
 from dagrad.linalg.maps import prepared
 from dagrad.linalg.tree import Vector
 

@@ -13,7 +13,7 @@ from dagrad.analysis.driver import Analysis, analyse
 from dagrad.analysis.gain import innovation_system
 from dagrad.analysis.inverse_hessian import InverseHessian
 from dagrad.analysis.method import Method
-from dagrad.analysis.variational import Var3D, Var4D
+from dagrad.analysis.variational import Variational
 from dagrad.errors import InputError
 from dagrad.linalg import tree
 from dagrad.linalg.checks import as_count, output_of
@@ -80,7 +80,7 @@ def _impact(problem: Problem, method: Method, error: Callable, points: int) -> I
     impact = jax.tree.map(lambda g, d: (weights[:, None, None] * g).sum(0) * d, slopes, d)
     tables = impact, [each[-1] for each in slopes]
     total, actual = tree.flatten(impact).sum(), errors[-1] - errors[0]
-    return Impact(_as_given(problem, tables[0]), _as_given(problem, tables[1]), total, actual)
+    return Impact(problem._as_given(tables[0]), problem._as_given(tables[1]), total, actual)
 
 
 def _lobatto(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -100,13 +100,15 @@ def degrees_of_freedom(
     """
     if not isinstance(analysis, Analysis) or analysis.status.ndim:
         raise InputError("degrees_of_freedom takes one result of `analyse`.")
-    problem, method = analysis._posed()
+    problem, method = analysis._linear("degrees_of_freedom")
     count = sum(each.values.size for each in problem._instruments())
     if key is None and count > _EXACT:
         raise InputError(f"{count} values are too many for the exact answer; give a `key`.")
-    at = analysis.state if isinstance(method, Var3D | Var4D) else problem.background
+    at = analysis._unknowns if isinstance(method, Variational) else problem.background
     problem = replaced(problem, background=at)
-    return _as_given(problem, _influence(problem, key, as_count(samples, "samples")))
+    return analysis._given("degrees_of_freedom")[0]._as_given(
+        _influence(problem, key, as_count(samples, "samples"))
+    )
 
 
 @eqx.filter_jit
@@ -132,10 +134,3 @@ def _influence(problem: Problem, key: PRNGKeyArray | None, samples: int) -> Obse
     count = tree.size(like) if key is None else samples
     terms = tabulate(term, count, 128 * tree.nbytes(window.background))
     return jax.tree.map(lambda a: a.sum(0) if key is None else a.mean(0), terms)
-
-
-def _as_given(problem: Problem, tables: Observed) -> Any:
-    shaped = [
-        a.reshape(i.values.shape) for a, i in zip(tables, problem._instruments(), strict=True)
-    ]
-    return shaped if isinstance(problem.observations, list | tuple) else shaped[0]

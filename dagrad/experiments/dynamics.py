@@ -11,9 +11,9 @@ from dagrad.experiments.reports import Field
 from dagrad.experiments.screening import HOUR
 from dagrad.forecast import Model
 from dagrad.grids import LatLon
+from dagrad.grids.base import GRAVITY
 from dagrad.models import Barotropic
 
-GRAVITY = 9.80665
 MODELS = ("barotropic", "persistence")
 _LONGEST_STEP = 5400  # s; at T31 this is stable in winds up to 100 m/s
 _TO_GEOPOTENTIAL = {

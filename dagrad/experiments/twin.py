@@ -39,6 +39,7 @@ class Twin(eqx.Module):
         self, problem: Problem, key: PRNGKeyArray, *, nature: Problem | None = None
     ) -> None:
         nature = problem if nature is None else nature
+        nature._require_gaussian("The nature of a twin")
         shapes = [[each.values.shape for each in p._instruments()] for p in (problem, nature)]
         if shapes[0] != shapes[1] or not tree.same_shapes(problem.background, nature.background):
             raise InputError("nature must have the same shapes of state and values as the problem.")

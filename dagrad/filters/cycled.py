@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from dagrad.analysis.envar import EnVar
 from dagrad.analysis.method import Method
 from dagrad.analysis.optimal_interpolation import OptimalInterpolation
 from dagrad.analysis.variational import Var3D, Var4D
-from dagrad.covariance.decoder import Linearised, is_linear
+from dagrad.covariance import Covariance
 from dagrad.covariance.factorised import Factorised
+from dagrad.covariance.nonlinear import Linearised, is_linear
 from dagrad.errors import InputError
 from dagrad.filters.estimate import Estimate
 from dagrad.filters.method import Filter, Outcome, Steps
@@ -65,9 +67,14 @@ class Cycled(Filter):
             raise InputError(
                 "Cycled takes a method of `analyse`, as in `Cycled(Var4D(), window=8)`."
             )
+        if isinstance(self.method, EnVar):
+            raise InputError("EnVar has one fixed ensemble; to cycle one, use Hybrid.")
         check_window(self.window, self.shift)
         if self.window and isinstance(self.method, Var3D | OptimalInterpolation):
             raise InputError(f"{type(self.method).__name__} has no window; use Var4D for one.")
+
+    def _takes_laws(self) -> bool:
+        return self.method._takes_laws()
 
     def _length(self) -> int | None:
         return self.window if isinstance(self.method, Var4D) else self.window or 0
@@ -80,10 +87,13 @@ class Cycled(Filter):
         return Windows(problem, timeline, length, self.shift, self.reuse)
 
     def _bind(self, system: System, plan: Windows) -> Steps:
-        layout, B = system.layout, system.B._conform(system.problem.background)
+        layout, B = system.layout, system.state_error
         B = Factorised(B) if is_linear(B) else B
-        # The spread takes a decoder as linear about the background.
-        linear = B if is_linear(B) else Linearised(B, tree.zeros(B.control_structure))
+
+        def linear(background: Array) -> Covariance:
+            """For the spread, a nonlinear root is taken as linear about the background."""
+            about = B._conform(layout.unflatten(background))
+            return B if is_linear(B) else Linearised(about, tree.zeros(B.control_structure))
 
         def begin(_: Any) -> _Anchored:
             x = system.background
@@ -127,14 +137,14 @@ class Cycled(Filter):
 
             def variances() -> Array:
                 problem = posed(state.background, system.snapshot(state.opened))[0]
-                problem = replaced(problem, background_error=linear)
+                problem = replaced(problem, background_error=linear(state.background))
                 moved = onwards if plan.length else None
                 return analysis_variances(self.method, problem, state.analysis, moved)
 
             def forecast_variances() -> Array:
                 if not plan.length:
-                    return tree.flatten(linear._diagonal())
-                return variances_after(linear, state.background, onwards)
+                    return tree.flatten(linear(state.background)._diagonal())
+                return variances_after(linear(state.background), state.background, onwards)
 
             before, after = jax.vmap(onwards)(jnp.stack([state.background, state.analysis]))
             return Outcome(

@@ -38,7 +38,7 @@ class EnKF(Localised):
             return forecast.d + now.present * noise - scale * forecast.Y
 
         def update(forecast: Forecast, now: Snapshot) -> Posterior:
-            (X, Y, d), D = forecast, innovations(forecast, now)
+            (X, Y, d, _), D = forecast, innovations(forecast, now)
             few = Y.shape[1] <= Y.shape[0]
             gram = matmul(Y.T, Y) if few else matmul(Y, Y.T)
             factor = jnp.linalg.cholesky(jnp.eye(len(gram), dtype=system.dtype) + gram)

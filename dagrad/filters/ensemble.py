@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from dagrad.covariance.decoder import is_linear
+from dagrad.covariance.nonlinear import is_linear
 from dagrad.errors import InputError
 from dagrad.filters.method import Filter
 from dagrad.filters.system import Stream, System, sampler

@@ -18,6 +18,7 @@ from dagrad.filters.snapshot import Snapshot
 from dagrad.filters.system import Stream, System, sampler
 from dagrad.linalg.checks import Fault, as_floats, inspectable, naming, not_positive
 from dagrad.linalg.dense import matmul
+from dagrad.linalg.status import Status
 from dagrad.linalg.tree import Layout, Scalar
 
 
@@ -35,6 +36,7 @@ class Forecast(NamedTuple):
     X: Members  # members less their mean
     Y: Float[Array, "N p"]  # R^-½ (H(members) less their mean) / √(N − 1)
     d: Float[Array, " p"]  # R^-½ (y − that mean)
+    mean: Float[Array, " n"]
 
 
 class Posterior(NamedTuple):
@@ -42,6 +44,7 @@ class Posterior(NamedTuple):
     chi_squared: Scalar | None = None
     log_det: Scalar | None = None  # of I + YᵀY
     faults: Sequence[Fault] = ()
+    status: Any = Status.CONVERGED
 
 
 Updater: TypeAlias = Callable[[Forecast, Snapshot], Posterior]
@@ -116,11 +119,13 @@ class EnsembleFilter(Inflated):
         def analyse(state: Ensemble, now: Snapshot) -> Outcome:
             mean, predicted = state.members.mean(0), now.observe_each(state.members)
             Y = now.whiten(centred(predicted)) / (self.members - 1) ** 0.5
-            prior = Forecast(state.members - mean, Y, now.whiten(now.values - predicted.mean(0)))
+            prior = Forecast(
+                state.members - mean, Y, now.whiten(now.values - predicted.mean(0)), mean
+            )
             factor = self._factor(state.inflation, Y, prior.d)
             if isinstance(self.inflation, Adaptive) if self.rescue is None else self.rescue:
                 boost = rescue_factor(Y, prior.d, now.count)
-                prior = Forecast(boost * prior.X, boost * Y, prior.d)
+                prior = prior._replace(X=boost * prior.X, Y=boost * Y)
             posterior = update(prior, now)
             X, each = posterior.members, factor
             if isinstance(self.inflation, Adaptive):
@@ -134,7 +139,14 @@ class EnsembleFilter(Inflated):
             estimates = state.estimate(system.layout), after.estimate(system.layout)
             applied = jnp.where(now.count > 0, factor, 1)
             return Outcome(
-                after, *estimates, likelihood, chi_squared, applied, faults=posterior.faults
+                after,
+                *estimates,
+                likelihood,
+                chi_squared,
+                applied,
+                None,
+                posterior.status,
+                posterior.faults,
             )
 
         return Steps(begin, forecast, analyse)

@@ -40,7 +40,7 @@ def weights(
 
 
 def transform(forecast: Forecast) -> Posterior:
-    X, Y, d = forecast
+    X, Y, d, _ = forecast
     N, p = Y.shape
     if 2 * p > N:
         T, w, log_det = weights(matmul(Y, Y.T), matmul(Y, d))

@@ -48,6 +48,8 @@ class Report(NamedTuple):
 
 class Loop:
     def __init__(self, job: Job) -> None:
+        if not job.method._takes_laws():
+            job.problem._require_gaussian(type(getattr(job.method, "method", job.method)).__name__)
         self.job, self.system = job, System(job.problem, job.timeline, job.seed, job.throw)
         method = tree.cast(job.method, self.system.dtype)
         self.steps = method._bind(self.system, tree.cast(job.plan, self.system.dtype))

@@ -55,6 +55,9 @@ class Filter(eqx.Module):
     def _faults(self) -> Iterable[Fault]:
         return ()
 
+    def _takes_laws(self) -> bool:
+        return False
+
     @abc.abstractmethod
     def _kind(self) -> str:
         """Its state, in words. Methods of one kind can continue each other's runs."""

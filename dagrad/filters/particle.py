@@ -63,6 +63,9 @@ class ParticleFilter(Sampled):
                 check(self.regularisation, "regularisation") for check in (not_finite, negative)
             )
 
+    def _takes_laws(self) -> bool:
+        return True
+
     def _kind(self) -> str:
         return f"{self.members} particles"
 
@@ -97,8 +100,11 @@ class ParticleFilter(Sampled):
             return Particles(members, uniform, ancestry if self.consistent else state.ancestry)
 
         def analyse(state: Particles, now: Snapshot) -> Outcome:
-            misfit = now.whiten(now.values - now.observe_each(state.members))
-            joint = state.log_weights + now.log_density((misfit**2).sum(1))
+            departures = now.values - now.observe_each(state.members)
+            misfit, joint = (
+                now.weighted(departures),
+                state.log_weights + now.log_densities(departures),
+            )
             plain, likelihood = jax.nn.logsumexp(joint), jax.nn.logsumexp(joint + state.ancestry)
             ancestry = state.ancestry - (likelihood - plain)
             weighted = Particles(state.members, jax.nn.log_softmax(joint), ancestry)

@@ -57,7 +57,7 @@ class Moment:
         )
         if chi_squared is None:
             # For a linear analysis, (H P Hᵀ + R)⁻¹ d = R⁻¹ (y − H xa).
-            chi_squared = tree.dot(now.whiten(before), now.whiten(after))
+            chi_squared = tree.dot(now.weighted(before), now.weighted(after))
         return Innovations(before, after, now.present, chi_squared)
 
     def _defined(self, name: str, owners: str) -> Array:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dagrad.covariance import Covariance
-from dagrad.covariance.decoder import require_linear, root_of
+from dagrad.covariance.nonlinear import require_linear, root_of
 from dagrad.filters.kalman import Gaussian, GaussianFilter, propagate
 from dagrad.filters.method import Steps
 from dagrad.filters.system import System, sampler

@@ -54,6 +54,7 @@ class _Reading:
         self.present = ~jnp.isnan(feed.values[self.row]) & (feed.steps[self.row] == step)
         self.values = jnp.where(self.present, feed.values[self.row], 0)
         self.place, self.matrix = feed.place(self.row), None
+        self.law = feed.instrument._law and feed.instrument._law._at(self.row)
         if feed.variances is not None:
             self.variances = jnp.where(self.present, feed.variances_at(self.row), 1)
             self.root = jnp.sqrt(self.variances)
@@ -64,6 +65,17 @@ class _Reading:
 
     def whiten(self, v: Array) -> Array:
         return v / self.root if self.matrix is None else whiten(self.root, v.T).T
+
+    def weighted(self, d: Array) -> Array:
+        if self.law is None:
+            return self.whiten(d)
+        return self.law._standardised(d, self.variances, self.present)
+
+    def log_density(self, d: Float[Array, "N p"]) -> Float[Array, "N 1"]:
+        if self.law is not None:
+            return self.law._log_density(d, self.variances, self.present)[:, None]
+        constant = self.log_det() + self.present.sum(dtype=d.dtype) * math.log(2 * math.pi)
+        return -((self.whiten(d) ** 2).sum(1, keepdims=True) + constant) / 2
 
     def colour(self, v: Array) -> Array:
         return v * self.root if self.matrix is None else matmul(v, self.root.T)
@@ -102,6 +114,14 @@ class Snapshot:
     def whiten(self, v: Float[Array, "*N p"]) -> Float[Array, "*N p"]:
         """R^-½ v"""
         return self._by_instrument(_Reading.whiten, v)
+
+    def weighted(self, d: Float[Array, "*N p"]) -> Float[Array, "*N p"]:
+        """R^-½ d, less what a law that is not Gaussian puts down to gross error."""
+        return self._by_instrument(_Reading.weighted, d)
+
+    def log_densities(self, d: Float[Array, "N p"]) -> Float[Array, " N"]:
+        """Of each row of departures, under each instrument's law."""
+        return self._by_instrument(_Reading.log_density, d).sum(1)
 
     def colour(self, v: Float[Array, "*N p"]) -> Float[Array, "*N p"]:
         """R^½ v"""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from dagrad.covariance import Covariance
-from dagrad.covariance.decoder import root_of
+from dagrad.covariance.nonlinear import root_of
 from dagrad.errors import InputError
 from dagrad.filters.snapshot import Feed, Snapshot
 from dagrad.filters.timeline import Timeline
@@ -68,11 +68,16 @@ class System:
         self.Q = None if Q is None else Q._conform(self.background)
 
     @property
-    def B(self) -> Covariance:
+    def state_error(self) -> Covariance:
+        """B, on the state as the user laid it out."""
         B = self.problem._covariance("background_error")
         if B is None:
             raise InputError("`cycle` starts from the background's error; give `background_error`.")
-        return B._conform(self.background)
+        return B
+
+    @property
+    def B(self) -> Covariance:
+        return self.state_error._conform(self.background)
 
     def advance(self, x: Float[Array, " n"], step: Int[Array, ""]) -> Float[Array, " n"]:
         assert self.problem.model is not None

@@ -19,6 +19,7 @@ from dagrad.linalg.partition import replaced
 from dagrad.linalg.tree import Vector
 from dagrad.models.stepping import step_of
 from dagrad.observations.instrument import Observations
+from dagrad.observations.laws import Law
 from dagrad.problem import Problem
 
 
@@ -94,7 +95,9 @@ class Windows(eqx.Module):
     def _rows(self, feed: Feed, rows: Int[Array, " r"], step: Array) -> tuple[Observations, Array]:
         inside = (rows < len(feed.steps)) & (feed.steps[rows] <= self.end(step))
         rows, error = jnp.minimum(rows, len(feed.steps) - 1), feed.instrument.error
-        if feed.variances is not None and feed.variances.ndim == 2:
+        if isinstance(error, Law):
+            error = error._at(rows)
+        elif feed.variances is not None and feed.variances.ndim == 2:
             error = replaced(Diagonal(1.0), variances=feed.variances[rows])
         # Spare rows are missing values, at a step that the window never reaches.
         steps = jnp.where(inside, feed.steps[rows] - self.start(step), self.length + 1)

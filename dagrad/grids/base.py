@@ -12,6 +12,8 @@ from jaxtyping import Array, Bool, Float, Int
 from dagrad.linalg.dense import safe_sqrt
 
 EARTH_RADIUS = 6.371e6  # m
+ROTATION = 7.292e-5  # s⁻¹
+GRAVITY = 9.80665  # m/s²
 
 
 class Stencil(NamedTuple):
@@ -60,6 +62,10 @@ class Mesh(Grid):
     @abc.abstractmethod
     def stencil(self, points: Float[Array | np.ndarray, "p d"]) -> Stencil:
         """Multilinear interpolation to these points."""
+
+
+def coriolis_at(lat: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+    return 2 * ROTATION * np.sin(np.deg2rad(lat))
 
 
 def library_of(array: Any) -> Any:

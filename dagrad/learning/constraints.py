@@ -12,6 +12,7 @@ from dagrad.learning.fields import Field
 from dagrad.linalg.checks import as_float
 from dagrad.linalg.dense import covariance_root, matmul
 from dagrad.observations.instrument import Observations
+from dagrad.observations.laws import Huber
 from dagrad.problem import Problem
 
 # From a free variable to the field. At zero it gives the field's starting value.
@@ -19,16 +20,17 @@ Chart: TypeAlias = Callable[[Float[Array, "*shape"]], Float[Array, "*shape"]]
 
 _VARIANCES = ("background_error", "model_error", "error", "additive", "parts")
 _POSITIVE = (
-    *("variances", "std", "length"),
+    *("variances", "variance", "std", "length", "across", "radius", "degrees", "width"),
     *("inflation", "half_width", "regularisation"),
     *("dt", "time_ratio", "amplitude_ratio"),
 )
-_LARGEST = {"relaxation": 1.5, "threshold": 1.0}
+_LARGEST = {"relaxation": 1.5, "threshold": 1.0, "weight": 1.0, "probability": 1.0}
 
 
 def chart(name: str, field: Field, problem: Problem, positive: bool) -> Chart:
     """`positive` marks a field of the user's own. Zeros among positive values stay zero."""
     start, kind = as_float(field.value, name), field.attribute if field.is_ours else None
+    kind = "width" if isinstance(field.owner, Huber) and kind == "threshold" else kind
     if _is_covariance_matrix(field, problem):
         root = covariance_root((start + start.T) / 2)
 

@@ -15,7 +15,7 @@ from dagrad.problem import Problem
 T = TypeVar("T")
 
 # Naming a whole model or operator does not mean these.
-_FIXED = ("dt", "points", "values", "where", "positions", "members")
+_FIXED = ("dt", "points", "values", "where", "positions", "members", "ensemble", "offsets")
 
 
 class Field(NamedTuple):

@@ -43,9 +43,8 @@ def log_likelihood(
     if isinstance(method, Cycled):
         raise InputError("A cycled analysis has no likelihood; use a filter, or give a `loss`.")
     if isinstance(method, Method):
-        if problem.model_error is not None and problem._last_step:
-            raise InputError("With a model_error, the likelihood needs a filter.")
-        value = _of_window(problem)
+        problem._require_gaussian("The likelihood of a window")
+        value = _of_window(problem, method)
         failed = ~jnp.isfinite(value)
         message = "The likelihood is not finite. Check B, R and the model, or use float64."
         value = fail_if(value, failed, message) if throw else value
@@ -58,10 +57,14 @@ def log_likelihood(
 
 
 @eqx.filter_jit
-def _of_window(problem: Problem) -> Scalar:
-    window = Window(problem)
+def _of_window(problem: Problem, method: Method) -> Scalar:
+    window = Window(method._posed(problem))
     B = required_background(window, "The likelihood")
-    S = innovation_system(window, B)[0] if problem._last_step else pairs_of(window, B).table()
+    S = (
+        innovation_system(window, B)[0]
+        if window.problem._last_step
+        else pairs_of(window, B).table()
+    )
     d = tree.flatten(window.departures(window.observe(window.background)))
     factor, count = jnp.linalg.cholesky(S), tree.flatten(window.present).sum(dtype=d.dtype)
     deviance = (whiten(factor, d) ** 2).sum() + 2 * jnp.log(jnp.diag(factor)).sum()

@@ -32,6 +32,15 @@ def solve(
     `failure=None` it gives NaN instead, which the caller must report. A system that is not
     `valid` fails likewise, unless b is zero: a case that a loss leaves out does it no harm.
     """
+    if len(jax.tree.leaves(b)) > 1:  # JAX cannot transpose a solve of which one part goes unused
+        layout, settings = tree.Layout(b), {"tolerance": tolerance, "valid": valid}
+        flat = solve(
+            lambda v: tree.flatten(matvec(layout.unflatten(v))),
+            tree.flatten(b),
+            failure=failure,
+            **settings,
+        )
+        return layout.unflatten(flat)
 
     def iterate(product: Map, rhs: Vector) -> Vector:
         result = conjugate_gradients(
@@ -42,7 +51,10 @@ def solve(
             lanczos_vectors=default_lanczos_vectors(b),
         )
         if failure is None:
-            return tree.scale(jnp.where(result.converged, 1, jnp.nan), result.solution)
+            # On a singular matrix the solver's own residual can drift from the true one.
+            miss = tree.largest(tree.add(rhs, product(result.solution), -1))
+            solved = result.converged & (miss <= 0.01 * tree.largest(rhs))
+            return tree.scale(jnp.where(solved, 1, jnp.nan), result.solution)
         return eqx.error_if(result.solution, ~result.converged & valid, failure)
 
     return jax.lax.custom_linear_solve(matvec, b, iterate, symmetric=True)
@@ -73,6 +85,7 @@ def _minimum_jvp(primals: Any, tangents: Any, *, throw: bool) -> tuple[Vector, V
     if not jax.tree.leaves(tangents[0]):
         return x, tree.zeros(x)
     _, shift = eqx.filter_jvp(lambda cost: jax.grad(cost)(x), (cost,), (tangents[0],))
+    shift = eqx.combine(shift, tree.zeros(x))
     _, hessian = jax.linearize(jax.grad(cost), x)
     failure = (
         "The derivative of the analysis did not converge: the Hessian of the cost is indefinite "

@@ -44,7 +44,11 @@ def unrolled(objective: Objective, start: Vector, optimiser: Any, count: int) ->
     status = first_of(
         (~tree.finite([x, history.table]), Status.NOT_FINITE),
         # An optimiser that is still being trained may do harm; the built-in one may not.
-        ((optimiser is None) & (history.cost[-1] > 1.001 * history.cost[0]), Status.STALLED),
+        (
+            (optimiser is None)
+            & (history.cost[-1] > history.cost[0] + 0.001 * abs(history.cost[0])),
+            Status.STALLED,
+        ),
         otherwise=Status.CONVERGED,
     )
     return Minimum(x, status, jnp.int32(count), history, None)
@@ -69,10 +73,13 @@ def _nesterov(objective: Objective, start: Vector) -> optax.GradientTransformati
     largest = jnp.where(largest > 0, largest, 1)
     most = 1 - 2 / (jnp.sqrt(largest) + 1) if objective.has_background else 1
 
-    def update(gradient: Any, state: Any, _: Any = None) -> tuple[Vector, Any]:
+    def update(updates: Any, state: Any, params: Any = None) -> tuple[Vector, Any]:
         momentum = jnp.minimum(most, state.taken / (state.taken + 3)).astype(largest.dtype)
-        descent = tree.scale(-1 / largest, gradient)
+        descent = tree.scale(-1 / largest, updates)
         velocity = tree.add(descent, state.velocity, momentum)
         return tree.add(descent, velocity, momentum), _Momentum(velocity, state.taken + 1)
 
-    return optax.GradientTransformation(lambda _: _Momentum(start, jnp.int32(1)), update)  # type: ignore
+    def init(params: Any) -> _Momentum:
+        return _Momentum(tree.zeros(params), jnp.int32(1))
+
+    return optax.GradientTransformation(init, update)

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from dagrad.errors import InputError
 from dagrad.grids import LatLon
-from dagrad.grids.base import EARTH_RADIUS
+from dagrad.grids.base import EARTH_RADIUS, ROTATION
 from dagrad.grids.harmonics import harmonics
 from dagrad.linalg import tree
 from dagrad.linalg.checks import as_count, as_float, negative, refuse
@@ -17,7 +17,6 @@ from dagrad.linalg.dense import einsum
 from dagrad.linalg.tree import Scalar
 from dagrad.models.stepping import as_parameter, runge_kutta
 
-ROTATION = 7.292e-5  # s⁻¹
 Field = Float[Array, "lat lon"]
 
 

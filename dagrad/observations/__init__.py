@@ -1,5 +1,17 @@
-"""Ready-made observation operators. Any pure JAX function of the state serves as well."""
+"""Laws of error, and ready-made operators. Any pure JAX function is an operator too."""
 
+from dagrad.observations.laws import GaussianPlusFlat, Huber, LogDensity, StudentT
+from dagrad.observations.mixture import Mixture, ambiguous
 from dagrad.observations.operators import Integrate, Interpolate, Select
 
-__all__ = ["Integrate", "Interpolate", "Select"]
+__all__ = [
+    "GaussianPlusFlat",
+    "Huber",
+    "Integrate",
+    "Interpolate",
+    "LogDensity",
+    "Mixture",
+    "Select",
+    "StudentT",
+    "ambiguous",
+]

@@ -26,6 +26,7 @@ from dagrad.linalg.checks import (
     refuse,
 )
 from dagrad.linalg.tree import Vector
+from dagrad.observations.laws import Law
 from dagrad.observations.masked import Masked
 from dagrad.observations.operators import Matrix
 
@@ -40,7 +41,7 @@ class Observations(eqx.Module):
             values, can do without it.
         error: R at each time: a covariance, one variance, p variances or a (p, p) matrix.
             Variances that change in time are `Diagonal` of shape (k, p), or the plain
-            array if k ≠ p.
+            array if k ≠ p. Or a law from `dagrad.observations`, such as `Huber`.
         steps: k increasing model steps, from 0 on. The last one fixes the length of the
             compiled loop, so they cannot be traced here.
         where: arrays with a leading axis k, if `steps` is given. The operator gets each
@@ -51,7 +52,7 @@ class Observations(eqx.Module):
 
     values: Float[Array, "*k p"]
     operator: Any
-    error: Covariance | Float[Array, "..."]
+    error: Covariance | Law | Float[Array, "..."]
     steps: Int[Array, " k"] | None
     where: PyTree
     positions: Float[Array, "..."] | None
@@ -62,7 +63,7 @@ class Observations(eqx.Module):
         *,
         values: ArrayLike,
         operator: Callable[..., Array] | ArrayLike | None = None,
-        error: Covariance | ArrayLike,
+        error: Covariance | Law | ArrayLike,
         steps: ArrayLike | None = None,
         where: PyTree = None,
         positions: ArrayLike | None = None,
@@ -70,7 +71,7 @@ class Observations(eqx.Module):
         self.values = as_float(values, "values")
         self.operator = None if operator is None else _as_operator(operator)
         self.positions = None if positions is None else as_float(positions, "positions")
-        self.error = error if isinstance(error, Covariance) else as_float(error, "error")
+        self.error = error if isinstance(error, Covariance | Law) else as_float(error, "error")
         known = _as_steps(steps, self.values.shape)
         self.last_step = 0 if known is None else int(known[-1])
         with jax.ensure_compile_time_eval():
@@ -82,7 +83,14 @@ class Observations(eqx.Module):
                     f"where has shape {leaf.shape}, but steps has {known.shape}; "
                     "give one slice of `where` for each step."
                 )
+        if self._law is not None:
+            with naming("error"):
+                self._law._check_shape(*self._shape)
         refuse(self._faults())
+
+    @property
+    def _law(self) -> Law | None:
+        return self.error if isinstance(self.error, Law) else None
 
     @property
     def _shape(self) -> tuple[int, int]:
@@ -97,6 +105,8 @@ class Observations(eqx.Module):
 
     def _variances(self) -> Float[Array, "..."] | None:
         """The variances if the errors are independent, in a shape that spreads to (k, p)."""
+        if self._law is not None:
+            return self._law.variance
         error = self.error.variances if isinstance(self.error, Diagonal) else self.error
         if not isinstance(error, jax.Array):
             return None
@@ -155,6 +165,8 @@ class Observations(eqx.Module):
         xp, values = inspectable(self.values)
         yield Fault(xp.isinf(values).any(), "values holds infinity; mark missing values as NaN.")
         variances = self._variances()
+        if self._law is not None:
+            yield from named("error", self._law._faults())
         if variances is not None:
             xp, (values, variances) = inspectable((self.values, variances))
             yield from named("error", _variance_faults(xp, values.reshape(self._shape), variances))

@@ -1,0 +1,109 @@
+"""Ensemble-variational analysis, which needs no adjoint of the model (Buehner and others 2010)."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from dagrad.analysis.cost import CostFunction
+from dagrad.analysis.inverse_hessian import InverseHessian
+from dagrad.analysis.method import Solution
+from dagrad.analysis.variational import Variational
+from dagrad.covariance import Covariance, Ensemble, Separable
+from dagrad.covariance.marginal import Marginal
+from dagrad.errors import InputError
+from dagrad.forecast import Probe, run
+from dagrad.linalg import tree
+from dagrad.linalg.checks import Fault, as_float, as_floats, inspectable, refuse
+from dagrad.linalg.partition import replaced
+from dagrad.linalg.tree import Vector
+from dagrad.problem import Problem
+
+
+class EnVar(Variational):
+    """3D- or 4D-EnVar: the increment at each time combines the members' departures at that time.
+
+    The members and the background run through the window once. The covariance is `weight` times
+    theirs, plus 1 − `weight` times the problem's B, whose increment stays fixed in time. Other
+    settings are as in `Var4D`.
+
+    Args:
+        ensemble: the members at step 0, on a leading axis.
+        localisation: as in `covariance.Ensemble`.
+    """
+
+    ensemble: Vector = eqx.field(converter=lambda members: as_floats(members, "ensemble"))
+    localisation: Covariance | None = eqx.field(default=None, kw_only=True)
+    weight: Any = eqx.field(default=0.5, kw_only=True, converter=lambda w: as_float(w, "weight"))
+
+    def __check_init__(self) -> None:
+        Ensemble(self.ensemble, self.localisation)
+        share = inspectable(self.weight)[1]
+        refuse([Fault(~((share >= 0) & (share <= 1)), "weight must lie between 0 and 1.")])
+
+    def _posed(self, problem: Problem) -> Problem:
+        """The problem whose state is the whole trajectory: step 0, then each instrument's times."""
+        if problem.model_error is not None and problem._last_step:
+            raise InputError("EnVar would ignore model_error. Leave it out, or use Var4D.")
+        dtype = tree.dtype(problem.background)
+        problem, method = tree.cast((problem, self), dtype)
+        if not tree.same_shapes(_first(method.ensemble), problem.background):
+            raise InputError(
+                f"ensemble has shape {tree.shapes(method.ensemble)}, but its members must be "
+                f"like the background, {tree.shapes(problem.background)}."
+            )
+        probes = [Probe(jnp.asarray(i._steps()), lambda x, _: x) for i in problem._instruments()]
+
+        def path(x: Vector) -> Vector:
+            tables = run(problem.model, x, problem._last_step, probes)
+            return jax.tree.map(lambda a, *t: jnp.concatenate([a[None], *t]), x, *tables)
+
+        instruments, start = [], 1
+        for each in problem._instruments():
+            k = each._shape[0]
+            instruments.append(
+                replaced(
+                    each,
+                    values=each.values.reshape(each._shape),
+                    operator=_AtRow(each.operator, each.where is not None),
+                    steps=jnp.arange(k, dtype=jnp.int32),
+                    where=(start + jnp.arange(k), each._places()),
+                    last_step=k - 1,
+                )
+            )
+            start += k
+        B: Covariance = Ensemble(jax.vmap(path)(method.ensemble), method.localisation)
+        if (static := problem._covariance("background_error")) is not None:
+            held = Separable(jnp.ones((start, start), dtype), static)
+            B = method.weight * B + (1 - method.weight) * held
+        stacked = problem._with_instruments(instruments)
+        return replaced(
+            stacked, background=path(problem.background), background_error=B, model=_still
+        )
+
+    def _solve(self, problem: Problem, throw: bool) -> Solution:
+        return self._solution(CostFunction(problem), throw)
+
+    def _initial(self, unknowns: Vector) -> Vector:
+        return _first(unknowns)
+
+    def _covariance(self, problem: Problem, state: Vector) -> Covariance:
+        return Marginal(InverseHessian(problem, state), _first)
+
+
+def _first(stack: Vector) -> Vector:
+    return jax.tree.map(lambda a: a[0], stack)
+
+
+def _still(stack: Vector) -> Vector:
+    return stack
+
+
+class _AtRow(eqx.Module):
+    operator: Any
+    moves: bool = eqx.field(static=True)
+
+    def __call__(self, stack: Vector, where: tuple[Array, PyTree]) -> Float[Array, " p"]:
+        return self.operator(jax.tree.map(lambda a: a[where[0]], stack), *where[1:] * self.moves)

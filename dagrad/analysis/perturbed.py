@@ -1,0 +1,66 @@
+"""An ensemble of analyses (Houtekamer and others 1996)."""
+
+import equinox as eqx
+import jax
+from jaxtyping import PRNGKeyArray
+
+from dagrad.analysis.driver import analyse
+from dagrad.analysis.method import Method
+from dagrad.errors import InputError
+from dagrad.linalg import tree
+from dagrad.linalg.checks import as_count, as_floats
+from dagrad.linalg.partition import replaced
+from dagrad.linalg.tree import Vector
+from dagrad.models.stepping import step_of
+from dagrad.problem import Problem
+from dagrad.window import Window
+
+
+def perturbed_analyses(
+    problem: Problem,
+    method: Method,
+    *,
+    key: PRNGKeyArray,
+    members: int = 20,
+    ensemble: Vector = None,
+) -> Vector:
+    """States at step 0, on a leading axis, whose spread is that of the analysis error.
+
+    Each analyses its own draw of the background, the observations and any model errors.
+    `ensemble` gives the backgrounds, such as forecasts from the last such analyses.
+    """
+    problem._require_gaussian("perturbed_analyses")
+    if ensemble is not None:
+        ensemble = as_floats(ensemble, "ensemble")
+        if not tree.same_shapes(jax.tree.map(lambda a: a[0], ensemble), problem.background):
+            raise InputError("ensemble must hold states like the background, on a leading axis.")
+        members = len(jax.tree.leaves(ensemble)[0])
+    return _analyses(problem, method, jax.random.split(key, as_count(members, "members")), ensemble)
+
+
+@eqx.filter_jit
+def _analyses(problem: Problem, method: Method, keys: PRNGKeyArray, ensemble: Vector) -> Vector:
+    window = Window(problem)
+    model, Q = window.problem.model, window.problem._covariance("model_error")
+    length = method.sub_window if isinstance(method.sub_window, int) else problem._last_step + 1
+
+    def member(key: PRNGKeyArray, xb: Vector) -> Vector:
+        first, second, third = jax.random.split(key, 3)
+        if xb is None:
+            xb = window.background
+            xb = xb if window.B is None else tree.add(xb, window.B.sample(first))
+        instruments = [
+            replaced(each, values=each.values + noise.reshape(each.values.shape))
+            for each, noise in zip(window.instruments, window.R.sample(second), strict=True)
+        ]
+
+        def noisy(x: Vector, step: jax.Array) -> Vector:
+            assert model is not None and Q is not None
+            return tree.add(
+                step_of(model, x, step), Q.sample(jax.random.fold_in(third, step // length))
+            )
+
+        own = replaced(window.problem._with_instruments(instruments), background=xb)
+        return analyse(own if Q is None else replaced(own, model=noisy), method).state
+
+    return jax.vmap(member)(keys, tree.cast(ensemble, window.dtype))

@@ -1,0 +1,67 @@
+"""Errors that are a nonlinear function of a standard normal control."""
+
+from typing import NoReturn
+
+import jax
+from jaxtyping import PyTree
+
+from dagrad.covariance.base import Covariance
+from dagrad.errors import InputError
+from dagrad.linalg.maps import prepared
+from dagrad.linalg.tree import Map, Vector
+
+
+class Nonlinear(Covariance):
+    """Its `_root` is any function, so it can be sampled and minimised over, but is no matrix."""
+
+    def _root_transpose(self, x: Vector) -> NoReturn:
+        raise _no_matrix()
+
+    def _diagonal(self) -> NoReturn:
+        raise _no_matrix()
+
+    def _prepared(self) -> Map:
+        return self._root
+
+
+def _no_matrix() -> InputError:
+    return InputError(
+        "A decoder or a change of variable has no covariance matrix, which this needs. Use Var3D, "
+        "Var4D, an ensemble or particle filter, or `sample`."
+    )
+
+
+def is_linear(C: Covariance | None) -> bool:
+    parts = jax.tree.leaves(C, is_leaf=lambda node: isinstance(node, Nonlinear | Linearised))
+    return not any(isinstance(part, Nonlinear) for part in parts)
+
+
+def require_linear(C: Covariance) -> Covariance:
+    if not is_linear(C):
+        raise _no_matrix()
+    return C
+
+
+def root_of(C: Covariance) -> Map:
+    """The root, factorised once for use in a loop."""
+    if isinstance(C, Nonlinear):
+        return C._prepared()
+    return prepared(C._root, C.control_structure) if is_linear(C) else C._root
+
+
+class Linearised(Covariance):
+    """J Jᵀ, where J is the Jacobian of a nonlinear root at one control."""
+
+    inner: Covariance
+    control: Vector
+
+    @property
+    def structure(self) -> PyTree:
+        return self.inner.structure
+
+    @property
+    def control_structure(self) -> PyTree:
+        return self.inner.control_structure
+
+    def _root(self, control: Vector) -> Vector:
+        return jax.jvp(self.inner._root, (self.control,), (control,))[1]

@@ -1,0 +1,106 @@
+"""Covariances that are a product of a vertical and a horizontal one."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from dagrad.covariance.base import Covariance, Entries
+from dagrad.covariance.matrices import Dense
+from dagrad.errors import InputError
+from dagrad.linalg import tree
+from dagrad.linalg.checks import Fault, as_count, named
+from dagrad.linalg.dense import covariance_root, einsum
+from dagrad.linalg.tree import Vector
+
+
+class Separable(Covariance):
+    """V ⊗ C, on fields with a leading axis of levels.
+
+    Args:
+        vertical: V, a matrix or a covariance between the levels.
+        horizontal: C, the covariance of one level. It may be of several variables.
+        variables: for a state that is a dict, the number of levels of each entry, in the order
+            of V's rows; None for one with no such axis. With {"t": 5, "ps": None}, V is 6 × 6
+            and its last row ties the temperatures to the surface pressure.
+    """
+
+    vertical: Covariance
+    horizontal: Covariance
+    variables: tuple[tuple[str, int | None], ...] | None = eqx.field(static=True)
+
+    def __init__(
+        self, vertical: Any, horizontal: Covariance, variables: Mapping[str, Any] | None = None
+    ) -> None:
+        if not isinstance(horizontal, Covariance):
+            raise InputError("horizontal must be a covariance, such as `Spatial(grid, kernel)`.")
+        self.vertical = vertical if isinstance(vertical, Covariance) else Dense(vertical)
+        self.horizontal, self.variables = horizontal, variables and tuple(variables.items())  # type: ignore
+        rows = sum(1 if n is None else as_count(n, name) for name, n in self.variables or ())
+        if variables and rows != self._levels:
+            raise InputError(
+                f"variables has {rows} levels in all, but vertical has {self._levels}."
+            )
+
+    @property
+    def _levels(self) -> int:
+        return tree.size(self.vertical.structure)
+
+    def _stacked(self, like: PyTree) -> PyTree:
+        return jax.tree.map(lambda a: jax.ShapeDtypeStruct((self._levels, *a.shape), a.dtype), like)
+
+    @property
+    def structure(self) -> PyTree:
+        return jax.eval_shape(self._split, self._stacked(self.horizontal.structure))
+
+    @property
+    def control_structure(self) -> PyTree:
+        return self._stacked(self.horizontal.control_structure)
+
+    def _split(self, stack: Vector) -> Vector:
+        if not self.variables:
+            return stack
+        parts, start = {}, 0
+        for name, count in self.variables:
+            rows = start if count is None else slice(start, start + count)
+            parts[name] = jax.tree.map(lambda a, rows=rows: a[rows], stack)
+            start += count or 1
+        return parts
+
+    def _joined(self, x: Vector) -> Vector:
+        if not self.variables:
+            return x
+        parts = [x[k] if n else jax.tree.map(lambda a: a[None], x[k]) for k, n in self.variables]
+        return jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
+
+    def _both(self, matrix: Float[Array, "l l"], across: Callable, stack: Vector) -> Vector:
+        def mix(a: Array) -> Array:
+            return einsum("kl,l...->k...", matrix.astype(a.dtype), a)
+
+        return self._split(jax.tree.map(mix, jax.vmap(across)(stack)))
+
+    def _root(self, control: Vector) -> Vector:
+        return self._both(covariance_root(self.vertical.dense()), self.horizontal._root, control)
+
+    def _apply(self, x: Vector) -> Vector:
+        return self._both(self.vertical.dense(), self.horizontal._apply, self._joined(x))
+
+    def _diagonal(self) -> Vector:
+        up, across = tree.flatten(self.vertical._diagonal()), self.horizontal._diagonal()
+        return self._split(jax.vmap(lambda variance: tree.scale(variance, across))(up))
+
+    def _entries(self) -> Entries:
+        V, C, like = self.vertical.dense(), self.horizontal._entries(), self.horizontal.structure
+        size = tree.size(like)
+        places = tree.Layout(like).unflatten(
+            jnp.asarray(np.arange(self._levels * size).reshape(-1, size))
+        )
+        level, point = jnp.divmod(tree.flatten(self._split(places)), size)
+        return lambda i, j: V[level[i], level[j]] * C(point[i], point[j])
+
+    def _faults(self) -> Iterable[Fault]:
+        return *named("vertical", self.vertical._faults()), *self.horizontal._faults()

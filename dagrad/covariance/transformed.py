@@ -1,0 +1,158 @@
+"""Errors that are Gaussian after a change of variable T: x = T⁻¹(T(xb) + B^½ χ).
+
+The background is then the median, and a variational analysis the mode in T(x).
+"""
+
+import abc
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logit, ndtr
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from dagrad.covariance.base import Covariance
+from dagrad.covariance.block import as_covariance, is_whole
+from dagrad.covariance.nonlinear import Nonlinear, root_of
+from dagrad.errors import InputError
+from dagrad.linalg import tree
+from dagrad.linalg.checks import Fault, as_float, as_floats, inspectable, not_finite, refuse
+from dagrad.linalg.partition import replaced
+from dagrad.linalg.tree import Map, Vector
+
+_KNOTS = 41
+
+
+class Transformed(Nonlinear):
+    inner: Any
+    _background: Vector  # a problem fills this in
+
+    def __init__(self, inner: Any) -> None:
+        self.inner, self._background = as_floats(inner, "The covariance", is_whole), None
+
+    @abc.abstractmethod
+    def forward(self, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """T(x)"""
+
+    @abc.abstractmethod
+    def inverse(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """T⁻¹(z)"""
+
+    @abc.abstractmethod
+    def _bounds(self) -> tuple[Any, Any]: ...
+
+    @property
+    def structure(self) -> PyTree:
+        if self._background is None:
+            raise InputError(
+                f"{type(self).__name__} needs a background; give it to a Problem as "
+                "`background_error`."
+            )
+        return tree.structure(self._background)
+
+    @property
+    def control_structure(self) -> PyTree:
+        return as_covariance(self.inner, self.structure).control_structure
+
+    def _prepared(self) -> Map:
+        xb, root = self._background, root_of(self.inner)
+        centre = jax.tree.map(self.forward, xb)
+        return lambda c: tree.add(jax.tree.map(self.inverse, tree.add(centre, root(c))), xb, -1)
+
+    def _root(self, control: Vector) -> Vector:
+        return self._prepared()(control)
+
+    def _conform(self, like: PyTree) -> Covariance:
+        if any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in jax.tree.leaves(like)):
+            return super()._conform(like)
+        if self._background is not None and not tree.same_shapes(like, self._background):
+            return super()._conform(like)
+        same = tree.cast(self, tree.dtype(like))
+        return replaced(same, inner=as_covariance(same.inner, like), _background=like)
+
+    def _faults(self) -> Iterator[Fault]:
+        yield from self.inner._faults()
+        _, (lower, upper, leaves) = inspectable(
+            (*self._bounds(), jax.tree.leaves(self._background))
+        )
+        for x in leaves:
+            yield Fault(
+                ~((x > lower) & (x < upper)).all(),
+                f"{type(self).__name__} needs a background strictly within its bounds. Move values "
+                "that lie on a bound a little inside.",
+            )
+
+
+class Log(Transformed):
+    """A positive variable. `inner` is the covariance, or plain variances, of its logarithm."""
+
+    def forward(self, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return jnp.log(x)
+
+    def inverse(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return jnp.exp(z)
+
+    def _bounds(self) -> tuple[Any, Any]:
+        return 0, np.inf
+
+
+class Logit(Transformed):
+    """A variable between two bounds. `inner` is the covariance of log((x − lower)/(upper − x))."""
+
+    lower: Float[Array, "..."]
+    upper: Float[Array, "..."]
+
+    def __init__(self, inner: Any, lower: ArrayLike = 0.0, upper: ArrayLike = 1.0) -> None:
+        super().__init__(inner)
+        self.lower, self.upper = as_float(lower, "lower"), as_float(upper, "upper")
+        refuse([not_finite(self.lower, "lower"), not_finite(self.upper, "upper")])
+
+    def forward(self, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return logit((x - self.lower) / (self.upper - self.lower))
+
+    def inverse(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return self.lower + (self.upper - self.lower) * jax.nn.sigmoid(z)
+
+    def _bounds(self) -> tuple[Any, Any]:
+        return self.lower, self.upper
+
+
+class Anamorphosis(Transformed):
+    """A variable that T makes standard normal over a `climate`, a sample of its values.
+
+    `inner` is the covariance of T(x). T⁻¹ is a smoothed curve through the sample's quantiles,
+    and stays between its least and greatest values.
+    """
+
+    quantiles: Float[Array, " knots"]
+
+    def __init__(self, inner: Any, climate: ArrayLike) -> None:
+        super().__init__(inner)
+        sample = as_float(climate, "climate").ravel()
+        values = inspectable(sample)[1]
+        flat = Fault(values.size < 2 or values.min() == values.max(), "climate needs some spread.")
+        refuse([not_finite(sample, "climate"), flat])
+        levels = ndtr(jnp.linspace(-4, 4, _KNOTS, dtype=sample.dtype))
+        self.quantiles = jnp.quantile(sample, levels.at[0].set(0).at[-1].set(1))
+
+    def inverse(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        width = 8 / (_KNOTS - 1)
+        middles = -4 + width * (0.5 + jnp.arange(_KNOTS - 1, dtype=z.dtype))
+        rises = jnp.diff(self.quantiles) * ndtr((z[..., None] - middles) / (0.7 * width))
+        return self.quantiles[0] + rises.sum(-1)
+
+    def forward(self, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        def halve(i: Array, z: Array) -> Array:
+            return z + jnp.where(self.inverse(z) < x, 4, -4) * jnp.exp2(-i.astype(z.dtype))
+
+        z = jax.lax.stop_gradient(jax.lax.fori_loop(0, 55, halve, jnp.zeros_like(x)))
+        # A Newton step of length zero, which carries the derivative.
+        value, slope = jax.jvp(self.inverse, (z,), (jnp.ones_like(z),))
+        miss, slope = x - value, jax.lax.stop_gradient(jnp.where(slope > 0, slope, jnp.inf))
+        return z + (miss - jax.lax.stop_gradient(miss)) / slope
+
+    def _bounds(self) -> tuple[Any, Any]:
+        quantiles = inspectable(self.quantiles)[1]
+        return quantiles[0], quantiles[-1]
