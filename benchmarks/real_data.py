@@ -27,33 +27,59 @@ def analyse(*arguments: object) -> tuple[xr.Dataset, float]:
         return xr.load_dataset(output), time.monotonic() - start
 
 
-def surface(data: Path, variable: str, hour: int | None = None) -> tuple[float, float, float]:
-    """RMS errors of the background and the analysis at the withheld stations, and seconds."""
-    stem = data / "surface" / ("reports-12z" if hour is None else "reports-00z-17z")
-    when = pd.Timestamp(1995, 3, 18, 12 if hour is None else hour, tz="UTC")
-    options = ["--region", "24,50,-125,-66", "--resolution", 0.25]
-    options += [] if hour is None else ["--time", when.isoformat()]
-    result, seconds = analyse(f"{stem}.csv", "--variable", variable, *options)
-
+def withheld_reports(stem: Path, variable: str, hour: int) -> pd.DataFrame:
     table = pd.read_csv(f"{stem}-withheld.csv", parse_dates=["time"])
     table = table[table.lat.between(24, 50) & table.lon.between(-125, -66)]
-    table = table[
-        (table.time.dt.round("h") == when) & table[variable].between(*PLAUSIBLE[variable])
-    ]
-    withheld = table.drop_duplicates("station", keep="last")[["lat", "lon", variable]].to_xarray()
-    found = result.interp(lat=withheld.lat, lon=withheld.lon)
+    then = table.time.dt.round("h") == pd.Timestamp(1995, 3, 18, hour, tz="UTC")
+    table = table[then & table[variable].between(*PLAUSIBLE[variable])]
+    return table.drop_duplicates("station", keep="last")
+
+
+def surface(data: Path, variable: str, hour: int | None = None) -> tuple[float, ...]:
+    """RMS errors at the withheld stations: of the background, the grid and the points; seconds."""
+    stem = data / "surface" / ("reports-12z" if hour is None else "reports-00z-17z")
+    table = withheld_reports(stem, variable, 12 if hour is None else hour)
+    options = ["--region", "24,50,-125,-66", "--resolution", 0.25]
+    options += [] if hour is None else ["--time", f"1995-03-18T{hour:02}:00Z"]
+    with tempfile.NamedTemporaryFile(suffix=".csv") as points:
+        table.to_csv(points.name, index=False)
+        result, seconds = analyse(
+            f"{stem}.csv", "--variable", variable, *options, "--points", points.name
+        )
+    withheld = table[["lat", "lon", variable]].to_xarray()
+    found = result[[variable, f"{variable}_increment"]].interp(lat=withheld.lat, lon=withheld.lon)
     after = found[variable] - withheld[variable]
-    before = after - found[f"{variable}_increment"]
-    return float(np.sqrt((before**2).mean())), float(np.sqrt((after**2).mean())), seconds
+    misses = (
+        after - found[f"{variable}_increment"],
+        after,
+        result[f"{variable}_points"] - table[variable].to_numpy(),
+    )
+    return *(float(np.sqrt((each**2).mean())) for each in misses), seconds
 
 
-def heights(data: Path) -> tuple[xr.DataArray, float]:
+def sondes(data: Path, *names: str) -> dict[str, float]:
+    """RMS errors at the withheld sondes north of 20°N, in m and m/s."""
+    folder = data / "upper-air"
+    options = [word for name in names for word in ("--variable", name)]
+    result = analyse(folder / "500hPa.csv", *options, "--background", folder / "january-500hPa.nc")[
+        0
+    ]
+    table = pd.read_csv(folder / "500hPa-withheld.csv").query("lat >= 20").to_xarray()
+    ring = xr.concat(
+        [result, result.isel(longitude=[0]).assign_coords(longitude=[180])], "longitude"
+    )
+    found = ring.interp(latitude=table.lat, longitude=table.lon)
+    errors = {name: float(np.sqrt(((found[name] - table[name]) ** 2).mean())) for name in names}
+    return errors | {"z": errors["z"] / GRAVITY}
+
+
+def heights(data: Path, *options: str) -> tuple[xr.DataArray, float]:
     """Area-weighted RMS errors against ERA5 in metres, by run, cap and time; 4D-Var's seconds."""
     folder = data / "upper-air"
     common = [folder / "era5-z500-at-sondes.csv", "--variable", "z"]
     common += ["--background", folder / "january-500hPa.nc"]
     window, seconds = analyse(
-        *common, "--method", "4dvar", "--model", "barotropic", "--forecast", "12h"
+        *common, "--method", "4dvar", "--model", "barotropic", "--forecast", "12h", *options
     )
     last = analyse(*common, "--method", "3dvar")[0].drop_vars("time")
     runs = {"background": last.z - last.z_increment, "3dvar": last.z, "4dvar": window.z}
@@ -70,15 +96,19 @@ def heights(data: Path) -> tuple[xr.DataArray, float]:
 
 
 def main(data: Path) -> None:
-    print("variable     hour  background  analysis  seconds")
+    print("variable     hour  background      grid  points  seconds")
     for variable in PLAUSIBLE:
         for hour in (None, 0, 6, 17):
-            before, after, seconds = surface(data, variable, hour)
+            before, after, points, seconds = surface(data, variable, hour)
             shown = 12 if hour is None else hour
-            print(f"{variable:12} {shown:4}  {before:10.2f}  {after:8.3f}  {seconds:7.0f}")
-    scores, seconds = heights(data)
-    print(scores.to_series().unstack("time").round(1).to_string())
-    print(f"4D-Var took {seconds:.0f} s; the aim is under 60 s.")
+            print(
+                f"{variable:12} {shown:4}  {before:10.2f}  {after:8.3f}  {points:6.3f}  {seconds:7.0f}"
+            )
+    print("Sondes, together:", sondes(data, *"zuv"), "Heights alone:", sondes(data, "z"))
+    for options in ((), ("--weak",)):
+        scores, seconds = heights(data, *options)
+        print(scores.to_series().unstack("time").round(1).to_string())
+        print(f"4D-Var {' '.join(options)} took {seconds:.0f} s.")
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import importlib.util
 import re
 import sys
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from types import ModuleType
@@ -33,14 +34,23 @@ def moment(text: str | None) -> datetime | None:
     return time.astimezone(UTC).replace(tzinfo=None) if time.tzinfo else time
 
 
-def bounds(text: str) -> tuple[float, float, float, float]:
-    try:
-        south, north, west, east = map(float, text.split(","))
-    except ValueError:
-        raise InputError(
-            f"--region must be SOUTH,NORTH,WEST,EAST in degrees, not {text!r}."
-        ) from None
-    return south, north, west, east
+def numbers(text: str | None, option: str, form: str) -> Any:
+    """Numbers between commas, as many as in `form`, or any number of them if that ends in …"""
+    if text is None:
+        return None
+    with suppress(ValueError):
+        values = tuple(map(float, text.split(",")))
+        if form.endswith("…") or len(values) == form.count(",") + 1:
+            return values
+    raise InputError(f"{option} must be {form}, not {text!r}.")
+
+
+def field_file(text: str | None) -> tuple[Path, str | None] | None:
+    """FILE, or FILE:NAME."""
+    if text is None:
+        return None
+    file, _, name = text.rpartition(":")
+    return (Path(text), None) if Path(text).exists() or not file else (Path(file), name)
 
 
 def model_file(text: str | None) -> Path | None:

@@ -5,7 +5,8 @@ from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
 from dagrad.diagnostics.likelihood import FEWEST
-from dagrad.diagnostics.statistics import Innovations, Statistics
+from dagrad.diagnostics.sites import Apart, Innovations
+from dagrad.diagnostics.statistics import ErrorModel
 
 _LIMIT = 5  # standard deviations
 _NEIGHBOURS = 24
@@ -35,21 +36,19 @@ def suspects(innovations: Innovations) -> Bool[np.ndarray, " p"]:
 
 
 def _surprise(
-    innovations: Innovations, near: np.ndarray, statistics: Statistics
+    innovations: Innovations, near: np.ndarray, statistics: ErrorModel
 ) -> Float[np.ndarray, " p"]:
     """Each departure from the analysis of its neighbours, in standard deviations."""
     groups = np.column_stack([np.arange(len(near)), near])
-    positions, scores = innovations.positions(), []
+    d, scores = innovations.values - statistics.trend(innovations), []
     for group in np.array_split(groups, -(-len(groups) // 2000)):
-        at = positions[group]
-        distance = np.linalg.norm(at[:, :, None] - at[:, None], axis=-1)
-        matrices = statistics.between(distance, innovations.lat[group])
+        matrices = statistics.matrix(Apart(innovations.take(group)))
         row = np.linalg.solve(matrices, np.eye(group.shape[1])[0])
-        scores.append(abs((row * innovations.values[group]).sum(1)) / np.sqrt(row[:, 0]))
+        scores.append(abs((row * d[group]).sum(1)) / np.sqrt(row[:, 0]))
     return np.concatenate(scores)
 
 
-def gross_errors(innovations: Innovations, statistics: Statistics) -> Bool[np.ndarray, " p"]:
+def gross_errors(innovations: Innovations, statistics: ErrorModel) -> Bool[np.ndarray, " p"]:
     """The leave-one-out check of Lorenc (1981), with a limit that widens in rough places.
 
     A bad value makes its neighbours look bad too. So each round drops only the worst of

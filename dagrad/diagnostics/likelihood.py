@@ -1,79 +1,94 @@
 """Error statistics by maximum likelihood of the innovations (Dee 1995)."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Literal, NamedTuple
+from typing import Literal, TypeVar
 
 import numpy as np
 import scipy.linalg
 import scipy.optimize
-from jaxtyping import Float
 from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
 
-from dagrad.diagnostics.statistics import Innovations, Known, Statistics
+from dagrad.diagnostics.sites import Apart, Innovations
+from dagrad.diagnostics.statistics import ErrorModel, Known, Statistics
+
+T = TypeVar("T")
 
 FEWEST = 8  # observations; below this the likelihood is too flat to say anything
-_BLOCK = 800
-_BLOCKS = 3
 _SHAPES = ("exponential", "matern32", "matern52", "gaussian")
 
 
-class _Block(NamedTuple):
-    distance: Float[np.ndarray, "p p"]
-    lat: Float[np.ndarray, " p"]
-    values: Float[np.ndarray, " p"]
-
-
-def _blocks(innovations: Innovations) -> list[_Block]:
+def subsets(innovations: Innovations, size: int = 800, count: int = 3) -> list[Apart]:
     """Sets of observations whose likelihoods are added, at a cost that stays bounded.
 
-    A crowded time gives a thinned set, which shows the long distances, and two
+    A crowded time gives a thinned set, which shows the long distances, and
     neighbourhoods, which show the short ones.
     """
     rng, positions = np.random.default_rng(0), innovations.positions()
-    chosen, budget = [], _BLOCKS * _BLOCK**2
+    chosen, budget = [], count * size**2
     for index in sorted(innovations.by_time(), key=len, reverse=True):
         sets = [index]
-        if len(index) > _BLOCK:
-            centres = positions[rng.choice(index, _BLOCKS - 1)]
-            nearby = KDTree(positions[index]).query(centres, _BLOCK)[1]
-            sets = [rng.choice(index, _BLOCK, replace=False), *index[nearby]]
+        if len(index) > size:
+            centres = positions[rng.choice(index, count - 1)]
+            nearby = np.asarray(KDTree(positions[index]).query(centres, size)[1])
+            sets = [rng.choice(index, size, replace=False), *index[nearby]]
         budget -= sum(len(each) ** 2 for each in sets)
         if budget >= 0:
             chosen += sets
-    return [
-        _Block(cdist(positions[i], positions[i]), innovations.lat[i], innovations.values[i])
-        for i in chosen
-    ]
+    return [Apart(innovations.take(index)) for index in chosen]
 
 
-def _deviance(blocks: list[_Block], trial: Statistics, rescale: bool) -> tuple[float, Statistics]:
-    """−2 log likelihood for each value. With `rescale`, at the best common scale of both errors."""
-    count, squares, log_determinant = sum(len(block.values) for block in blocks), 0.0, 0.0
-    for distance, lat, values in blocks:
-        matrix = trial.between(distance, lat)
-        matrix.flat[:: len(matrix) + 1] *= 1 + 1e-10
+def deviance(
+    blocks: list[Apart], trial: ErrorModel, slope: bool = False
+) -> tuple[float, float, float]:
+    """dᵀS⁻¹d and log det S, for each value; and with `slope`, at the best factor on the rises."""
+    columns, log_determinant = [], 0.0
+    for block in blocks:
+        matrix, d = trial.matrix(block), block.a.values - trial.trend(block.a)
+        matrix.flat[:: len(matrix) + 1] *= 1 + 1e-8
         factor = scipy.linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
-        squares += (scipy.linalg.solve_triangular(factor, values, lower=True) ** 2).sum()
+        data = np.column_stack([d, block.a.rise if slope else 0 * d])  # type: ignore
+        columns.append(scipy.linalg.solve_triangular(factor, data, lower=True, check_finite=False))
         log_determinant += 2 * np.log(np.diag(factor)).sum()
-    variance = max(squares / count, 1e-12) if rescale else 1.0
-    scaled = replace(
-        trial,
-        background_std=float(trial.background_std * variance**0.5),
-        observation_std=float(trial.observation_std * variance**0.5),
+    d, rise = np.vstack(columns).T
+    best = float(d @ rise / (rise @ rise)) if rise.any() else 0.0
+    return float(np.mean((d - best * rise) ** 2)), log_determinant / len(d), best
+
+
+def maximise(
+    evaluate: Callable[[dict[str, float]], tuple[float, T]],
+    free: dict[str, tuple[float, float, float]],
+    accuracy: float = 1e-6,
+) -> tuple[float, T]:
+    """The least deviance, over positive numbers that each have a start, a least and a most."""
+
+    def at(logs: np.ndarray) -> tuple[float, T]:
+        return evaluate(dict(zip(free, np.exp(logs).tolist(), strict=True)))
+
+    table = np.log(list(free.values())).reshape(-1, 3)
+    if not free:
+        return at(table[:, 0])
+    best = scipy.optimize.minimize(
+        lambda logs: at(logs)[0],
+        table[:, 0].clip(table[:, 1], table[:, 2]),
+        method="L-BFGS-B",
+        bounds=table[:, 1:],
+        options={"ftol": accuracy, "gtol": 1e-4, "eps": 1e-5},
     )
-    return (squares / variance + log_determinant) / count + np.log(variance), scaled
+    return at(best.x)
 
 
 def _maximise(
-    blocks: list[_Block],
+    blocks: list[Apart],
     start: Statistics,
     known: Known,
     lengths: tuple[float, float],
     fit_profile: bool = False,
 ) -> tuple[float, Statistics]:
+    # If both errors are free, their common scale has a closed form.
     rescale = known.background_std is None and known.observation_std is None
-    free: dict[str, tuple[float, float, float]] = {}  # start, least, most
+    heights = start.vertical_length is not None
+    free: dict[str, tuple[float, float, float]] = {}
     if known.length is None:
         free["length"] = start.length, *lengths
     if known.background_std is None and not rescale:
@@ -83,25 +98,26 @@ def _maximise(
             start.observation_std,
             *_around(start.background_std, 1e-2, 10)[1:],
         )
+    if start.vertical_length is not None and known.vertical_length is None:
+        free["vertical_length"] = start.vertical_length, 30, 1e6
     if fit_profile:
         free |= {"equator": (0.2, 0.02, 10), "south": (1, 0.25, 4)}
 
-    def evaluate(logs: np.ndarray) -> tuple[float, Statistics]:
-        values = dict(zip(free, np.exp(logs).tolist(), strict=True))
+    def evaluate(values: dict[str, float]) -> tuple[float, Statistics]:
         profile = (values.pop("equator"), values.pop("south")) if fit_profile else start.profile
-        return _deviance(blocks, replace(start, profile=profile, **values), rescale)
+        trial = replace(start, profile=profile, **values)
+        squares, log_determinant, slope = deviance(
+            blocks, trial, heights and known.lapse_rate is None
+        )
+        variance = max(squares, 1e-12) if rescale else 1.0
+        return squares / variance + log_determinant + np.log(variance), replace(
+            trial,
+            background_std=float(trial.background_std * variance**0.5),
+            observation_std=float(trial.observation_std * variance**0.5),
+            lapse_rate=trial.lapse_rate - slope,
+        )
 
-    table = np.log(list(free.values())).reshape(-1, 3)
-    if not free:
-        return evaluate(table[:, 0])
-    best = scipy.optimize.minimize(
-        lambda logs: evaluate(logs)[0],
-        table[:, 0].clip(table[:, 1], table[:, 2]),
-        method="L-BFGS-B",
-        bounds=table[:, 1:],
-        options={"ftol": 1e-6, "gtol": 1e-4, "eps": 1e-5},
-    )
-    return evaluate(best.x)
+    return maximise(evaluate, free)
 
 
 def _around(value: float, least: float, most: float) -> tuple[float, float, float]:
@@ -131,10 +147,12 @@ def fit_statistics(
         background_std=size,
         observation_std=known.observation_std or size / 3,
         profile=None if isinstance(profile, str) else profile,
+        vertical_length=None if innovations.elevation is None else known.vertical_length or 2e3,
+        lapse_rate=known.lapse_rate or 0.0,
     )
     if not can_fit(innovations):
         return start
-    blocks, lengths = _blocks(innovations), (width / 1000, 2 * width)
+    blocks, lengths = subsets(innovations), (width / 1000, 2 * width)
     fits = []
     for shape in [known.correlation] if known.correlation else _SHAPES:
         fits.append(_maximise(blocks, replace(start, correlation=shape), known, lengths))

@@ -1,16 +1,16 @@
 """The error model of a field analysis."""
 
+import abc
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from dagrad import covariance
 from dagrad.covariance.kernels import Kernel
+from dagrad.diagnostics.sites import Apart, Innovations
 from dagrad.errors import InputError
 from dagrad.grids import LatLon
-from dagrad.grids.base import EARTH_RADIUS, unit_vectors
 from dagrad.linalg.checks import check_choice
 
 KERNELS: dict[str, type[Kernel]] = {
@@ -22,27 +22,29 @@ KERNELS: dict[str, type[Kernel]] = {
 }
 
 
-def positions_of(lat: np.ndarray, lon: np.ndarray) -> Float[np.ndarray, "p 3"]:
-    """Cartesian coordinates in metres, between which distances are chords."""
-    return EARTH_RADIUS * np.stack(unit_vectors(lat, lon, np), axis=1)
+class ErrorModel(abc.ABC):
+    """Covariances between any places."""
 
+    @abc.abstractmethod
+    def between(self, apart: Apart) -> Float[np.ndarray, "*batch a b"]:
+        """Of the background errors."""
 
-class Innovations(NamedTuple):
-    """Departures from a background. Those of different `times` count as independent."""
+    @abc.abstractmethod
+    def noise(self, sites: Innovations) -> Float[np.ndarray, "*batch p"]:
+        """The variances of the observations."""
 
-    lat: Float[np.ndarray, " p"]
-    lon: Float[np.ndarray, " p"]
-    values: Float[np.ndarray, " p"]
-    times: Int[np.ndarray, " p"]
+    def trend(self, sites: Innovations) -> Float[np.ndarray, "*batch p"] | float:
+        """The expected innovation."""
+        return 0.0
 
-    def take(self, index: np.ndarray) -> "Innovations":
-        return Innovations(*(column[index] for column in self))
+    def variance(self, sites: Innovations) -> Float[np.ndarray, " p"]:
+        return self.between(Apart(sites.take(np.arange(len(sites.lat))[:, None]))).ravel()
 
-    def positions(self) -> Float[np.ndarray, "p 3"]:
-        return positions_of(self.lat, self.lon)
-
-    def by_time(self) -> list[Int[np.ndarray, " _"]]:
-        return [np.flatnonzero(self.times == time) for time in np.unique(self.times)]
+    def matrix(self, apart: Apart) -> Float[np.ndarray, "*batch p p"]:
+        """The covariance of innovations, H B Hᵀ + R."""
+        matrix, diagonal = self.between(apart), np.arange(apart.a.lat.shape[-1])
+        matrix[..., diagonal, diagonal] += self.noise(apart.a)
+        return matrix
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,12 +55,17 @@ class Known:
     length: float | None = None
     background_std: float | None = None
     observation_std: float | None = None
+    vertical_length: float | None = None
+    lapse_rate: float | None = None
 
     def __post_init__(self) -> None:
         if self.correlation is not None:
             check_choice(self.correlation, "The correlation", KERNELS)
+        if not np.isfinite(self.lapse_rate or 0):
+            raise InputError("The lapse rate must be finite.")
         for name, value in [
             ("length scale", self.length),
+            ("vertical scale", self.vertical_length),
             ("background error", self.background_std),
             ("observation error", self.observation_std),
         ]:
@@ -67,12 +74,13 @@ class Known:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Statistics:
+class Statistics(ErrorModel):
     """Correlated background errors and independent observation errors. `length` is in metres.
 
     With `profile` = (e, s), the background error is `background_std` √(e² + a² sin² φ), where
     a is 1 in the north and s in the south: balanced heights vary with the Coriolis parameter,
-    and more in winter.
+    and more in winter. With heights, a `vertical_length` counts as much as a `length`, and the
+    variable falls by `lapse_rate` for each metre.
     """
 
     correlation: str
@@ -80,6 +88,8 @@ class Statistics:
     background_std: float
     observation_std: float
     profile: tuple[float, float] | None = None
+    vertical_length: float | None = None
+    lapse_rate: float = 0.0
 
     def std_at(self, lat: np.ndarray) -> np.ndarray:
         if self.profile is None:
@@ -88,17 +98,34 @@ class Statistics:
         balanced = np.where(lat < 0, south, 1) * np.sin(np.deg2rad(lat))
         return self.background_std * np.hypot(equator, balanced)
 
-    def between(
-        self, distance: Float[np.ndarray, "*batch p p"], lat: Float[np.ndarray, "*batch p"]
-    ) -> Float[np.ndarray, "*batch p p"]:
-        """The covariance of innovations, H B Hᵀ + R."""
-        std = self.std_at(lat)
-        matrix = KERNELS[self.correlation]._profile(distance / self.length, np)
-        matrix *= std[..., :, None]
-        matrix *= std[..., None, :]
-        diagonal = np.arange(lat.shape[-1])
-        matrix[..., diagonal, diagonal] += self.observation_std**2
+    def between(self, apart: Apart) -> Float[np.ndarray, "*batch a b"]:
+        r = apart.distance / self.length
+        if self.vertical_length is not None:
+            r = np.sqrt(r * r + (apart.height / self.vertical_length) ** 2)
+        matrix = KERNELS[self.correlation]._profile(r, np)
+        matrix *= self.std_at(apart.a.lat)[..., :, None]
+        matrix *= self.std_at(apart.b.lat)[..., None, :]
         return matrix
+
+    def noise(self, sites: Innovations) -> Float[np.ndarray, "*batch p"]:
+        return np.full(sites.lat.shape, self.observation_std**2)
+
+    def trend(self, sites: Innovations) -> Float[np.ndarray, "*batch p"] | float:
+        return 0.0 if sites.rise is None else -self.lapse_rate * sites.rise
+
+    def settings(self) -> dict[str, str | float]:
+        settings = {
+            "correlation": self.correlation,
+            "length_scale_km": self.length / 1000,
+            "background_error": self.background_std,
+            "observation_error": self.observation_std,
+        }
+        if self.profile is not None:
+            settings["equator_ratio"], settings["south_ratio"] = self.profile
+        if self.vertical_length is not None:
+            settings["vertical_scale_km"] = self.vertical_length / 1000
+            settings["lapse_rate"] = 1000 * self.lapse_rate
+        return settings
 
     def background_error(self, grid: LatLon) -> covariance.Spatial:
         kernel = KERNELS[self.correlation](self.length)

@@ -1,19 +1,21 @@
 """Models of one field, for 4D-Var on real reports."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from dagrad.errors import InputError
-from dagrad.experiments.reports import Field
-from dagrad.experiments.screening import HOUR
-from dagrad.forecast import Model
+from dagrad.experiments.reports import Field, Reports
+from dagrad.experiments.screening import HOUR, NO_TIME, nearest_multiple
+from dagrad.forecast import Model, check_model
 from dagrad.grids import LatLon
 from dagrad.grids.base import GRAVITY
 from dagrad.models import Barotropic
 
+_MAX_STEPS = 10_000
 MODELS = ("barotropic", "persistence")
 _LONGEST_STEP = 5400  # s; at T31 this is stable in winds up to 100 m/s
 _TO_GEOPOTENTIAL = {
@@ -42,6 +44,10 @@ class BalancedHeight(eqx.Module):
         return z + self.flow.geopotential(self.flow(psi, step) - psi) / self.to_geopotential
 
 
+def geopotential_per_unit(units: str | None) -> float | None:
+    return _TO_GEOPOTENTIAL.get("".join(c for c in (units or "").lower() if c not in " *^."))
+
+
 def persistence(state: Array, step: Array) -> Array:
     return state
 
@@ -63,8 +69,7 @@ def dynamics_for(
     grid, row = background.grid, abs(np.diff(background.grid.lat)).max()
     if not grid.periodic or min(grid.lat.max(), -grid.lat.min()) < 90 - 1.001 * row:
         raise InputError("The barotropic model is global; give a background that covers the globe.")
-    units = "".join(c for c in (background.units or "").lower() if c not in " *^.")
-    if units not in _TO_GEOPOTENTIAL:
+    if not (factor := geopotential_per_unit(background.units)):
         raise InputError(
             "The barotropic model needs a background of height (units m) or geopotential "
             f"(m2 s-2), but its units are {background.units!r}."
@@ -74,4 +79,40 @@ def dynamics_for(
         seconds = spacing / -(-spacing // _LONGEST_STEP) if spacing >= 1800 else 3600
         time_step = np.timedelta64(int(seconds), "s") if seconds % 1 == 0 else HOUR
     flow = Barotropic(dt=time_step / np.timedelta64(1, "s"))
-    return Dynamics(BalancedHeight(flow, _TO_GEOPOTENTIAL[units]), time_step, flow.grid, True)
+    return Dynamics(BalancedHeight(flow, factor), time_step, flow.grid, True)
+
+
+def model_times(
+    reports: Reports,
+    background: Field,
+    model: str | Model,
+    start: np.datetime64 | None,
+    span: np.timedelta64 | None,
+    step: np.timedelta64 | None,
+    lead: np.timedelta64 | None,
+) -> tuple[Dynamics, np.ndarray]:
+    """The model, and the time of each of its steps through the window."""
+    if reports.time is None:
+        raise InputError("4D-Var needs the time of each report; add a `time` column.")
+    dated = np.unique(reports.time)
+    marks = np.r_[dated, dated[-1] + (lead or NO_TIME), dated[0] if start is None else start]
+    dynamics = dynamics_for(model, background, marks, step)
+    step = dynamics.time_step
+    regular = not ((dated - dated[0]) % step).any()
+    first = dated[0] if regular else nearest_multiple(dated, min(step, HOUR))[0]
+    start = np.datetime64(first, "s") if start is None else start
+    count = max(0, ((dated[-1] - start + step / 2) if span is None else span) // step)
+    if count + (lead or NO_TIME) // step > _MAX_STEPS:
+        raise InputError(
+            f"The reports run from {start} to {dated[-1]}; with the forecast that is over "
+            f"{_MAX_STEPS} model steps. Choose a time and a window, or a longer time step."
+        )
+    check_model(dynamics.model, np.zeros(dynamics.grid.shape))
+    return dynamics, start + step * np.arange(count + 1)
+
+
+def output_steps(observed: np.ndarray, ahead: Any) -> Int[np.ndarray, " t"]:
+    """Each observed step, then the forecast at the spacing of the last two."""
+    steps = np.unique(observed)
+    spacing = steps[-1] - steps[-2] if len(steps) > 1 else max(int(ahead), 1)
+    return np.unique(np.r_[steps, steps[-1] + np.r_[0 : int(ahead) : spacing, int(ahead)]])

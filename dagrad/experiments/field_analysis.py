@@ -1,75 +1,33 @@
 """From reports to an analysed field: screen, fit, check, solve."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from datetime import timedelta
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
-from scipy.spatial.distance import pdist
+from jaxtyping import Float
 
-from dagrad.diagnostics.gross_errors import gross_errors, suspects
-from dagrad.diagnostics.likelihood import can_fit, fit_statistics
-from dagrad.diagnostics.statistics import Innovations, Known, Statistics, positions_of
+from dagrad.diagnostics.likelihood import can_fit
+from dagrad.diagnostics.sites import Innovations
+from dagrad.diagnostics.statistics import Known
 from dagrad.errors import InputError
-from dagrad.experiments.dynamics import MODELS, Dynamics, dynamics_for
+from dagrad.experiments.checking import check_units, fit_and_check, width_of
+from dagrad.experiments.dynamics import MODELS, model_times, output_steps
+from dagrad.experiments.elevation import Elevated, has_heights, with_heights
+from dagrad.experiments.kriging import Kriging
 from dagrad.experiments.model_error import fit_model_error
-from dagrad.experiments.one_time import analyse_one_time
+from dagrad.experiments.one_time import EARLY, SOLVERS, Increment, analyse_one_time
 from dagrad.experiments.reports import Field, Reports, as_field, regrid
-from dagrad.experiments.screening import HOUR, Screening, latest_time, nearest_multiple
+from dagrad.experiments.result import FieldAnalysis
+from dagrad.experiments.screening import NO_TIME, Screening, as_duration, one_time
+from dagrad.experiments.settings import Bounds, Errors
 from dagrad.experiments.time_window import analyse_window
-from dagrad.forecast import Model, check_model
+from dagrad.forecast import Model
 from dagrad.grids import LatLon
 from dagrad.linalg.checks import as_count, check_choice
-from dagrad.problem import Problem
 
-METHODS = ("3dvar", "4dvar", "psas", "oi", "blue")
-_MAX_STEPS = 10_000
-_NO_TIME = np.timedelta64(0, "s")
-
-
-@dataclass(frozen=True, kw_only=True)
-class FieldAnalysis:
-    """The result of `analyse_reports`.
-
-    `values`, `increment` and `error` (a standard deviation) lie on the background's grid.
-    After 4D-Var they have a leading axis, along `times`.
-    """
-
-    background: Field
-    values: Float[np.ndarray, "*time lat lon"]
-    error: Float[np.ndarray, "*time lat lon"]
-    times: np.ndarray | None
-    reach: np.timedelta64  # how far from one of `times` a report may be
-    method: str
-    iterations: int
-    used: Reports
-    left_out: dict[str, int]
-    statistics: Statistics
-    fitted: bool  # false if the reports were too few, and what was not given was assumed
-    model_error: Statistics | None
-    problem: Problem  # as solved: on the model's grid, or with no model, for the increment
-
-    @property
-    def increment(self) -> Float[np.ndarray, "*time lat lon"]:
-        return self.values - self.background.values
-
-    def settings(self) -> dict[str, str | float]:
-        """The statistics that were used, under the names of the command line's options."""
-        statistics, model_error = self.statistics, self.model_error
-        settings = {
-            "correlation": statistics.correlation,
-            "length_scale_km": statistics.length / 1000,
-            "background_error": statistics.background_std,
-            "observation_error": statistics.observation_std,
-        }
-        if statistics.profile is not None:
-            settings["equator_ratio"], settings["south_ratio"] = statistics.profile
-        if model_error is not None:
-            settings["model_error"] = model_error.background_std
-            settings["model_error_length_scale_km"] = model_error.length / 1000
-        return settings
+METHODS = (*SOLVERS, "4dvar", "oi", *EARLY)
 
 
 def analyse_reports(
@@ -82,18 +40,34 @@ def analyse_reports(
     model: str | Model | None = None,
     time_step: timedelta | np.timedelta64 | None = None,
     forecast: timedelta | np.timedelta64 | None = None,
+    weak: bool = False,
     correlation: str | None = None,
     length: float | None = None,
     background_std: float | None = None,
     observation_std: float | None = None,
+    terrain: Field | None = None,
+    lapse_rate: float | None = None,
+    vertical_length: float | None = None,
+    error_law: str = "gaussian",
+    bounds: tuple[float, float] | None = None,
+    coasts: bool = False,
+    anisotropy: tuple[float, float] | None = None,
+    length_factor: Field | None = None,
+    ensemble: Float[np.ndarray, "N lat lon"] | None = None,
+    ensemble_weight: float = 0.5,
+    half_width: float | None = None,
+    radius: Sequence[float] | None = None,
     error_samples: int = 16,
     progress: Callable[[str], None] = lambda message: None,
 ) -> FieldAnalysis:
     """Analyse one variable, as `dagrad analyse` does. Statistics left as None are fitted.
 
+    Lengths are in metres.
+
     Args:
         background: a field, or just a grid, to start from the mean of the reports.
-        method: "3dvar", "psas", "oi", "blue", or "4dvar", which a `model` implies.
+        method: "3dvar", "psas", "oi", "blue", or "4dvar", which a `model` implies; or "cressman",
+            "barnes", "bergthorsson" or "polynomial", which take a `radius` for each pass.
         time: the time of the analysis, by default the last well-observed hour. For 4D-Var,
             the start of the window, by default the first report.
         window: the span of the reports to use: 3 hours centred on `time` by default. For
@@ -101,163 +75,162 @@ def analyse_reports(
         model: "barotropic", "persistence", or `model(field, step)` on the background's grid.
         time_step: the length of a model step, by default one hour for the user's model.
         forecast: how far to run on after the last report.
-        length: the correlation length in metres.
+        weak: let 4D-Var estimate the model's error.
+        terrain: the height of the ground, to analyse the grid with the stations' elevations.
+        lapse_rate: the fall in the variable for each metre of height.
+        error_law: "gaussian", "flat", "huber" or "student".
+        bounds: analyse the logit between them, or with no upper one, the logarithm.
+        coasts: keep increments from crossing the background's masked points.
+        anisotropy: the ratio of the longest length to the shortest, and its angle from east.
+        length_factor: a field that multiplies the length.
+        ensemble: fields on the background's grid. Their covariance, localised by `half_width`, has
+            `ensemble_weight` in B.
         error_samples: how many samples estimate the error of 4D-Var.
     """
+    errors = Errors(
+        error_law=error_law,
+        coasts=coasts,
+        anisotropy=anisotropy,
+        length_factor=length_factor,
+        ensemble=ensemble,
+        ensemble_weight=ensemble_weight,
+        half_width=half_width,
+    )
     known = Known(
-        correlation=correlation,
+        correlation=correlation or ("gaussian" if errors.diffuses else None),
         length=length,
         background_std=background_std,
         observation_std=observation_std,
+        lapse_rate=lapse_rate,
+        vertical_length=vertical_length,
     )
     method = method or (None if model is None else "4dvar")
-    _check_method(method, model, forecast, time_step)
+    span, step, lead = map(as_duration, (window, time_step, forecast))
+    _check_method(method, model, step, lead is not None or weak, radius)
+    _check_errors(method, errors, known, bounds, terrain)
     as_count(error_samples, "The number of error samples", least=2)
-    span, step, lead = map(_as_duration, (window, time_step, forecast))
-    time = None if time is None else np.datetime64(time, "s")
-    from_mean = isinstance(background, LatLon)
-    field = as_field(background)
+    from_mean, field = isinstance(background, LatLon), as_field(background)
 
     screening, dynamics = Screening(reports, field), None
     if model is None:
-        dated = screening.reports.time
-        time = latest_time(dated) if time is None and dated is not None else time
-        times, reach = None if time is None else np.array([time]), (span or 3 * HOUR) / 2
+        times, reach = one_time(screening.reports, time, span)
     else:
-        dynamics, times = _model_times(screening.reports, field, model, time, span, step, lead)
+        start = None if time is None else np.datetime64(time, "s")
+        dynamics, times = model_times(screening.reports, field, model, start, span, step, lead)
         reach = dynamics.time_step / 2
-    slots = screening.assign(times, reach)
+    slots, kept = screening.assign(times, reach), screening.reports
+    if not from_mean:
+        check_units(kept.values, screening.sample(field), field)
+    change = Bounds.of(bounds, kept.values)
+    if ensemble is not None:
+        errors = replace(errors, ensemble=change.forward(np.asarray(ensemble, float)))
+    first = field if from_mean else replace(field, values=change.forward(field.values))
+    departures = change.forward(kept.values) - screening.sample(first)
+    every = Innovations(kept.lat, kept.lon, departures, slots)
 
     progress(f"Fitting error statistics to {len(slots)} observations")
-    departures = screening.reports.values - screening.sample(field)
-    innovations = Innovations(screening.reports.lat, screening.reports.lon, departures, slots)
-    if not from_mean:
-        _check_units(departures, screening.reports.values, field)
-    width, balanced = _width(field.grid), dynamics is not None and dynamics.balanced
-    rejected, mean, statistics = _fit_and_check(innovations, known, width, from_mean, balanced)
+    width, balanced = width_of(field.grid), dynamics is not None and dynamics.balanced
+    checked = fit_and_check(every, known, width, from_mean, balanced)
+    heights = has_heights(kept) and dynamics is None and errors.is_isotropic and method not in EARLY
+    if not heights and (terrain, lapse_rate, vertical_length) != (None, None, None):
+        raise InputError(
+            "A terrain, a lapse rate and a vertical scale need an `elevation` for most stations, "
+            "and an isotropic statistical analysis of one time."
+        )
+    elevated, extras, model_error = None, {}, None
+    if heights:
+        raised, ground = with_heights(every, kept, None if from_mean else terrain)
+        shape = replace(known, correlation=checked.statistics.correlation)
+        own = fit_and_check(raised, shape, width, from_mean)
+        kriging = Kriging(own.innovations, own.statistics, np.ones(len(own.innovations.lat)))
+        kriging = kriging.reweighted(errors.observation_error)
+        elevated = Elevated(kriging, ground, replace(first, values=first.values + own.mean))
+        if terrain is None:
+            extras = {f"points_{k}": v for k, v in own.statistics.settings().items()}
+        else:
+            checked = own
+    rejected, mean, statistics, innovations = checked
     screening.drop("gross error", rejected)
-    innovations = innovations._replace(values=departures - mean).take(~rejected)
-    field = replace(field, values=field.values + mean)
+    first = replace(first, values=first.values + mean)
 
-    model_error = None
     if dynamics is None or times is None:
         progress("Analysing")
-        increment = analyse_one_time(field.grid, innovations, statistics, method)
+        if elevated is not None and terrain is not None:
+            increment = Increment(*elevated.on(terrain), "oi", 0, None, elevated.kriging.weights)
+        else:
+            increment = analyse_one_time(first, innovations, statistics, errors, method, radius)
     else:
-        steps = _output_steps(innovations.times, -(-(lead or _NO_TIME) // dynamics.time_step))
+        steps = output_steps(innovations.times, -(-(lead or NO_TIME) // dynamics.time_step))
         times = times[0] + steps * dynamics.time_step
-        start = regrid(field.values, field.grid, dynamics.grid)
-        if known.observation_std is None:
+        start = regrid(first.values, field.grid, dynamics.grid)
+        if errors.ensemble is not None:
+            errors = replace(errors, ensemble=regrid(errors.ensemble, field.grid, dynamics.grid))
+        if known.observation_std is None or weak:
             progress("Measuring the model's error")
             model_error = fit_model_error(
                 dynamics.model, dynamics.grid, start, innovations, statistics, width
             )
         increment = analyse_window(
-            dynamics, start, innovations, statistics, model_error, steps, error_samples, progress
+            dynamics,
+            start,
+            innovations,
+            statistics,
+            model_error,
+            errors,
+            steps,
+            error_samples,
+            weak,
+            progress,
         )
-    change, error = regrid(np.stack(increment[:2]), (dynamics or field).grid, field.grid)
+        extras["constraint"] = "weak" if weak and model_error else "strong"
+    solved = (dynamics or field).grid
+    z, error = first.values + regrid(increment.values, solved, field.grid), increment.error
+    if error is not None:
+        error = np.where(np.isnan(z), np.nan, change.spread(z, regrid(error, solved, field.grid)))
     return FieldAnalysis(
-        background=field,
-        values=field.values + change,
-        error=np.where(np.isnan(field.values), np.nan, error),
+        background=replace(field, values=change.inverse(first.values)) if from_mean else field,
+        values=change.inverse(z),
+        error=error,
         times=times,
         reach=reach,
         method=increment.method,
         iterations=increment.iterations,
         used=screening.reports,
+        weights=increment.weights,
         left_out=screening.left_out,
         statistics=statistics,
         fitted=can_fit(innovations),
         model_error=model_error,
         problem=increment.problem,
+        extras=extras | errors.settings() | change.settings(),
+        _elevated=elevated,
+        _bounds=change,
     )
 
 
-def _fit_and_check(
-    innovations: Innovations, known: Known, width: float, from_mean: bool, balanced: bool
-) -> tuple[np.ndarray, float, Statistics]:
-    """Gross errors, the mean and the statistics. Each needs the others, so go round twice."""
-
-    def fit(without: np.ndarray, final: bool) -> tuple[float, Innovations, Statistics]:
-        mean = float(innovations.values[~without].mean()) if from_mean else 0.0
-        centred = innovations._replace(values=innovations.values - mean)
-        given = known if final else replace(known, correlation=known.correlation or "matern32")
-        profile = "fit" if balanced and final else None
-        return mean, centred, fit_statistics(centred.take(~without), given, width, profile=profile)
-
-    _, centred, rough = fit(suspects(innovations), final=False)
-    rejected = gross_errors(centred, rough)
-    mean, _, statistics = fit(rejected, final=True)
-    return rejected, mean, statistics
-
-
-def _model_times(
-    reports: Reports,
-    background: Field,
-    model: str | Model,
-    start: np.datetime64 | None,
-    span: np.timedelta64 | None,
-    step: np.timedelta64 | None,
-    lead: np.timedelta64 | None,
-) -> tuple[Dynamics, np.ndarray]:
-    """The model, and the time of each of its steps through the window."""
-    if reports.time is None:
-        raise InputError("4D-Var needs the time of each report; add a `time` column.")
-    dated = np.unique(reports.time)
-    marks = np.r_[dated, dated[-1] + (lead or _NO_TIME), dated[0] if start is None else start]
-    dynamics = dynamics_for(model, background, marks, step)
-    step = dynamics.time_step
-    regular = not ((dated - dated[0]) % step).any()
-    first = dated[0] if regular else nearest_multiple(dated, min(step, HOUR))[0]
-    start = np.datetime64(first, "s") if start is None else start
-    count = max(0, ((dated[-1] - start + step / 2) if span is None else span) // step)
-    if count + (lead or _NO_TIME) // step > _MAX_STEPS:
-        raise InputError(
-            f"The reports run from {start} to {dated[-1]}; with the forecast that is over "
-            f"{_MAX_STEPS} model steps. Choose a time and a window, or a longer time step."
-        )
-    check_model(dynamics.model, np.zeros(dynamics.grid.shape))
-    return dynamics, start + step * np.arange(count + 1)
-
-
-def _output_steps(observed: np.ndarray, ahead: Any) -> Int[np.ndarray, " t"]:
-    """Each observed step, then the forecast at the spacing of the last two."""
-    steps = np.unique(observed)
-    spacing = steps[-1] - steps[-2] if len(steps) > 1 else max(int(ahead), 1)
-    return np.unique(np.r_[steps, steps[-1] + np.r_[0 : int(ahead) : spacing, int(ahead)]])
-
-
-def _check_method(method: str | None, model: Any, forecast: Any, time_step: Any) -> None:
+def _check_method(method: str | None, model: Any, step: Any, timed: bool, radius: Any) -> None:
     if method is not None:
         check_choice(method, "The method", METHODS)
     if method == "4dvar" and model is None:
         raise InputError(f"4dvar needs a model: {', '.join(MODELS)}, or your own as FILE.py:NAME.")
-    if method != "4dvar" and any(given is not None for given in (model, forecast, time_step)):
-        raise InputError("A model, a forecast and a time step go with the method 4dvar alone.")
-    if time_step is not None and not _as_duration(time_step):
-        raise InputError("The time step must be one second or more.")
-
-
-def _as_duration(value: timedelta | np.timedelta64 | None) -> np.timedelta64 | None:
-    if value is None:
-        return None
-    if not isinstance(value, timedelta | np.timedelta64) or np.timedelta64(value, "s") < _NO_TIME:
-        raise InputError(f"A duration must be a timedelta, and not negative, but is {value!r}.")
-    return np.timedelta64(value, "s")
-
-
-def _check_units(departures: np.ndarray, values: np.ndarray, background: Field) -> None:
-    spread = np.nanmax(background.values) - np.nanmin(background.values)
-    scatter = np.subtract(*np.quantile(values, [0.9, 0.1]))
-    if len(values) >= 10 and 0 < spread < (abs(np.median(departures)) - 5 * scatter) / 2:
+    if method != "4dvar" and (model is not None or step is not None or timed):
         raise InputError(
-            f"The observations are near {np.median(values):.4g}, but the background there is near "
-            f"{np.median(values - departures):.4g} {background.units or ''}. "
-            "Convert them to the same units."
+            "A model, a forecast, a time step and a weak constraint go with the method 4dvar alone."
         )
+    if step is not None and not step:
+        raise InputError("The time step must be one second or more.")
+    if radius and method not in EARLY:
+        raise InputError(f"A radius goes with the methods {', '.join(EARLY)}.")
 
 
-def _width(grid: LatLon) -> float:
-    """The size of the domain in metres."""
-    lat, lon = np.meshgrid(*(np.linspace(axis[0], axis[-1], 9) for axis in (grid.lat, grid.lon)))
-    return float(pdist(positions_of(lat.ravel(), lon.ravel())).max())
+def _check_errors(
+    method: str | None, errors: Errors, known: Known, bounds: Any, terrain: Any
+) -> None:
+    if errors.diffuses and known.correlation != "gaussian":
+        raise InputError("Coasts, anisotropy and varying lengths take the gaussian correlation.")
+    if method in EARLY and not errors.is_isotropic:
+        raise InputError(f"{method} uses distances alone; for this B, use 3dvar.")
+    if bounds is not None and method == "4dvar":
+        raise InputError("Bounds go with an analysis of one time. In Python, see `covariance.Log`.")
+    if terrain is not None and method not in (None, "oi"):
+        raise InputError("With a terrain the method is oi; leave it out.")

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from dagrad.analysis.driver import analyse
 from dagrad.diagnostics.likelihood import FEWEST, fit_statistics
-from dagrad.diagnostics.statistics import Innovations, Known, Statistics
+from dagrad.diagnostics.sites import Innovations
+from dagrad.diagnostics.statistics import Known, Statistics
 from dagrad.errors import AnalysisError
 from dagrad.experiments.one_time import increment_problem, interpolation_for
 from dagrad.forecast import Model, trajectory
@@ -43,7 +44,9 @@ def fit_model_error(
     begin, end = steps[0], steps[1:][abs(steps[1:] - (steps[0] + steps[-1]) / 2).argmin()]
     first, later = (innovations.take(innovations.times == step) for step in (begin, end))
     observe = Interpolate(grid, np.column_stack([later.lat, later.lon]))
-    problem = increment_problem(grid, first, statistics)
+    problem = increment_problem(
+        grid, first, statistics.background_error(grid), statistics.observation_std**2
+    )
     draws = normal_draws(
         (problem.background_error.control_structure, first.values, later.values), _TWINS
     )

@@ -1,72 +1,105 @@
 """The analysis of innovations at one time."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.spatial import KDTree
 
 from dagrad.analysis.blue import BLUE
 from dagrad.analysis.driver import analyse
+from dagrad.analysis.early import PolynomialFit, SuccessiveCorrection
 from dagrad.analysis.method import Method
 from dagrad.analysis.optimal_interpolation import OptimalInterpolation
 from dagrad.analysis.psas import PSAS
 from dagrad.analysis.variational import Var3D
+from dagrad.covariance import Covariance, Spatial
 from dagrad.covariance.zonal import is_affordable
-from dagrad.diagnostics.statistics import Innovations, Statistics
+from dagrad.diagnostics.sites import Innovations
+from dagrad.diagnostics.statistics import Statistics
+from dagrad.errors import InputError
+from dagrad.experiments.kriging import GLOBAL_SOLVE
+from dagrad.experiments.reports import Field
+from dagrad.experiments.settings import Errors
 from dagrad.grids import LatLon
 from dagrad.observations import Interpolate
 from dagrad.observations.instrument import Observations
 from dagrad.problem import Problem
 
-_GLOBAL_SOLVE = 4096  # observations
+SOLVERS = {"3dvar": Var3D(tolerance=1e-6), "psas": PSAS(tolerance=1e-6), "blue": BLUE("gain")}
+# The radius of each pass of the early methods, in typical distances between stations.
+EARLY = {"cressman": (5, 3, 2), "barnes": (2, 1.2), "bergthorsson": (2.5,), "polynomial": (8,)}
 
 
 class Increment(NamedTuple):
     """What a method adds to the background, with the standard deviation of the result."""
 
     values: Float[np.ndarray, "*time lat lon"]
-    error: Float[np.ndarray, "*time lat lon"]
+    error: Float[np.ndarray, "*time lat lon"] | None
     method: str
     iterations: int
-    problem: Problem
+    problem: Problem | None
+    weights: Float[np.ndarray, " p"]
 
 
 def interpolation_for(count: int) -> OptimalInterpolation:
-    if count <= _GLOBAL_SOLVE:
+    if count <= GLOBAL_SOLVE:
         return OptimalInterpolation()
     return OptimalInterpolation(radius=math.inf, box=4)
 
 
-def increment_problem(grid: LatLon, innovations: Innovations, statistics: Statistics) -> Problem:
+def increment_problem(grid: LatLon, innovations: Innovations, B: Covariance, R: Any) -> Problem:
+    operator = Interpolate(grid, np.column_stack([innovations.lat, innovations.lon]))
     return Problem(
         background=np.zeros(grid.shape),
-        background_error=statistics.background_error(grid),
-        observations=Observations(
-            values=innovations.values,
-            operator=Interpolate(grid, np.column_stack([innovations.lat, innovations.lon])),
-            error=statistics.observation_std**2,
-        ),
+        background_error=B,
+        observations=Observations(values=innovations.values, operator=operator, error=R),
     )
 
 
 def analyse_one_time(
-    grid: LatLon, innovations: Innovations, statistics: Statistics, method: str | None
+    field: Field,
+    innovations: Innovations,
+    statistics: Statistics,
+    errors: Errors,
+    method: str | None,
+    radius: Sequence[float] | None,
 ) -> Increment:
-    problem = increment_problem(grid, innovations, statistics)
+    grid, variance, count = field.grid, statistics.observation_std**2, len(innovations.values)
+    B = errors.background_error(statistics, field)
+    problem = increment_problem(grid, innovations, B, errors.observation_error(variance))
+    if method in EARLY:
+        state = analyse(problem, _early(method, radius, innovations, statistics)).state
+        return Increment(np.asarray(state), None, method, 0, problem, np.ones(count))
     if method is None:
-        spectral = is_affordable(problem.background_error.control_structure.shape)
-        method = "3dvar" if spectral else "oi"
-    interpolation = interpolation_for(len(innovations.values))
-    methods: dict[str, Method] = {
-        "3dvar": Var3D(tolerance=1e-6),
-        "psas": PSAS(tolerance=1e-6),
-        "blue": BLUE("gain"),
-        "oi": interpolation,
-    }
-    analysis = analyse(problem, methods[method])
-    # All the methods share one covariance, and this is the cheapest way to its diagonal.
-    variance = interpolation._covariance(problem, analysis.state).diagonal()
-    return Increment(
-        np.asarray(analysis.state), np.sqrt(variance), method, int(analysis.iterations), problem
+        too_fine = isinstance(B, Spatial) and not is_affordable(B.control_structure.shape)
+        method = "oi" if too_fine else "3dvar"
+    if errors.diffuses and method == "oi":
+        raise InputError("Coasts and varying lengths need the method 3dvar, psas or blue.")
+    interpolation = interpolation_for(count)
+    analysis = analyse(problem, SOLVERS.get(method, interpolation))
+    weights = np.asarray(analysis.weights) if problem._has_laws() else np.ones(count)
+    # All the methods share one covariance, and where B has entries, this is the cheapest way.
+    linear = analysis._linear("covariance")[0]
+    C = (
+        analysis.covariance
+        if errors.diffuses
+        else interpolation._covariance(linear, analysis.state)
     )
+    state, error = np.asarray(analysis.state), np.sqrt(C.diagonal())
+    return Increment(state, error, method, int(analysis.iterations), problem, weights)
+
+
+def _early(
+    name: Any, radius: Sequence[float] | None, innovations: Innovations, statistics: Statistics
+) -> Method:
+    if not radius:
+        positions = np.unique(innovations.positions(), axis=0)
+        # On a square network, the fourth neighbour is one spacing away.
+        fourth = np.median(KDTree(positions).query(positions, 5)[0][:, -1])  # type: ignore
+        radius = [float(min(fourth, statistics.length)) * each for each in EARLY[name]]
+    if name == "polynomial":
+        return PolynomialFit(np.squeeze(radius), background_weight=0.05)
+    return SuccessiveCorrection(radius, name)

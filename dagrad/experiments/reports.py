@@ -15,7 +15,8 @@ _MAX_POINTS = 2 * 10**7
 class Reports:
     """One variable's values, as read: NaN and NaT mark what is missing.
 
-    `time` is UTC, as `datetime64`. It may be left out, and so may `station`.
+    `time` is UTC, as `datetime64`. It may be left out, and so may `station`, and `elevation`
+    in metres.
     """
 
     lat: Float[np.ndarray, " p"]
@@ -23,10 +24,11 @@ class Reports:
     values: Float[np.ndarray, " p"]
     time: np.ndarray | None = None
     station: np.ndarray | None = None
+    elevation: Float[np.ndarray, " p"] | None = None
 
     def __post_init__(self) -> None:
         kinds = {"values": float, "lat": float, "lon": float, "time": "M8[s]", "station": str}
-        for name, kind in kinds.items():
+        for name, kind in (kinds | {"elevation": float}).items():
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, column := np.asarray(getattr(self, name), kind))
                 if column.ndim != 1 or column.shape != self.values.shape:

@@ -1,6 +1,8 @@
 """Which reports an analysis can use, and why it leaves the others out."""
 
 from dataclasses import replace
+from datetime import timedelta
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -20,6 +22,7 @@ REASONS = (
     "gross error",
 )
 HOUR = np.timedelta64(3600, "s")
+NO_TIME = np.timedelta64(0, "s")
 
 
 class Screening:
@@ -95,3 +98,18 @@ def latest_time(times: np.ndarray) -> np.datetime64:
     hour = distinct[counts >= counts.max() / 4][-1]
     within = np.unique(times[hours == hour])
     return within[0] if len(within) == 1 else hour
+
+
+def one_time(reports: Reports, time: Any, window: Any) -> tuple[np.ndarray | None, np.timedelta64]:
+    """The time of an analysis with no model, if it has one, and how far from it a report may be."""
+    time = latest_time(reports.time) if time is None and reports.time is not None else time
+    times = None if time is None else np.array([np.datetime64(time, "s")])
+    return times, (as_duration(window) or 3 * HOUR) / 2
+
+
+def as_duration(value: timedelta | np.timedelta64 | None) -> np.timedelta64 | None:
+    if value is None:
+        return None
+    if not isinstance(value, timedelta | np.timedelta64) or np.timedelta64(value, "s") < NO_TIME:
+        raise InputError(f"A duration must be a timedelta, and not negative, but is {value!r}.")
+    return np.timedelta64(value, "s")

@@ -1,13 +1,13 @@
 """Scores against reports that the analysis did not see."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dagrad.diagnostics.gross_errors import gross_errors
-from dagrad.diagnostics.statistics import Innovations
-from dagrad.experiments.field_analysis import FieldAnalysis
+from dagrad.diagnostics.sites import Innovations
 from dagrad.experiments.reports import Reports, Sampler
+from dagrad.experiments.result import FieldAnalysis
 from dagrad.experiments.screening import Screening
 
 
@@ -16,7 +16,9 @@ class Verification:
     count: int
     left_out: dict[str, int]
     background_rmse: float
-    analysis_rmse: float
+    analysis_rmse: float  # at each report's own height, where heights are known
+    grid_rmse: float
+    within_90: float | None  # the share inside the 90% interval of analysis and observation error
 
 
 def verify(analysis: FieldAnalysis, reports: Reports) -> Verification:
@@ -26,15 +28,30 @@ def verify(analysis: FieldAnalysis, reports: Reports) -> Verification:
     """
     screening = Screening(reports, analysis.background)
     slots = screening.assign(analysis.times, analysis.reach)
-    kept, grid = screening.reports, analysis.background.grid
-    before = kept.values - screening.sample(analysis.background)
-    analysed = Sampler(grid, kept.lat, kept.lon)(analysis.values.reshape(-1, *grid.shape))
-    after = kept.values - analysed[slots, np.arange(len(slots))]
-    rejected = gross_errors(Innovations(kept.lat, kept.lon, before, slots), analysis.statistics)
+    kept, change, each = screening.reports, analysis._bounds, np.arange(len(slots))
+
+    def at_times(values: np.ndarray) -> np.ndarray:
+        return values.reshape(-1, len(slots))[slots, each]
+
+    before, y = screening.sample(analysis.background), change.forward(kept.values)
+    departures = Innovations(kept.lat, kept.lon, y - change.forward(before), slots)
+    rejected = gross_errors(departures, replace(analysis.statistics, vertical_length=None))
     screening.drop("gross error", rejected)
+
+    def rmse(values: np.ndarray) -> float:
+        return float(np.sqrt(np.mean((kept.values - values)[~rejected] ** 2)))
+
+    z, error, noise = analysis._at(kept)
+    inside = (
+        None if error is None else abs(y - at_times(z)) <= 1.645 * np.hypot(at_times(error), noise)
+    )
     return Verification(
         count=len(screening.reports),
         left_out=screening.left_out,
-        background_rmse=float(np.sqrt(np.mean(before[~rejected] ** 2))),
-        analysis_rmse=float(np.sqrt(np.mean(after[~rejected] ** 2))),
+        background_rmse=rmse(before),
+        analysis_rmse=rmse(change.inverse(at_times(z))),
+        grid_rmse=rmse(
+            at_times(Sampler(analysis.background.grid, kept.lat, kept.lon)(analysis.values))
+        ),
+        within_90=None if inside is None else float(inside[~rejected].mean()),
     )

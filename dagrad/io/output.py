@@ -9,7 +9,8 @@ import xarray as xr
 
 import dagrad
 from dagrad.errors import InputError
-from dagrad.experiments.field_analysis import FieldAnalysis
+from dagrad.experiments.reports import Reports
+from dagrad.experiments.result import FieldAnalysis
 from dagrad.io.background import FileField
 from dagrad.paths import check_writable, replacing
 
@@ -20,13 +21,18 @@ CF_AXES = (
 )
 
 
-def write_analysis(path: str | Path, analyses: Mapping[str, FieldAnalysis]) -> None:
-    """Write NAME, NAME_increment and NAME_error for each analysis, whole or not at all."""
+def write_analysis(
+    path: str | Path, analyses: Mapping[str, FieldAnalysis], *, points: Reports | None = None
+) -> None:
+    """Write NAME, NAME_increment and NAME_error for each analysis, whole or not at all.
+
+    With `points`, also NAME_points and NAME_points_error, the analysis at those places.
+    """
     sources = [
         a.background.source for a in analyses.values() if isinstance(a.background, FileField)
     ]
     check_writable(Path(path), sources)
-    parts = [_dataset(name, analysis) for name, analysis in analyses.items()]
+    parts = [_dataset(name, analysis, points) for name, analysis in analyses.items()]
     try:
         dataset = xr.merge(parts, join="outer", compat="no_conflicts", combine_attrs="override")
     except xr.MergeError as error:
@@ -47,7 +53,7 @@ def write_analysis(path: str | Path, analyses: Mapping[str, FieldAnalysis]) -> N
             raise OSError(f"Cannot write {path}: {error}") from error
 
 
-def _dataset(name: str, analysis: FieldAnalysis) -> xr.Dataset:
+def _dataset(name: str, analysis: FieldAnalysis, points: Reports | None) -> xr.Dataset:
     name, field = name.replace("/", "_"), analysis.background
     if isinstance(field, FileField):
         template, columns = field.template, field.columns
@@ -75,7 +81,9 @@ def _dataset(name: str, analysis: FieldAnalysis) -> xr.Dataset:
     units = {"units": field.units} if field.units else {}
     kept = {k: template.attrs[k] for k in ("standard_name", "long_name") if k in template.attrs}
     label = kept.get("long_name", name)
-    linked = {"long_name": label, "ancillary_variables": f"{name}_error"}
+    linked = {"long_name": label}
+    if analysis.error is not None:
+        linked["ancillary_variables"] = f"{name}_error"
     variables = {
         name: (analysis.values, linked | kept | _record(analysis)),
         f"{name}_increment": (
@@ -87,13 +95,40 @@ def _dataset(name: str, analysis: FieldAnalysis) -> xr.Dataset:
             {"long_name": f"{label}: standard error of the analysis"},
         ),
     }
-    return xr.Dataset(
-        {
-            key: (dims, values[..., columns], attrs | units)
-            for key, (values, attrs) in variables.items()
-        },
-        coords,
-    )
+    data: dict[str, Any] = {
+        key: (dims, values[..., columns], attrs | units)
+        for key, (values, attrs) in variables.items()
+        if values is not None
+    }
+    if points is not None:
+        found = analysis.at(points.lat, points.lon, points.elevation)
+        for suffix, values, what in zip(
+            ("", "_error"), found, ("analysis", "standard error"), strict=True
+        ):
+            if values is not None:
+                attrs = {"long_name": f"{label}: {what} at the points"} | units
+                data[f"{name}_points{suffix}"] = (*dims[:-2], "point"), values, attrs
+        described = {
+            "lat": CF_AXES[0],
+            "lon": CF_AXES[1],
+            "elevation": {"units": "m"},
+            "station": {},
+        }
+        for key, attrs in described.items():
+            if (column := getattr(points, key)) is not None:
+                coords[f"point_{key}"] = "point", column, attrs
+    if "error_law" in analysis.extras:
+        used, axis = analysis.used, f"{name}_report"
+        data[f"{name}_weight"] = (
+            axis,
+            analysis.weights,
+            {"long_name": f"{label}: weight of each report"},
+        )
+        coords |= {
+            f"{axis}_lat": (axis, used.lat, CF_AXES[0]),
+            f"{axis}_lon": (axis, used.lon, CF_AXES[1]),
+        }
+    return xr.Dataset(data, coords)
 
 
 def _record(analysis: FieldAnalysis) -> dict[str, Any]:

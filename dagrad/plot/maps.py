@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dagrad.experiments.field_analysis import FieldAnalysis
+from dagrad.experiments.result import FieldAnalysis
 from dagrad.experiments.sphere_twin import HOURS, SphereTwin
 from dagrad.grids import LatLon
 
@@ -37,9 +37,10 @@ def plot_analysis(analyses: Mapping[str, FieldAnalysis]) -> Figure:
             if used.time is not None:
                 index = abs(analysis.times - used.time.max()).argmin()
             when = f", {np.datetime_as_string(analysis.times[index], 'm')}Z"
+        known = np.full_like(analysis.values, np.nan) if analysis.error is None else analysis.error
         values, increment, error = (
             field.reshape(-1, *grid.shape)[index]
-            for field in (analysis.values, analysis.increment, analysis.error)
+            for field in (analysis.values, analysis.increment, known)
         )
         limit = np.nanmax(abs(increment)) or 1
         meshes = (

@@ -115,7 +115,7 @@ def test_the_right_alias_is_picked():
     assert np.mean(picked == right) >= 0.95 and np.mean(nearest == right) < 0.9
 
 
-CLIMATE = np.random.default_rng(0).beta(2, 5, 20_000)
+CLIMATE = scipy.stats.beta(2, 5).ppf((np.arange(20_000) + 0.5) / 20_000)
 CHANGES = {
     "log": (cov.Log(0.5), np.log, np.exp, 1e-6),
     "logit": (cov.Logit(0.5), scipy.special.logit, scipy.special.expit, 1e-6),
@@ -123,7 +123,7 @@ CHANGES = {
         cov.Anamorphosis(0.5, CLIMATE),
         lambda x: scipy.stats.norm.ppf(scipy.stats.beta(2, 5).cdf(x)),
         lambda z: scipy.stats.beta(2, 5).ppf(scipy.stats.norm.cdf(z)),
-        0.05,
+        0.02,
     ),
 }
 

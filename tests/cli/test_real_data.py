@@ -1,13 +1,34 @@
 """The command on real observations, with no option tuned to them."""
 
+import numpy as np
 import pytest
 
-from benchmarks.real_data import heights, surface
+from benchmarks.real_data import heights, sondes, surface, withheld_reports
+from benchmarks.statistics.surface import analysed, misses
 
 
-@pytest.mark.parametrize(("variable", "limit"), [("temperature", 1.75), ("pressure", 0.72)])
-def test_surface_reports_at_withheld_stations(data, variable, limit):
-    assert surface(data, variable)[1] <= limit
+@pytest.mark.parametrize(
+    ("variable", "limits"), [("temperature", (1.75, 1.45)), ("pressure", (0.72, 0.72))]
+)
+def test_surface_reports_at_withheld_stations(data, variable, limits):
+    _, grid, points, _ = surface(data, variable)
+    assert grid <= limits[0] and points <= limits[1]
+
+
+@pytest.mark.parametrize("variable", ["temperature", "pressure"])
+def test_the_error_is_honest_and_gross_errors_do_little_harm(data, variable):
+    table = withheld_reports(data / "surface" / "reports-00z-17z", variable, 12)
+    (clean, inside), (spoiled, _) = (
+        misses(analysed(data, variable, 12, share), table, variable) for share in (0, 0.05)
+    )
+    assert 0.85 <= inside.mean() <= 0.95
+    assert np.linalg.norm(spoiled) < 1.1 * np.linalg.norm(clean)
+
+
+def test_winds_improve_the_heights_at_withheld_sondes(data):
+    found = sondes(data, *"zuv")
+    assert found["z"] <= 26 and found["u"] <= 4.3 and found["v"] <= 3.6
+    assert found["z"] < sondes(data, "z")["z"]
 
 
 def test_4dvar_against_era5(data):

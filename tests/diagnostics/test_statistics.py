@@ -5,7 +5,8 @@ from scipy.stats import multivariate_normal
 
 from dagrad.diagnostics.gross_errors import gross_errors, suspects
 from dagrad.diagnostics.likelihood import fit_statistics
-from dagrad.diagnostics.statistics import Innovations, Known, Statistics, positions_of
+from dagrad.diagnostics.sites import Innovations, positions_of
+from dagrad.diagnostics.statistics import Known, Statistics
 
 TRUE = Statistics(correlation="exponential", length=5e5, background_std=3.0, observation_std=1.0)
 

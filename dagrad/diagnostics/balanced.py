@@ -1,0 +1,105 @@
+"""The error model of geopotential and wind together."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Float
+
+from dagrad import covariance
+from dagrad.diagnostics.likelihood import deviance, maximise, subsets
+from dagrad.diagnostics.sites import Apart, Innovations, places
+from dagrad.diagnostics.statistics import ErrorModel, Statistics
+from dagrad.grids import LatLon
+from dagrad.grids.base import coriolis_at
+
+
+@dataclass(frozen=True, kw_only=True)
+class Balanced(ErrorModel):
+    """A Matérn 5/2 streamfunction ψ gives the wind, and the geopotential f ψ + z′.
+
+    z′ is Matérn 3/2. The wind's error is `wind_std` at the poles, and `equator_ratio` times that
+    at the equator. Lengths are in metres.
+    """
+
+    wind_std: float
+    length: float
+    equator_ratio: float
+    unbalanced_std: float
+    unbalanced_length: float
+    height_noise: float
+    wind_noise: float
+
+    def _stream_std(self, lat: np.ndarray) -> np.ndarray:
+        profile = np.hypot(self.equator_ratio * np.cos(np.deg2rad(lat)), np.sin(np.deg2rad(lat)))
+        return self.wind_std * self.length * 0.6**0.5 * profile
+
+    def between(self, apart: Apart) -> Float[np.ndarray, "*batch a b"]:
+        a, b, (along_a, along_b, parallel) = apart.a, apart.b, apart.slopes
+        za, zb = (a.kind == 0)[..., None], (b.kind == 0)[..., None, :]  # type: ignore
+        fa, fb = za * coriolis_at(a.lat)[..., None], zb * coriolis_at(b.lat)[..., None, :]
+        c = 5**0.5 / self.length
+        s = c * apart.distance
+        # The correlation, and its derivatives along each wind's direction.
+        winds = (1 + s) * (fa * along_b - along_a * fb + parallel) - c**2 * along_a * along_b
+        matrix = (fa * fb * (1 + s + s * s / 3) + c**2 / 3 * winds) * np.exp(-s)
+        matrix *= self._stream_std(a.lat)[..., None] * self._stream_std(b.lat)[..., None, :]
+        own = covariance.Matern32._profile(apart.distance / self.unbalanced_length, np)
+        return matrix + self.unbalanced_std**2 * (za & zb) * own
+
+    def noise(self, sites: Innovations) -> Float[np.ndarray, "*batch p"]:
+        return np.where(sites.kind == 0, self.height_noise, self.wind_noise) ** 2
+
+    def alone(self, kind: int, unit: float) -> Statistics:
+        """What this comes to for one variable at 45°, in multiples of `unit`."""
+        site = places(np.array([45.0]), np.zeros(1), kind=np.array([kind]))
+        sizes = [float(each(site)[0]) ** 0.5 / unit for each in (self.variance, self.noise)]
+        return Statistics(
+            correlation="matern52",
+            length=self.length,
+            background_std=sizes[0],
+            observation_std=sizes[1],
+        )
+
+    def settings(self, unit: float) -> dict[str, str | float]:
+        return {
+            "balance": "geostrophic",
+            "wind_equator_ratio": self.equator_ratio,
+            "unbalanced_height": self.unbalanced_std / unit,
+            "unbalanced_length_scale_km": self.unbalanced_length / 1000,
+        }
+
+    def background_error(self, grid: LatLon) -> covariance.Geostrophic:
+        std = self._stream_std(grid.lat[:, None])
+        return covariance.Geostrophic(
+            grid,
+            covariance.Spatial(grid, covariance.Matern52(self.length), std=std),
+            unbalanced=covariance.Spatial(
+                grid, covariance.Matern32(self.unbalanced_length), std=self.unbalanced_std
+            ),
+        )
+
+
+def fit_balanced(innovations: Innovations, width: float, start: Balanced | None = None) -> Balanced:
+    """By maximum likelihood. `width` is the size of the domain in metres."""
+    heights = innovations.kind == 0
+    z, wind = (
+        float(np.sqrt(np.mean(innovations.values[m] ** 2))) or 1.0 for m in (heights, ~heights)
+    )
+    first = Balanced(
+        wind_std=wind,
+        length=width / 10,
+        equator_ratio=0.6,
+        unbalanced_std=z / 4,
+        unbalanced_length=width / 8,
+        height_noise=z / 5,
+        wind_noise=wind / 4,
+    )
+    free = {k: (getattr(start or first, k), v / 30, v * 10) for k, v in vars(first).items()}
+    blocks = subsets(innovations, size=1200, count=1)
+
+    def evaluate(values: dict[str, float]) -> tuple[float, Balanced]:
+        trial = replace(first, **values)
+        squares, log_determinant, _ = deviance(blocks, trial)
+        return squares + log_determinant, trial
+
+    return maximise(evaluate, free, accuracy=2e-5)[1]

@@ -1,0 +1,75 @@
+"""Places where something is observed or wanted, and the geometry between them."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from dagrad.grids.base import EARTH_RADIUS, unit_vectors
+
+
+def positions_of(lat: np.ndarray, lon: np.ndarray) -> Float[np.ndarray, "*batch p 3"]:
+    """Cartesian coordinates in metres, between which distances are chords."""
+    return EARTH_RADIUS * np.stack(unit_vectors(lat, lon, np), axis=-1)
+
+
+class Innovations(NamedTuple):
+    """Departures from a background. Those of different `times` count as independent."""
+
+    lat: Float[np.ndarray, " p"]
+    lon: Float[np.ndarray, " p"]
+    values: Float[np.ndarray, " p"]
+    times: Int[np.ndarray, " p"]
+    elevation: Float[np.ndarray, " p"] | None = None
+    rise: Float[np.ndarray, " p"] | None = None  # above the height that the background is for
+    kind: Int[np.ndarray, " p"] | None = None  # 0 for geopotential, 1 for u and 2 for v
+
+    def take(self, index: np.ndarray) -> "Innovations":
+        return Innovations(*(None if column is None else column[index] for column in self))  # type: ignore
+
+    def positions(self) -> Float[np.ndarray, "p 3"]:
+        return positions_of(self.lat, self.lon)
+
+    def by_time(self) -> list[Int[np.ndarray, " _"]]:
+        return [np.flatnonzero(self.times == time) for time in np.unique(self.times)]
+
+
+def places(lat: np.ndarray, lon: np.ndarray, **others: np.ndarray | None) -> Innovations:
+    """Sites with no values."""
+    return Innovations(lat, lon, np.zeros(lat.shape), np.zeros(lat.shape, int), **others)
+
+
+class Apart:
+    """Tables with a row for each site of `a` and a column for each of `b`, made on first use."""
+
+    def __init__(self, a: Innovations, b: Innovations | None = None) -> None:
+        self.a, self.b = a, a if b is None else b
+
+    @cached_property
+    def distance(self) -> Float[np.ndarray, "*batch a b"]:
+        a, b = self.a.positions(), self.b.positions()
+        middle = b.mean(-2, keepdims=True)  # less to cancel
+        a, b = a - middle, b - middle
+        squares = (-2 * a) @ b.mT + (a**2).sum(-1)[..., None] + (b**2).sum(-1)[..., None, :]
+        squares[squares < 1] = 0
+        return np.sqrt(squares, out=squares)
+
+    @cached_property
+    def height(self) -> Float[np.ndarray, "*batch a b"]:
+        assert self.a.elevation is not None and self.b.elevation is not None
+        return self.a.elevation[..., None] - self.b.elevation[..., None, :]
+
+    @cached_property
+    def slopes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """With e the direction in which a wind differentiates ψ: eₐ·r, e_b·r and eₐ·e_b."""
+        ea, eb, a, b = _across(self.a), _across(self.b), self.a.positions(), self.b.positions()
+        return -ea @ b.mT, a @ eb.mT, ea @ eb.mT
+
+
+def _across(sites: Innovations) -> Float[np.ndarray, "*batch p 3"]:
+    """u = −∂ψ/∂y and v = ∂ψ/∂x."""
+    assert sites.kind is not None
+    east = np.stack(unit_vectors(0 * sites.lat, sites.lon + 90, np), axis=-1)
+    south = np.stack(unit_vectors(sites.lat - 90, sites.lon, np), axis=-1)
+    return (sites.kind == 1)[..., None] * south + (sites.kind == 2)[..., None] * east

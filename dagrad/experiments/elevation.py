@@ -1,0 +1,74 @@
+"""The analysis of a surface variable that knows the height of each place."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.spatial import KDTree
+
+from dagrad.diagnostics.likelihood import FEWEST
+from dagrad.diagnostics.sites import Innovations, places
+from dagrad.errors import InputError
+from dagrad.experiments.kriging import Estimates, Kriging
+from dagrad.experiments.reports import Field, Reports, Sampler
+
+
+def plausible(elevation: np.ndarray | None, count: int) -> Float[np.ndarray, " p"]:
+    """Elevations in metres, with NaN for those that are missing or not on Earth."""
+    if elevation is None:
+        return np.full(count, np.nan)
+    return np.where((elevation > -450) & (elevation < 9000), elevation, np.nan)
+
+
+def has_heights(reports: Reports) -> bool:
+    known = (heights := plausible(reports.elevation, len(reports)))[~np.isnan(heights)]
+    return len(known) >= max(2 * FEWEST, len(heights) / 2) and bool(np.ptp(known) > 10)
+
+
+class Ground(NamedTuple):
+    """The height that the background is for: its terrain's, or one for the whole domain."""
+
+    terrain: Field | None
+    level: float
+
+    def placed(self, sites: Innovations, elevation: Float[np.ndarray, " p"]) -> Innovations:
+        below = np.full(len(elevation), self.level)
+        if self.terrain is not None:
+            below = Sampler(self.terrain.grid, sites.lat, sites.lon)(self.terrain.values)
+        return sites._replace(elevation=elevation, rise=np.nan_to_num(elevation - below))
+
+
+def with_heights(
+    innovations: Innovations, reports: Reports, terrain: Field | None
+) -> tuple[Innovations, Ground]:
+    """A station with no height takes its nearest neighbour's."""
+    heights, positions = plausible(reports.elevation, len(reports)), innovations.positions()
+    known = ~np.isnan(heights)
+    nearest = heights[known][KDTree(positions[known]).query(positions)[1]]
+    ground = Ground(terrain, float(heights[known].mean()))
+    return ground.placed(innovations, np.where(known, heights, nearest)), ground
+
+
+class Elevated(NamedTuple):
+    """The analysis and its error at places of known height."""
+
+    kriging: Kriging
+    ground: Ground
+    background: Field
+
+    def __call__(self, lat: np.ndarray, lon: np.ndarray, elevation: np.ndarray) -> Estimates:
+        increment, error = self.kriging(self.ground.placed(places(lat, lon), elevation))
+        return Sampler(self.background.grid, lat, lon)(self.background.values) + increment, error
+
+    def on(
+        self, terrain: Field
+    ) -> tuple[Float[np.ndarray, "lat lon"], Float[np.ndarray, "lat lon"]]:
+        """The increment and its error on the background's grid. Masked ground is at sea level."""
+        grid = self.background.grid
+        lat, lon = grid._positions().T
+        sample = Sampler(terrain.grid, lat, lon)
+        if not sample.inside.all():
+            raise InputError("The terrain does not cover the whole grid; give a larger one.")
+        heights = sample(np.nan_to_num(terrain.values))
+        increment, error = self.kriging(self.ground.placed(places(lat, lon), heights))
+        return increment.reshape(grid.shape), error.reshape(grid.shape)

@@ -1,0 +1,138 @@
+"""One analysis of height and wind, tied by geostrophic balance."""
+
+from collections.abc import Callable, Mapping
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+
+from dagrad.analysis.driver import analyse
+from dagrad.diagnostics.balanced import Balanced, fit_balanced
+from dagrad.diagnostics.gross_errors import gross_errors, suspects
+from dagrad.diagnostics.likelihood import FEWEST
+from dagrad.diagnostics.sites import Innovations, places
+from dagrad.errors import InputError
+from dagrad.experiments.checking import check_units, width_of
+from dagrad.experiments.dynamics import geopotential_per_unit
+from dagrad.experiments.kriging import Kriging
+from dagrad.experiments.one_time import SOLVERS
+from dagrad.experiments.reports import Field, Reports
+from dagrad.experiments.result import FieldAnalysis
+from dagrad.experiments.screening import Screening, one_time
+from dagrad.grids import LatLon
+from dagrad.linalg.checks import check_choice, naming
+from dagrad.observations import Interpolate
+from dagrad.observations.instrument import Observations
+from dagrad.problem import Problem
+
+_ROLES = (
+    ("z", "zg", "gh", "hgt", "height", "geopotential", "geopotential_height", "phi"),
+    ("u", "ua", "uwnd", "ugrd", "u_wind", "eastward_wind"),
+    ("v", "va", "vwnd", "vgrd", "v_wind", "northward_wind"),
+)
+
+
+def balanced_names(backgrounds: Mapping[str, Any]) -> list[str]:
+    """The names of a height in known units, u and v, if these are among the variables."""
+    names = [next((n for n in backgrounds if n.lower() in role), "") for role in _ROLES]
+    height = backgrounds.get(names[0])
+    usable = all(names) and isinstance(height, Field) and geopotential_per_unit(height.units)
+    return names if usable else []
+
+
+def analyse_balanced(
+    reports: Mapping[str, Reports],
+    backgrounds: Mapping[str, Field],
+    *,
+    method: str | None = None,
+    time: Any = None,
+    window: timedelta | np.timedelta64 | None = None,
+    progress: Callable[[str], None] = lambda message: None,
+) -> dict[str, FieldAnalysis]:
+    """Analyse three variables together: height or geopotential, u and v in m/s, in that order.
+
+    The statistics are fitted. `method` is "oi", the default, which works on the covariances between
+    places; or "3dvar", "psas" or "blue", on `covariance.Geostrophic`.
+    """
+    check_choice(method := method or "oi", "With balance, the method", ("oi", *SOLVERS))
+    fields = [backgrounds[name] for name in reports if name in backgrounds]
+    if len(fields) != 3 or any(field.grid != fields[0].grid for field in fields):
+        raise InputError("Balance needs reports and backgrounds, on one grid, of height, u and v.")
+    if not (factor := geopotential_per_unit(fields[0].units)):
+        raise InputError(f"Balance needs a height in m or m2 s-2, not in {fields[0].units!r}.")
+    grid, factors, screenings, parts = fields[0].grid, (factor, 1, 1), [], []
+    for name, field in zip(reports, fields, strict=True):
+        with naming(name):
+            screenings.append(Screening(reports[name], field))
+    times, reach = one_time(screenings[0].reports, time, window)
+    for kind, (name, field, screening) in enumerate(zip(reports, fields, screenings, strict=True)):
+        with naming(name):
+            slots, kept, expected = (
+                screening.assign(times, reach),
+                screening.reports,
+                screening.sample(field),
+            )
+            check_units(kept.values, expected, field)
+            if len(kept) < FEWEST:
+                raise InputError(
+                    f"{len(kept)} reports are too few to fit a balance; analyse it alone."
+                )
+        departures = factors[kind] * (kept.values - expected)
+        parts.append(Innovations(kept.lat, kept.lon, departures, slots, kind=slots * 0 + kind))
+    columns: Any = [c[0] if c[0] is None else np.concatenate(c) for c in zip(*parts, strict=True)]
+    every = Innovations(*columns)
+
+    progress(f"Fitting balanced statistics to {len(every.values)} observations")
+    rough = fit_balanced(
+        every.take(~np.concatenate([suspects(each) for each in parts])), width_of(grid)
+    )
+    rejected = gross_errors(every, rough)
+    used = every.take(~rejected)
+    statistics = fit_balanced(used, width_of(grid), rough)
+
+    progress("Analysing")
+    lat, lon = grid._positions().T
+    kriging = Kriging(used, statistics, np.ones(len(used.values)))
+    found = [kriging(places(lat, lon, kind=np.full(len(lat), kind))) for kind in range(3)]
+    increments, iterations = [each[0] for each in found], 0
+    if method != "oi":
+        analysis = analyse(_problem(grid, used, statistics), SOLVERS[method])
+        increments, iterations = [analysis.state[key] for key in "zuv"], int(analysis.iterations)
+
+    results = {}
+    for kind, (name, field, screening) in enumerate(zip(reports, fields, screenings, strict=True)):
+        screening.drop("gross error", rejected[every.kind == kind])
+        change, error = (
+            np.reshape(a, grid.shape) / factors[kind] for a in (increments[kind], found[kind][1])
+        )
+        results[name] = FieldAnalysis(
+            background=field,
+            values=field.values + change,
+            error=np.where(np.isnan(field.values), np.nan, error),
+            times=times,
+            reach=reach,
+            method=method,
+            iterations=iterations,
+            used=screening.reports,
+            weights=np.ones(len(screening.reports)),
+            left_out=screening.left_out,
+            statistics=statistics.alone(kind, factors[kind]),
+            fitted=True,
+            extras=statistics.settings(factor),
+        )
+    return results
+
+
+def _problem(grid: LatLon, used: Innovations, statistics: Balanced) -> Problem:
+    instruments = []
+    for kind, key in enumerate("zuv"):
+        own = used.take(used.kind == kind)
+        operator = Interpolate(grid, np.column_stack([own.lat, own.lon]), field=key)
+        instruments.append(
+            Observations(values=own.values, operator=operator, error=statistics.noise(own))
+        )
+    return Problem(
+        background=dict.fromkeys("zuv", np.zeros(grid.shape)),
+        background_error=statistics.background_error(grid),
+        observations=instruments,
+    )

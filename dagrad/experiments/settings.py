@@ -1,0 +1,142 @@
+"""The choices that shape an analysis of reports, beyond its statistics."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from dagrad import covariance, observations
+from dagrad.covariance.base import Covariance
+from dagrad.diagnostics.statistics import Statistics
+from dagrad.errors import InputError
+from dagrad.experiments.reports import Field, regrid
+from dagrad.linalg.checks import check_choice
+
+_LAWS = {
+    "flat": observations.GaussianPlusFlat,
+    "huber": observations.Huber,
+    "student": observations.StudentT,
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Errors:
+    """The form of B and R on the grid. `analyse_reports` describes the fields."""
+
+    error_law: str = "gaussian"
+    coasts: bool = False
+    anisotropy: tuple[float, float] | None = None
+    length_factor: Field | None = None
+    ensemble: Float[np.ndarray, "N lat lon"] | None = None
+    ensemble_weight: float = 0.5
+    half_width: float | None = None
+
+    def __post_init__(self) -> None:
+        check_choice(self.error_law, "The error law", ("gaussian", *_LAWS))
+        if not 0 <= self.ensemble_weight <= 1:
+            raise InputError("The ensemble's weight must lie between 0 and 1.")
+        if self.anisotropy is not None and not self.anisotropy[0] > 0:
+            raise InputError("The anisotropy is a positive ratio of lengths, and an angle.")
+
+    @property
+    def diffuses(self) -> bool:
+        return self.coasts or self.anisotropy is not None or self.length_factor is not None
+
+    @property
+    def is_isotropic(self) -> bool:
+        return not self.diffuses and self.ensemble is None
+
+    def settings(self) -> dict[str, str | float]:
+        """Those that differ from a plain analysis, for the record."""
+        ratio, angle = self.anisotropy or (None, None)
+        chosen = {
+            "error_law": self.error_law != "gaussian" and self.error_law,
+            "diffusion": self.diffuses and ("within coasts" if self.coasts else "everywhere"),
+            "anisotropy": ratio and f"{ratio:g} at {angle:g} degrees",
+            "ensemble_weight": self.ensemble is not None and self.ensemble_weight,
+        }
+        return {name: value for name, value in chosen.items() if value}
+
+    def observation_error(self, variance: Any) -> Any:
+        return _LAWS[self.error_law](variance) if self.error_law in _LAWS else variance
+
+    def background_error(self, statistics: Statistics, field: Field) -> Covariance:
+        grid, wet = field.grid, ~np.isnan(field.values)
+        if self.diffuses:
+            (ratio, angle), length = self.anisotropy or (1, 0), statistics.length
+            if (factor := self.length_factor) is not None:
+                length *= np.nan_to_num(regrid(factor.values, factor.grid, grid), nan=1)
+            B = covariance.Diffusion(
+                grid,
+                length * ratio**0.5,
+                across=self.anisotropy and length / ratio**0.5,
+                angle=angle,
+                std=statistics.background_std,
+                mask=wet if self.coasts else None,
+            )
+        else:
+            B = statistics.background_error(grid)
+        if self.ensemble is None:
+            return B
+        if np.shape(self.ensemble)[1:] != grid.shape:
+            raise InputError(
+                f"The ensemble has shape {np.shape(self.ensemble)}, but the grid {grid.shape}."
+            )
+        width = 3 * statistics.length if self.half_width is None else self.half_width
+        taper = covariance.Spatial(grid, covariance.GaspariCohn(width))
+        sample = covariance.Ensemble(np.where(wet, self.ensemble, 0), taper)
+        return self.ensemble_weight * sample + (1 - self.ensemble_weight) * B
+
+
+class Bounds(NamedTuple):
+    """A change of variable: none, log(x − lower), or log((x − lower)/(upper − x)).
+
+    Values on or beyond a bound are first moved `margin` inside it.
+    """
+
+    lower: float = -np.inf
+    upper: float = np.inf
+    margin: float = 0.0
+
+    @classmethod
+    def of(cls, bounds: tuple[float, float] | None, values: np.ndarray) -> "Bounds":
+        if bounds is None:
+            return cls()
+        lower, upper = bounds
+        if not -np.inf < lower < upper:
+            raise InputError("The bounds must be a finite lower one, and a greater one or inf.")
+        above = values[(values > lower) & (values < upper)] - lower
+        if len(above) < np.isfinite(values).sum() / 20 or not len(above):
+            raise InputError(f"Hardly any observation lies between {lower:g} and {upper:g}.")
+        return cls(lower, upper, 0.01 * float(min(np.median(above), upper - lower)))
+
+    def settings(self) -> dict[str, str | float]:
+        return {} if np.isinf(self.lower) else {"bounds": f"{self.lower:g} to {self.upper:g}"}
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        if np.isinf(self.lower):
+            return x
+        x = np.where(np.isinf(x), np.nan, x).clip(
+            self.lower + self.margin, self.upper - self.margin
+        )
+        return np.log(x - self.lower) - (np.log(self.upper - x) if self.upper < np.inf else 0)
+
+    def inverse(self, z: np.ndarray) -> np.ndarray:
+        if np.isinf(self.lower):
+            return z
+        share = np.exp(z) if np.isinf(self.upper) else (self.upper - self.lower) / (1 + np.exp(-z))
+        return self.lower + share
+
+    def unspread(self, z: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        """The standard deviation that has this `spread`."""
+        if np.isinf(self.lower):
+            return spread
+        if np.isinf(self.upper):
+            return np.arcsinh(spread * np.exp(-z))
+        r = np.minimum(2 * spread / (self.upper - self.lower), 1 - 1e-12)
+        return np.arctanh(r) + np.arcsinh(r * np.cosh(z) / np.sqrt(1 - r**2))
+
+    def spread(self, z: np.ndarray, std: np.ndarray) -> np.ndarray:
+        """Half the range that one standard deviation each way spans."""
+        return std if np.isinf(self.lower) else (self.inverse(z + std) - self.inverse(z - std)) / 2
