@@ -102,7 +102,7 @@ def main(data: Path) -> None:
             before, after, points, seconds = surface(data, variable, hour)
             shown = 12 if hour is None else hour
             print(
-                f"{variable:12} {shown:4}  {before:10.2f}  {after:8.3f}  {points:6.3f}  {seconds:7.0f}"
+                f"{variable:12} {shown:4} {before:11.2f} {after:9.3f} {points:7.3f} {seconds:8.0f}"
             )
     print("Sondes, together:", sondes(data, *"zuv"), "Heights alone:", sondes(data, "z"))
     for options in ((), ("--weak",)):

@@ -18,7 +18,6 @@ import pandas as pd
 
 import dagrad as dg
 from benchmarks.real_data import PLAUSIBLE, withheld_reports
-from dagrad.diagnostics.sites import positions_of
 
 # Points are analysed at their own height, so the grid's spacing does not matter.
 GRID = dg.grids.LatLon(np.linspace(24, 50, 14), np.linspace(-125, -66, 30))
@@ -47,8 +46,10 @@ def misses(analysis: Any, table: pd.DataFrame, variable: str) -> tuple[np.ndarra
 def peers(used: Any, table: pd.DataFrame) -> dict[tuple, np.ndarray]:
     import gridpp
     from metpy.interpolate import inverse_distance_to_points
+    from pyproj import Proj
 
-    here, there = (positions_of(np.array(t.lat), np.array(t.lon)) for t in (used, table))
+    conic = Proj(proj="lcc", lat_1=30, lat_2=44, lon_0=-96)
+    here, there = (np.column_stack(conic(np.array(t.lon), np.array(t.lat))) for t in (used, table))
     found: dict[tuple, np.ndarray] = {}
     for km in (60, 80, 100, 120, 140, 170, 200):
         found["MetPy Barnes", km] = inverse_distance_to_points(
@@ -105,7 +106,7 @@ def main(data: Path) -> None:
         hourly = [each.mean() for each in inside]
         share = np.concatenate(inside).mean()
         print(
-            f"{variable}: {share:.1%} within the 90% interval ({min(hourly):.0%} to {max(hourly):.0%})",
+            f"{share:.1%} in the 90% interval ({min(hourly):.0%} to {max(hourly):.0%})",
             flush=True,
         )
 

@@ -168,10 +168,10 @@ def analyse(
     if tied:
         analyses = experiments.analyse_balanced(
             {name: reports[name] for name in tied},
-            starts,
+            {name: as_field(starts[name]) for name in tied},
             method=method,
             progress=progress,
-            **timing,  # type: ignore
+            **timing,
         )
     for name in (name for name in reports if name not in tied):
         analyses[name] = experiments.analyse_reports(
