@@ -20,6 +20,7 @@ from dagrad.models.stepping import step_of
 T = TypeVar("T")
 Model: TypeAlias = Callable[[Vector, Int[Array, ""]], Vector]
 Storage: TypeAlias = Literal["auto", "store", "recompute", "checkpoint"]
+_SMALL = 2**18  # bytes in a whole trajectory
 STORAGES = ("auto", "store", "recompute", "checkpoint")
 
 
@@ -64,6 +65,14 @@ def run(
     if model is None or count == 0:
         return [jax.tree.map(lambda a: a[None], p.read(state, jnp.asarray(0))) for p in probes]
     storage = choose(storage, state, count)
+
+    def advance(x: Vector, step: Array) -> Vector:
+        return jax.tree.map(lambda new, old: new.astype(old.dtype), step_of(model, x, step), x)
+
+    if storage != "store":
+        advance = jax.checkpoint(advance, prevent_cse=False)
+    if storage != "checkpoint" and tree.nbytes(state) * count <= _SMALL:
+        return _read_afterwards(advance, state, count, probes)
     shapes = [jax.eval_shape(probe.read, state, jnp.asarray(0)) for probe in probes]
 
     # Steps with nothing to read write zeros to a spare last row.
@@ -84,12 +93,6 @@ def run(
 
         return [write(*each) for each in zip(tables, probes, shapes, now, strict=True)]
 
-    def advance(x: Vector, step: Array) -> Vector:
-        return jax.tree.map(lambda new, old: new.astype(old.dtype), step_of(model, x, step), x)
-
-    if storage != "store":
-        advance = jax.checkpoint(advance, prevent_cse=False)
-
     def body(carry: Any, inputs: Any) -> tuple[Any, None]:
         x = advance(carry[0], inputs[0])
         return (x, record(carry[1], x, inputs[1])), None
@@ -101,6 +104,22 @@ def run(
     scan = scan_in_segments if storage == "checkpoint" else jax.lax.scan
     (_, tables), _ = scan(body, carry, inputs)
     return jax.tree.map(lambda table: table[:-1], tables)
+
+
+def _read_afterwards(
+    advance: Model, state: Vector, count: int, probes: Sequence[Probe]
+) -> list[PyTree]:
+    """For small states, a test at each step would cost more than the step."""
+    _, path = jax.lax.scan(
+        lambda x, s: (advance(x, s),) * 2, state, jnp.arange(count, dtype=jnp.int32)
+    )
+    path = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), state, path)
+
+    def readings(probe: Probe) -> PyTree:
+        states = jax.tree.map(lambda a: a[jnp.minimum(probe.steps, count)], path)
+        return jax.vmap(probe.read)(states, jnp.arange(len(probe.steps), dtype=jnp.int32))
+
+    return list(map(readings, probes))
 
 
 def repeat(advance: Callable[[T, Array], T], carry: T, start: Any, count: Any, most: int) -> T:

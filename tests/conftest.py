@@ -7,6 +7,9 @@ from hypothesis import HealthCheck, settings
 
 jax.config.update("jax_enable_x64", True)
 
+# The command would otherwise keep compiled programs in the home folder.
+jax.config.update("jax_enable_compilation_cache", False)
+
 # Tests of small problems spend their time compiling. Those on real data run the command in
 # its own process, with the compiler as users have it.
 jax.config.update("jax_disable_most_optimizations", True)
@@ -25,6 +28,11 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _own_cache(tmp_path_factory):
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,6 @@
 """Surface analyses at the withheld stations, each hour, beside MetPy and gridpp.
 
-python -m benchmarks.statistics.surface DATA_FOLDER     (needs `pip install metpy gridpp`)
+python -m benchmarks.statistics.surface DATA_FOLDER [VARIABLE]    (needs `pip install metpy gridpp`)
 
 The peers get the reports that passed dagrad's checks, and the one setting that scores best on the
 withheld stations over all hours. dagrad gets no setting.
@@ -79,8 +79,8 @@ def peers(used: Any, table: pd.DataFrame) -> dict[tuple, np.ndarray]:
     return found
 
 
-def main(data: Path) -> None:
-    for variable in PLAUSIBLE:
+def main(data: Path, *variables: str) -> None:
+    for variable in variables or PLAUSIBLE:
         errors: dict[tuple, list] = {}
         inside = []
         for hour in range(18):
@@ -113,4 +113,4 @@ def main(data: Path) -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    main(Path(sys.argv[1]))
+    main(Path(sys.argv[1]), *sys.argv[2:])

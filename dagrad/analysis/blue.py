@@ -14,7 +14,7 @@ from dagrad.covariance.base import Reshaped
 from dagrad.covariance.nonlinear import require_linear, root_of
 from dagrad.linalg import tree
 from dagrad.linalg.checks import check_choice
-from dagrad.linalg.dense import matmul
+from dagrad.linalg.dense import matmul, positive_qr
 from dagrad.linalg.maps import linearise, matrix_of, prepared, transpose
 from dagrad.linalg.tree import Vector
 from dagrad.problem import Problem
@@ -81,7 +81,7 @@ class _Information:
         # With columns of unit length, the rank does not depend on the units of the state.
         lengths = jax.lax.stop_gradient(jnp.linalg.norm(stacked, axis=0))
         self.scale = 1 / jnp.where(lengths > 0, lengths, 1)
-        self.Q, self.T = jnp.linalg.qr(stacked * self.scale)
+        self.Q, self.T = positive_qr(stacked * self.scale)
 
     def _is_determined(self) -> Bool[Array, ""] | bool:
         if self.window.B is not None:

@@ -1,8 +1,10 @@
 """What every command does before and while it works."""
 
+import os
 import sys
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 from dagrad.errors import InputError
@@ -14,6 +16,14 @@ def start_jax(precision: str = "float64") -> None:
     import jax
 
     jax.config.update("jax_enable_x64", precision == "float64")
+    # JAX's own setting wins, and JAX_ENABLE_COMPILATION_CACHE=0 turns this off.
+    if jax.config.jax_compilation_cache_dir is None:  # type: ignore
+        with suppress(OSError, RuntimeError):  # with nowhere to write, it only compiles again
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "dagrad"
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                jax.config.update("jax_compilation_cache_dir", str(folder))
+                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
 
 
 def progress_printer() -> Callable[[str], None]:

@@ -82,7 +82,7 @@ class Diffusion(Covariance):
         refuse(self._faults())
         if longest is None:
             # Rounded up, so that similar lengths share a compiled program.
-            largest = max(float(np.max(each)) for each in self._lengths())
+            largest = max(float(np.asarray(each).max()) for each in self._lengths())
             longest = 1.25 ** math.ceil(math.log(1.01 * largest, 1.25))
         self.longest = float(longest)
         refuse(self._faults())
@@ -111,11 +111,12 @@ class Diffusion(Covariance):
         return dy[:, None], dx[:, None], (False, grid.periodic)
 
     def _plane(self, value: Any) -> Any:
-        return jnp.broadcast_to(value, self.grid.shape).reshape(-1, self.grid.shape[-1])
+        """With two axes. One that is uniform keeps length 1, and so needs no halo when sharded."""
+        return jnp.atleast_2d(value)
 
     def _operator(self) -> Map:
         """The symmetric A whose energy is ∇fᵀ κ ∇f, so that the root is exp(−A)."""
-        dtype, wet = self.length.dtype, self._plane(self.mask)
+        dtype, wet, shape = self.length.dtype, self._plane(self.mask), (1, *self.grid.shape)[-2:]
         dy, dx, wraps = self._cells()
         weight = np.sqrt(dx * np.where(np.isinf(dy), 1, abs(dy)))
         dy, dx, weight = (a.astype(dtype) for a in (dy, dx, weight / weight.max()))
@@ -126,7 +127,7 @@ class Diffusion(Covariance):
         # Each cell's four corners give four gradients, which keeps A positive at any angle.
         faces, conductances = [], []
         for axis, (spacing, own) in enumerate(((dy, weight**2 * yy), (dx, weight**2 * xx))):
-            inside = wraps[axis] | (np.arange(wet.shape[axis]) < wet.shape[axis] - 1)
+            inside = [True] if wraps[axis] else (np.arange(shape[axis]) < shape[axis] - 1)
             faces.append(
                 (wet & jnp.roll(wet, -1, axis) & np.expand_dims(inside, 1 - axis)) / spacing
             )

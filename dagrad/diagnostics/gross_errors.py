@@ -31,7 +31,7 @@ def suspects(innovations: Innovations) -> Bool[np.ndarray, " p"]:
             excess = abs(
                 values - np.median(values[_neighbours(innovations.take(index), 6)], axis=1)
             )
-            flagged[index] = excess > 2 * _LIMIT * np.quantile(excess, 0.75, method="lower")
+            flagged[index] = excess > 4 * np.quantile(excess, 0.75, method="lower")
     return flagged
 
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from dagrad.filters.ensemble_filter import EnsembleFilter, Forecast, Posterior, Updater
 from dagrad.filters.system import System
-from dagrad.linalg.dense import inverse_root, matmul
+from dagrad.linalg.dense import inverse_root, matmul, small_matmul
 from dagrad.linalg.tree import Scalar
 
 
@@ -36,7 +36,7 @@ def weights(
 ) -> tuple[Float[Array, "*sites N N"], Float[Array, "*sites N"], Scalar]:
     """T = (I + Y Yᵀ)^-½, w = T² Y d and log det(I + Y Yᵀ), from Y Yᵀ and Y d."""
     T, log_det = inverse_root(gram)
-    return T, matmul(T, matmul(T, projection[..., None]))[..., 0], log_det
+    return T, small_matmul(T, small_matmul(T, projection[..., None]))[..., 0], log_det
 
 
 def transform(forecast: Forecast) -> Posterior:

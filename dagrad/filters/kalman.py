@@ -16,7 +16,7 @@ from dagrad.filters.system import System
 from dagrad.filters.timeline import Timeline
 from dagrad.linalg import tree
 from dagrad.linalg.checks import Fault, not_positive
-from dagrad.linalg.dense import compress, covariance_root, matmul, whiten
+from dagrad.linalg.dense import compress, covariance_root, matmul, positive_qr, whiten
 from dagrad.linalg.tree import Layout
 from dagrad.problem import Problem
 
@@ -48,7 +48,7 @@ def condition(belief: Gaussian, now: Snapshot, layout: Layout) -> Outcome:
     Y, d = now.whiten(jax.vmap(H)(belief.root)), now.whiten(now.values - predicted)
     r = len(Y)
     stacked = jnp.vstack([jnp.column_stack([Y.T, d]), jnp.eye(r + 1, dtype=d.dtype)])
-    triangle = jnp.linalg.qr(stacked, mode="r")
+    triangle = positive_qr(stacked)[1]
     U = triangle[:r, :r]  # UᵀU = I + Y Yᵀ
     w = jax.scipy.linalg.solve_triangular(U, triangle[:r, r])
     after = Gaussian(belief.mean + matmul(w, belief.root), whiten(U.T, belief.root))

@@ -18,8 +18,8 @@ from dagrad.filters.timeline import Timeline
 from dagrad.grids.neighbours import Cells
 from dagrad.linalg import tree
 from dagrad.linalg.checks import Fault, as_count, is_traced
-from dagrad.linalg.dense import matmul, safe_sqrt, whiten
-from dagrad.linalg.maps import tabulate
+from dagrad.linalg.dense import einsum, matmul, safe_sqrt, small_matmul, whiten
+from dagrad.linalg.maps import in_batches, tabulate
 from dagrad.problem import Problem
 
 _FEW = 128  # with no more observations than this, a search costs more than it saves
@@ -75,12 +75,12 @@ class LETKF(Localised):
             data, R = (now.colour(data) if now.correlated else data).T, now.error_entries()
             columns = jnp.pad(forecast.X, ((0, 0), (0, 1))).T
 
-            def at_point(i: Array) -> tuple[Array, Array]:
+            def local_products(i: Array) -> tuple[Array, Array]:
+                """Y ρ R⁻¹ [Y, d]ᵀ at one point, and how many observations are within reach."""
                 near, count, local = jnp.arange(m), jnp.int32(0), data
-                taper = (
-                    now.present * geometry.taper(points[i], positions) if m == len(data) else None
-                )
-                if taper is None:
+                if m == len(data):
+                    taper = now.present * geometry.taper(points[i], positions)
+                else:
                     near, count = cells.nearest(points[i], m)
                     local = data[near]
                     taper = (jnp.arange(m) < count) * geometry.taper(points[i], positions[near])
@@ -90,12 +90,21 @@ class LETKF(Localised):
                     block = root[:, None] * block * root + jnp.diag((1 - taper) * jnp.diag(block))
                     local = whiten(jnp.linalg.cholesky(block), root[:, None] * local)
                     taper = jnp.ones_like(taper)
-                products = matmul(local[:, :N].T * taper, local)
-                T, w, _ = weights(products[:, :N], products[:, N])
-                return matmul(columns[entries[i]], T + w[:, None] / (N - 1) ** 0.5), count
+                if local is data:  # one product then serves all points
+                    return einsum("a,aij->ij", taper, data[:, :N, None] * data[:, None]), count
+                return matmul(local[:, :N].T * taper, local), count
+
+            def at_points(indices: Array) -> tuple[Array, Array]:
+                products, counts = jax.vmap(local_products)(indices)
+                T, w, _ = weights(products[..., :N], products[..., N])
+                return small_matmul(
+                    columns[entries[indices]], T + w[..., None] / (N - 1) ** 0.5
+                ), counts
 
             size = m * (4 * N + 16 + 3 * m * now.correlated) + 6 * N**2
-            X, counts = tabulate(jax.checkpoint(at_point), len(points), size * data.dtype.itemsize)
+            X, counts = in_batches(
+                jax.checkpoint(at_points), len(points), size * data.dtype.itemsize
+            )
             X = X.reshape(-1, N)[plan.slots].T
             if plan.has_global:
                 X = jnp.where(geometry.sites == GLOBAL, transform(forecast).members, X)

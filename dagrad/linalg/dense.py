@@ -10,11 +10,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+_TINY = 12
+
 
 def matmul(*factors: ArrayLike) -> Array:
     """The product of the factors, from the left."""
     product = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
     return jnp.asarray(functools.reduce(product, factors))
+
+
+def small_matmul(a: Float[Array, "*batch i k"], b: Float[Array, "*batch k j"]) -> Array:
+    """The same, without a library call for each of many tiny matrices."""
+    if a.ndim == 2 or a.shape[-1] > _TINY:
+        return matmul(a, b)
+    return functools.reduce(
+        jnp.add, (a[..., k, None] * b[..., k, None, :] for k in range(a.shape[-1]))
+    )
 
 
 def einsum(subscripts: str, *operands: ArrayLike) -> Array:
@@ -70,10 +81,54 @@ def covariance_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 @jax.custom_jvp
 def inverse_root(gram: Float[Array, "*batch n n"]) -> tuple[Array, Float[Array, "*batch"]]:
     """(I + gram)^-½ and log det(I + gram), for a positive semi-definite `gram`."""
-    values, vectors = jnp.linalg.eigh(gram)
-    values = jnp.maximum(values, 0)
-    root = matmul(vectors * jax.lax.rsqrt(1 + values)[..., None, :], vectors.mT)
-    return root, jnp.log1p(values).sum(-1)
+    n, eps = gram.shape[-1], jnp.finfo(gram.dtype).eps
+    identity = jnp.eye(n, dtype=gram.dtype)
+    largest = jnp.minimum(abs(gram).sum(-1).max(-1), jnp.sqrt((gram**2).sum((-2, -1))))
+    # Rounding can leave a huge `gram` indefinite by more than 1.
+    floor = jnp.maximum(1, 4 * eps * largest)[..., None, None]
+    matrix, top = floor * identity + gram, floor + largest[..., None, None]
+    factor = jnp.linalg.cholesky(matrix)
+    log_det = 2 * jnp.log(jnp.diagonal(factor, axis1=-2, axis2=-1)).sum(-1)
+    return _newton_schulz(matrix / top, floor / jnp.where(floor > 1, 2 * top, top)) * jax.lax.rsqrt(
+        top
+    ), log_det
+
+
+def _newton_schulz(matrix: Float[Array, "*batch n n"], least: Array) -> Float[Array, "*batch n n"]:
+    """matrix^-½ by products alone, for eigenvalues between `least` and 1 (Chen and Chow 2014).
+
+    Small `eigh` calls are slow on every device. Many tiny matrices go with the batch last.
+    """
+    n, eps = matrix.shape[-1], jnp.finfo(matrix.dtype).eps
+    identity, product, last = (
+        jnp.eye(n, dtype=matrix.dtype),
+        matmul,
+        matrix.ndim == 3 and n <= _TINY,
+    )
+    if last:
+        matrix, least, identity = (jnp.moveaxis(a, 0, -1) for a in (matrix, least, identity[None]))
+        product = _batch_last_matmul
+
+    def factor(ZY: Array, low: Array) -> tuple[Array, Array]:
+        """The step, scaled to bring both ends of the spectrum [low, 1] closest to 1; the new low."""
+        scale = jnp.minimum(jnp.sqrt(3 / (1 + low + low**2)), 1.7)
+        return scale * (3 * identity - scale**2 * ZY) / 2, scale * low * (
+            3 - (scale * low) ** 2
+        ) / 2
+
+    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        Y, Z, T, low = carry
+        Y = product(Y, T)
+        T, low = factor(product(Z, Y), low)
+        return Y, product(T, Z), T, low
+
+    T, low = factor(matrix, jnp.sqrt(jnp.maximum(least, eps)))
+    Z = jax.lax.while_loop(lambda c: (c[3] < 1 - 16 * eps).any(), iterate, (matrix, T, T, low))[1]
+    return jnp.moveaxis(Z, -1, 0) if last else Z
+
+
+def _batch_last_matmul(a: Float[Array, "i k batch"], b: Float[Array, "k j batch"]) -> Array:
+    return functools.reduce(jnp.add, (a[:, k, None] * b[k] for k in range(len(b))))
 
 
 @inverse_root.defjvp

@@ -45,8 +45,15 @@ def _batches(count: int, item_bytes: int) -> Int[Array, "batches size"]:
 
 def tabulate(function: Callable[[Array], PyTree], count: int, item_bytes: int) -> PyTree:
     """Stack function(0), …, function(count − 1), a batch at a time."""
+    return in_batches(jax.vmap(function), count, item_bytes)
+
+
+def in_batches(function: Callable[[Array], PyTree], count: int, item_bytes: int) -> PyTree:
+    """The same, for a function that takes a batch of indices."""
     indices = jnp.minimum(_batches(count, item_bytes), count - 1)
-    stacked = jax.lax.map(jax.vmap(function), indices)
+    if len(indices) == 1:
+        return function(jnp.arange(count))
+    stacked = jax.lax.map(function, indices)
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], stacked)
 
 

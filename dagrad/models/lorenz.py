@@ -36,11 +36,11 @@ class Lorenz63(eqx.Module):
             raise InputError(f"Lorenz63 takes a state of shape (3,), not {state.shape}.")
         p = tree.cast(self, state.dtype)
 
-        def rhs(state: Array, _: Scalar) -> Array:
+        def rhs(state: tuple[Array, ...], _: Scalar) -> tuple[Array, ...]:
             x, y, z = state
-            return jnp.stack([p.sigma * (y - x), x * (p.rho - z) - y, x * y - p.beta * z])
+            return p.sigma * (y - x), x * (p.rho - z) - y, x * y - p.beta * z
 
-        return runge_kutta(rhs, state, 0, p.dt)
+        return jnp.stack(runge_kutta(rhs, tuple(state), 0, p.dt))
 
 
 class Lorenz96(eqx.Module):

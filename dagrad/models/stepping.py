@@ -11,13 +11,15 @@ from jaxtyping import Array, ArrayLike, Int
 
 from dagrad.errors import InputError
 from dagrad.linalg import tree
+from dagrad.linalg.calls import call
 from dagrad.linalg.checks import as_callable, as_count, as_float, not_finite, not_positive, refuse
-from dagrad.linalg.reverse_only import in_both_modes
 from dagrad.linalg.tree import Scalar, Vector
 
 
 def runge_kutta(rhs: Callable[[Vector, Any], Vector], x: Vector, time: Any, dt: Any) -> Vector:
     """One step of the classical fourth-order scheme."""
+    if any(jnp.ndim(leaf) > 1 for leaf in jax.tree.leaves(x)):
+        return _by_stages(rhs, x, time, dt)
     k1 = rhs(x, time)
     k2 = rhs(tree.add(x, k1, dt / 2), time + dt / 2)
     k3 = rhs(tree.add(x, k2, dt / 2), time + dt / 2)
@@ -25,19 +27,33 @@ def runge_kutta(rhs: Callable[[Vector, Any], Vector], x: Vector, time: Any, dt: 
     return tree.add(x, tree.add(tree.add(k1, k4), tree.add(k2, k3), 2), dt / 6)
 
 
+def _by_stages(rhs: Callable[[Vector, Any], Vector], x: Vector, time: Any, dt: Any) -> Vector:
+    """The same as a loop. Across the stages of a stencil in two dimensions, the compiler would
+    fuse the adjoint into kernels that recompute each value hundreds of times."""
+
+    @jax.checkpoint
+    def stage(carry: tuple[Vector, Vector], weights: Array) -> tuple[tuple[Vector, Vector], None]:
+        (at, total), (now, lead, share) = carry, weights * dt
+        k = call(rhs, at, time + now)
+        return (tree.add(x, k, lead), tree.add(total, k, share)), None
+
+    table = [[0, 1 / 2, 1 / 6], [1 / 2, 1 / 2, 1 / 3], [1 / 2, 1, 1 / 3], [1, 0, 1 / 6]]
+    return jax.lax.scan(stage, (x, x), jnp.array(table, tree.dtype(x)))[0][1]
+
+
 def step_of(model: Callable[..., Vector], state: Vector, step: Any) -> Vector:
     """`model(state, step)`, or `model(state)` for one with no such argument, like a network."""
     try:
         second = list(inspect.signature(model).parameters.values())[1:2]
     except (TypeError, ValueError):
-        return in_both_modes(model, state, step)
+        return call(model, state, step)
     # Equinox's layers have optional arguments of these names.
     timed = any(
         p.kind not in (p.KEYWORD_ONLY, p.VAR_KEYWORD)
         and (p.default is p.empty or p.name not in ("key", "state"))
         for p in second
     )
-    return in_both_modes(model, state, step) if timed else in_both_modes(model, state)
+    return call(model, state, step) if timed else call(model, state)
 
 
 def as_parameter(value: ArrayLike, name: str, positive: bool = False) -> Array:

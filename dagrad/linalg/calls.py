@@ -1,4 +1,7 @@
-"""Forward mode for functions that hold a `custom_vjp`, as a Diffrax solve does by default."""
+"""Calls to a model, with better derivatives than JAX would find for it.
+
+A stencil runs on halos. A `custom_vjp`, such as Diffrax's default, gains forward mode.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,13 +14,15 @@ from jax.extend.core.primitives import closed_call_p
 from jaxtyping import PyTree
 
 from dagrad.linalg.checks import is_traced
+from dagrad.linalg.halos import is_stencil, marked, padded
 from dagrad.linalg.products import Arrays, Products
 
 
-def in_both_modes(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    """`function(*arguments)`, which then has derivatives of any order in either mode."""
+def call(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """`function(*arguments)`, with derivatives of any order in either mode, and fast stencils."""
     closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
-    if _without_rules(closed.jaxpr) is closed.jaxpr:
+    stencil = is_stencil(closed)
+    if not stencil and _without_rules(closed.jaxpr) is closed.jaxpr:
         return function(*arguments)
     jaxpr, count = closed.jaxpr, len(closed.consts)
     leaves = [*closed.consts, *map(jnp.asarray, jax.tree.leaves(arguments))]
@@ -31,6 +36,22 @@ def in_both_modes(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree
         inputs = [given[i] for i in sorted(given)]
         return eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])
 
+    products = _of_stencil(value) if stencil else _of_rules(value)
+    results = products(*([leaves[i] for i in at] for at in (held, varied)))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _of_stencil(value: Callable[[Arrays, Arrays], Arrays]) -> Products:
+    def tangent(fixed: Arrays, x: Arrays, dx: Arrays) -> Arrays:
+        return jax.jvp(partial(marked(value), fixed), (x,), (dx,))[1]
+
+    def adjoint(fixed: Arrays, x: Arrays, dy: Arrays) -> Arrays:
+        return jax.vjp(partial(marked(value), fixed), x)[1](dy)[0]
+
+    return Products(padded(value), padded(tangent), padded(adjoint))
+
+
+def _of_rules(value: Callable[[Arrays, Arrays], Arrays]) -> Products:
     @_plain
     def adjoint(fixed: Arrays, x: Arrays, dy: Arrays) -> Arrays:
         return jax.vjp(partial(value, fixed), x)[1](dy)[0]
@@ -41,9 +62,7 @@ def in_both_modes(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree
         except (TypeError, ValueError, RuntimeError):  # a rule with a loop has no transpose
             return jax.jvp(partial(_plain(value), fixed), (x,), (dx,))[1]
 
-    products = Products(value, tangent, adjoint)
-    results = products(*([leaves[i] for i in at] for at in (held, varied)))
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    return Products(value, tangent, adjoint)
 
 
 def _plain(function: Callable[..., Arrays]) -> Callable[..., Arrays]:

@@ -1,0 +1,177 @@
+"""dagrad beside its peers, on whatever device JAX finds. It writes docs/speed.md's table and plot.
+
+python -m benchmarks.speed [WORD ...]     (words pick rows, which are then only printed)
+
+It needs gfortran and Python 3.12, and installs the peers under .peers/ unless PEERS names another folder.
+"""
+
+import json
+import os
+import re
+import site
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+ROOT = Path(__file__).resolve().parents[2]
+PEERS = Path(os.environ.get("PEERS", ROOT / ".peers"))
+SIZES = {"Barotropic": [10**4, 10**5]} | dict.fromkeys(
+    ["Lorenz96", "TwoScaleLorenz96", "KuramotoSivashinsky", "LinearShallowWater", "ShallowWater"],
+    (10**4, 10**6),
+)
+
+# The work, the other side, our function, theirs, and the least ratio of their time to ours.
+ROWS: list[tuple[str, str, tuple, tuple, float]] = [
+    ("Gradient, Lorenz-96, n = 40", "Fortran", ("gradient", 40), ("fortran", 40), 1 / 1.5),
+    ("Gradient, Lorenz-96, n = 10⁵", "Fortran", ("gradient", 10**5), ("fortran", 10**5), 1 / 1.5),
+    ("4D-Var window", "ADAO", ("var4d",), ("adao",), 3000),
+    ("4D-Var window", "SciPy", ("var4d",), ("scipy_4dvar",), 20),
+    ("ETKF cycle", "DAPPER", ("cycled", "etkf"), ("dapper", "etkf"), 50),
+    ("ETKF cycle", "NumPy", ("cycled", "etkf"), ("numpy_filter", "etkf"), 2.5),
+    ("LETKF cycle", "DAPPER", ("cycled", "letkf"), ("dapper", "letkf"), 40),
+    ("LETKF cycle", "NumPy", ("cycled", "letkf"), ("numpy_filter", "letkf"), 2),
+    ("Particle filter cycle", "DAPPER", ("cycled", "particle"), ("dapper", "particle"), 15),
+    ("Kalman cycle, n = 4", "dynamax", ("kalman", 4), ("dynamax", 4), 1),
+    ("Kalman cycle, n = 100", "dynamax", ("kalman", 100), ("dynamax", 100), 1),
+    ("603 stations onto 260 × 590", "gridpp", ("mapping",), ("gridpp",), 5),
+    *[
+        (
+            f"Gradient, {name}, n ≈ {n:.0e}",
+            "forward run",
+            ("model_gradient", name, n),
+            ("model_forward", name, n),
+            1 / 3,
+        )
+        for name, sizes in SIZES.items()
+        for n in sizes
+    ],
+]
+
+
+class Reply(NamedTuple):
+    seconds: float
+    units: int
+    score: float
+    mebibytes: float
+
+
+def interpreter(function: str) -> str:
+    """DAPPER has an environment of its own. The other peers go on top of this one."""
+    packages = {"dapper": "dapper==1.8.1", "adao": "adao", "dynamax": "dynamax", "gridpp": "gridpp"}
+    if function not in packages:
+        return sys.executable
+    folder = PEERS / ("dapper" if function == "dapper" else "others")
+    python = str(folder / "bin" / "python")
+    if not folder.exists():
+        subprocess.run(
+            ["python3.12" if function == "dapper" else sys.executable, "-m", "venv", folder],
+            check=True,
+        )
+        if function != "dapper":
+            (next(folder.glob("lib/*/site-packages")) / "base.pth").write_text(
+                "\n".join(site.getsitepackages())
+            )
+    found = f"import importlib.util as u; raise SystemExit(not u.find_spec('{function}'))"
+    if subprocess.run([python, "-c", found]).returncode:
+        subprocess.run([python, "-m", "pip", "install", "--quiet", packages[function]], check=True)
+    return python
+
+
+class Worker:
+    def __init__(self, side: tuple, threads: int) -> None:
+        module = "ours" if side[0] in {row[2][0] for row in ROWS} | {"model_forward"} else "theirs"
+        request = json.dumps([module, side[0], side[1:]])
+        self.process = subprocess.Popen(
+            [interpreter(side[0]), "-m", "benchmarks.speed.worker", request],
+            cwd=ROOT,
+            env=os.environ
+            | {"OMP_NUM_THREADS": str(threads), "OPENBLAS_NUM_THREADS": str(threads)},
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+        self.first = self.run()
+
+    def run(self) -> Reply:
+        print(file=self.process.stdin, flush=True)
+        return Reply(*json.loads(self.process.stdout.readline()))
+
+    def close(self) -> None:
+        self.process.communicate()
+
+
+def shown(seconds: float) -> str:
+    unit, size = ("s", 1) if seconds >= 1 else ("ms", 1e-3) if seconds >= 1e-3 else ("µs", 1e-6)
+    return f"{float(f'{seconds / size:.3g}'):g} {unit}"
+
+
+def compare(work: str, peer: str, ours: tuple, theirs: tuple, target: float) -> tuple[str, Any]:
+    cores = os.cpu_count() or 1
+    settings = [cores] if peer in ("forward run", "Fortran") else [1, cores]
+    candidates = [Worker(theirs, threads) for threads in settings]
+    other = min(candidates, key=lambda w: (w.first if w.first.seconds > 1 else w.run()).seconds)
+    mine = Worker(ours, cores)
+    rounds = [(mine.run(), other.run()) for _ in range(3 if other.first.seconds > 2 else 9)]
+    for worker in (mine, *candidates):
+        worker.close()
+    times = np.array([[each.seconds / each.units for each in pair] for pair in rounds])
+    ratios, (a, b) = times[:, 1] / times[:, 0], rounds[-1]
+    low, ratio, high = np.quantile(ratios, [0, 0.5, 1])
+    cells = [
+        work,
+        peer,
+        *map(shown, np.median(times, axis=0)),
+        f"{float(f'{ratio:.3g}'):g} ({float(f'{low:.2g}'):g}–{float(f'{high:.2g}'):g})",
+        f"{target:.2f}".rstrip("0").rstrip(".") + (", met" if ratio >= target else ", **missed**"),
+        "" if np.isnan(a.score) else f"{a.score:.6g}, {b.score:.6g}",
+        f"{mine.first.seconds - a.seconds:.1f}",
+        f"{a.mebibytes:.0f}, {b.mebibytes:.0f}",
+    ]
+    return f"| {' | '.join(cells)} |", (f"{work} / {peer}", low, ratio, high, target)
+
+
+def draw(results: list[tuple], path: Path) -> None:
+    names, low, ratio, high, target = map(np.array, zip(*results, strict=True))
+    figure = Figure(figsize=(9, 0.3 * len(names) + 1), layout="constrained")
+    axes, rows = figure.subplots(), np.arange(len(names))
+    axes.errorbar(ratio, rows, xerr=[ratio - low, high - ratio], fmt="o", label="median and range")
+    axes.plot(target, rows, "k|", markersize=12, label="target")
+    axes.axvline(1, color="grey", linewidth=0.5)
+    axes.set(xscale="log", xlabel="the other side's time / dagrad's", ylim=(len(names), -1))
+    axes.set_yticks(rows, names)
+    axes.legend(loc="lower right")
+    figure.savefig(path, dpi=80)
+
+
+def main(words: list[str]) -> None:
+    lines = [
+        "| Work | Against | dagrad | Other | Ratio (range) | Target | Scores | Compile (s) | Peak MiB |",
+        "|---" * 9 + "|",
+    ]
+    results = []
+    for row in ROWS:
+        if not words or any(word in f"{row[0]} {row[1]}" for word in words):
+            line, result = compare(*row)
+            print(line, flush=True)
+            lines.append(line)
+            results.append(result)
+    if not words:
+        page = ROOT / "docs" / "speed.md"
+        page.write_text(
+            re.sub(
+                r"\| Work \| Against .*?\n\n",
+                "\n".join(lines) + "\n\n",
+                page.read_text(),
+                count=1,
+                flags=re.S,
+            )
+        )
+        draw(results, ROOT / "docs" / "speed.png")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,62 @@
+"""Every method and its gradient lowers for GPUs and TPUs, which needs no such hardware."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import dagrad as dg
+from dagrad import covariance as cov
+
+GRID = dg.grids.Regular(8, periodic=True)
+AT_ONCE = [
+    dg.OptimalInterpolation(radius=3.0),
+    dg.Var3D(),
+    dg.SuccessiveCorrection(2.0),
+    dg.PolynomialFit(4.0),
+]
+WINDOWED = [dg.BLUE(), dg.PSAS(), dg.Var4D(), dg.Var4D(incremental=False), dg.EnVar(np.eye(8)[:3])]
+FILTERS = [
+    dg.ExtendedKalmanFilter(),
+    dg.ReducedRankKalmanFilter(rank=3),
+    dg.EnKF(members=5, half_width=2.0),
+    dg.ETKF(members=5, rotate=True),
+    dg.LETKF(members=5),
+    dg.SerialEnSRF(members=5),
+    dg.Hybrid(members=5),
+    dg.IterativeEnsembleSmoother(members=5),
+    dg.ParticleFilter(members=5),
+]
+
+
+@pytest.mark.parametrize("method", AT_ONCE + WINDOWED + FILTERS, ids=lambda m: type(m).__name__)
+def test_float32_programs_suit_accelerators(method):
+    once, cycled = (any(method is each for each in group) for group in (AT_ONCE, FILTERS))
+    single = dg.linalg.tree.cast(method, np.dtype("float32"))
+
+    def loss(theta, key):
+        y = jnp.full((2, 4), theta[0])
+        problem = dg.Problem(
+            background=jnp.full(8, theta[1]),
+            background_error=cov.Spatial(GRID, cov.Matern32(theta[2])),
+            observations=dg.Observations(
+                values=y[0] if once else y,
+                operator=dg.observations.Select([0, 2, 4, 6]),
+                error=theta[3] * jnp.eye(4) if once else theta[3],
+                steps=None if once else [1, 2],
+            ),
+            model=dg.models.Lorenz96(forcing=theta[4]),
+        )
+        if cycled:
+            return dg.cycle(problem, single, key=key, throw=False).mean.sum()
+        return dg.analyse(problem, single, throw=False).state.sum()
+
+    with jax.enable_x64(False):
+        export = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda", "tpu"])
+        text = export(jnp.ones(5), jax.random.PRNGKey(0)).mlir_module()
+    program = "\n".join(line for line in text.splitlines() if not line.startswith("#loc"))
+    assert not re.search(r"[<x]f64>", program) and "callback" not in program
+    products = re.findall(r"stablehlo\.dot_general.*", program)
+    assert all("HIGHEST" in each for each in products)
