@@ -124,10 +124,8 @@ def main(names: list[str]) -> None:
         )
         (seconds, peak), ratios = large, large / small
         verdict = f"{limit / 2**20:.0f}, {'met' if peak <= limit else '**missed**'}"
-        print(
-            f"| {case.__name__} | {size:.0e} | {seconds:.3g} | {ratios[0]:.1f} | {peak / 2**20:.0f} | {ratios[1]:.1f} | {verdict} |",
-            flush=True,
-        )
+        times, sizes = f"{seconds:.3g} | {ratios[0]:.1f}", f"{peak / 2**20:.0f} | {ratios[1]:.1f}"
+        print(f"| {case.__name__} | {size:.0e} | {times} | {sizes} | {verdict} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -3,13 +3,14 @@
 python -m benchmarks.learning.gradient_cost
 """
 
+from timeit import timeit
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import dagrad as dg
-from benchmarks.timing import timed
 
 
 def window(n: int) -> tuple[dg.Problem, jax.Array]:
@@ -24,16 +25,17 @@ def window(n: int) -> tuple[dg.Problem, jax.Array]:
     ), truth
 
 
-def measure(problem: dg.Problem, truth: jax.Array, method: dg.Var4D, gradient: bool) -> tuple:
-    """Seconds, MiB of working memory, and the result. The gradient is for every input at once."""
+def compiled(problem: dg.Problem, truth: jax.Array, method: dg.Var4D, gradient: bool) -> tuple:
+    """A call, and its MiB of working memory. The gradient is for every input at once."""
     inputs, rest = eqx.partition(problem, eqx.is_inexact_array)
 
     def loss(inputs: dg.Problem) -> jax.Array:
         return jnp.mean((dg.analyse(eqx.combine(inputs, rest), method).state - truth) ** 2)
 
     program = jax.jit(jax.value_and_grad(loss) if gradient else loss).lower(inputs).compile()
-    memory = program.memory_analysis().temp_size_in_bytes / 2**20
-    return timed(lambda: program(inputs))[1], memory, program(inputs)
+    return lambda: jax.block_until_ready(
+        program(inputs)
+    ), program.memory_analysis().temp_size_in_bytes / 2**20
 
 
 def main() -> None:
@@ -41,7 +43,7 @@ def main() -> None:
         "Implicit": dg.Var4D(),
         "Implicit, Gauss-Newton": dg.Var4D(derivative="gauss-newton"),
         "Unrolled, 100 steps": dg.Var4D(unroll=100),
-        "Unrolled, 400 steps": dg.Var4D(unroll=400),
+        "Unrolled, 200 steps": dg.Var4D(unroll=200),
     }
     print(
         "| n | Derivative | Analysis (ms) | With gradient | Ratio | MiB | With gradient | Error |"
@@ -49,9 +51,15 @@ def main() -> None:
     print("|---" * 8 + "|")
     for n in (40, 4000):
         case = window(n)
-        exact = measure(*case, dg.Var4D(tolerance=1e-12), True)[2][1].observations.values
+        exact = compiled(*case, dg.Var4D(tolerance=1e-12), True)[0]()[1].observations.values
         for name, method in methods.items():
-            (alone, small, _), (both, large, result) = (measure(*case, method, g) for g in (0, 1))
+            calls, (small, large) = zip(
+                *(compiled(*case, method, g) for g in (False, True)), strict=True
+            )
+            turns = [
+                [timeit(call, number=1) for call in calls] for _ in range(101 if n < 100 else 5)
+            ]
+            (alone, both), result = np.median(turns, axis=0), calls[1]()
             error = np.linalg.norm(result[1].observations.values - exact) / np.linalg.norm(exact)
             times = f"{1e3 * alone:.1f} | {1e3 * both:.1f} | {both / alone:.2f}"
             print(

@@ -2,7 +2,7 @@
 
 python -m benchmarks.speed [WORD ...]     (words pick rows, which are then only printed)
 
-It needs gfortran and Python 3.12, and installs the peers under .peers/ unless PEERS names another folder.
+It needs gfortran and Python 3.12. It installs the peers under $PEERS, by default .peers/.
 """
 
 import json
@@ -149,7 +149,7 @@ def draw(results: list[tuple], path: Path) -> None:
 
 def main(words: list[str]) -> None:
     lines = [
-        "| Work | Against | dagrad | Other | Ratio (range) | Target | Scores | Compile (s) | Peak MiB |",
+        "| Work | Against | dagrad | Other | Ratio | Target | Scores | Compile (s) | Peak MiB |",
         "|---" * 9 + "|",
     ]
     results = []

@@ -11,7 +11,7 @@ SPIN_UP = 100
 
 
 class Side(NamedTuple):
-    """`run()` is timed, and divided by `units`. `score` of its result should match the other side's."""
+    """`run()` is timed, and divided by `units`. The two sides' scores should match."""
 
     run: Callable[[], Any]
     score: Callable[[Any], float]

@@ -110,7 +110,7 @@ def _newton_schulz(matrix: Float[Array, "*batch n n"], least: Array) -> Float[Ar
         product = _batch_last_matmul
 
     def factor(ZY: Array, low: Array) -> tuple[Array, Array]:
-        """The step, scaled to bring both ends of the spectrum [low, 1] closest to 1; the new low."""
+        """The step that brings both ends of the spectrum [low, 1] closest to 1; the new low."""
         scale = jnp.minimum(jnp.sqrt(3 / (1 + low + low**2)), 1.7)
         return scale * (3 * identity - scale**2 * ZY) / 2, scale * low * (
             3 - (scale * low) ** 2

@@ -63,16 +63,14 @@ def _with_rolls(closed: Any, *arguments: Any) -> list[Any]:
 
 
 def _as_roll(equation: Any, sources: dict) -> tuple[Any, int, int] | None:
-    slices = [None if isinstance(atom, Literal) else sources.get(atom) for atom in equation.invars]
-    if len(slices) != 2 or None in slices:
+    slices = [sources[a] for a in equation.invars if not isinstance(a, Literal) and a in sources]
+    if not len(slices) == len(equation.invars) == 2:
         return None
     (tail, head), axis, shape = slices, equation.params["dimension"], equation.outvars[0].aval.shape
-    source, cut = tail.invars[0], tail.params["start_indices"][axis]  # type: ignore
-    same = source is head.invars[0] and source.aval.shape == shape  # type: ignore
-    if not same or (head.params["start_indices"][axis], head.params["limit_indices"][axis]) != (
-        0,
-        cut,
-    ):  # type: ignore
+    source, cut = tail.invars[0], tail.params["start_indices"][axis]
+    same = source is head.invars[0] and source.aval.shape == shape
+    ends = head.params["start_indices"][axis], head.params["limit_indices"][axis]
+    if not same or ends != (0, cut):
         return None
     return source, axis, -cut if 2 * cut <= shape[axis] else shape[axis] - cut
 

@@ -1,0 +1,59 @@
+"""Stencils on halos and matrix roots by products give what the plain forms do."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import dagrad as dg
+from dagrad.linalg.calls import call
+from dagrad.linalg.dense import inverse_root
+from dagrad.linalg.halos import is_stencil
+from tests.reference import close
+
+
+@given(
+    shifts=st.tuples(*[st.integers(-2, 2).filter(bool)] * 3),
+    axes=st.tuples(*[st.integers(0, 1)] * 3),
+)
+def test_a_stencil_and_its_derivatives_are_unchanged(shifts, axes):
+    x, v, rows = (np.random.default_rng(0).normal(size=s) for s in ((40, 36), (40, 36), (40, 1)))
+
+    def model(x, rate):
+        for shift, axis in zip(shifts, axes, strict=True):
+            near = jnp.roll(x, shift, axis)
+            x = x + rate * jnp.where(near > 0, near * x, jnp.sin(near)) + jnp.roll(rows, 1, 0)
+        return x
+
+    def derivatives(function):
+        gradient = jax.grad(lambda x, rate: (function(x, rate) ** 2).sum(), (0, 1))
+        return dg.linalg.tree.flatten([function(x, 0.1), jax.jvp(gradient, (x, 0.1), (v, 1.0))])
+
+    assert is_stencil(jax.make_jaxpr(model)(x, 0.1))
+    found, expected = jax.jit(
+        lambda: [derivatives(f) for f in (lambda *a: call(model, *a), model)]
+    )()
+    close(found, expected, 1e-12)
+
+
+def test_other_concatenations_are_no_rolls():
+    x = jnp.arange(20.0)
+    for model in (lambda x: jnp.concatenate([x[1:], x[-1:]]), lambda x: jnp.roll(x, 1) - x.mean()):
+        assert not is_stencil(jax.make_jaxpr(model)(x))
+
+
+@pytest.mark.parametrize("shape", [(1, 3), (20, 5), (20, 30), (4, 6, 3), (3, 14, 20)])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_inverse_root_at_any_condition(shape, dtype):
+    root, eps = jax.jit(inverse_root), np.finfo(dtype).eps
+    for size in (0, 1e-3, 1, 30, 1e5, 1e9):
+        Y = size * np.random.default_rng(0).normal(size=shape)
+        U, s, _ = np.linalg.svd(Y)
+        values = 1 + np.concatenate([s**2, np.zeros((*shape[:-2], U.shape[-1] - s.shape[-1]))], -1)
+        found, log_det = root((Y @ Y.mT).astype(dtype))
+        assert np.isfinite(found).all() and np.isfinite(log_det).all()
+        if (rounding := 50 * eps * values.max()) < 0.1:
+            close(found, U / np.sqrt(values)[..., None, :] @ U.mT, rounding)
+            assert abs(log_det - np.log(values).sum(-1)).max() < rounding * shape[-2]
