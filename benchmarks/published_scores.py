@@ -1,6 +1,6 @@
 """The published twin experiments, as DAPPER 1.8.1 lists their scores. It takes some minutes.
 
-python benchmarks/published_scores.py [MODEL ...]
+python benchmarks/published_scores.py [--float32] [MODEL ...]
 """
 
 import sys
@@ -38,8 +38,9 @@ ROWS: list[tuple[str, str, dict[str, Any], str, float]] = [
 ]
 
 
-def main(models: list[str]) -> None:
-    jax.config.update("jax_enable_x64", True)
+def main(words: list[str]) -> None:
+    jax.config.update("jax_enable_x64", "--float32" not in words)
+    models = [word for word in words if word != "--float32"]
     print("| Model | Method | Published | dagrad | Range of seeds | Target |\n" + "|---" * 6 + "|")
     for model, method, settings, label, published in ROWS:
         if models and model not in models:

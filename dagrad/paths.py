@@ -9,6 +9,14 @@ from pathlib import Path
 
 from dagrad.errors import InputError
 
+PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+TABLES = (".csv", ".tsv", ".xlsx")
+
+
+def check_suffix(path: Path, suffixes: tuple[str, ...]) -> None:
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"{path} must end in one of {', '.join(suffixes)}.")
+
 
 def existing(path: str | Path) -> Path:
     path = Path(path)
@@ -27,7 +35,7 @@ def check_writable(path: Path, inputs: Iterable[Path | None] = ()) -> None:
         raise InputError(f"Cannot write {path}: its folder does not exist or is read-only.")
     for other in filter(None, inputs):
         linked = path.exists() and other.exists() and path.samefile(other)
-        if linked or path.resolve() == other.resolve():
+        if linked or path.resolve().is_relative_to(other.resolve()):  # a Zarr store is a folder
             raise InputError(f"Writing {path} would overwrite {other}; choose another name.")
 
 

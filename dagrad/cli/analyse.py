@@ -1,16 +1,25 @@
 """`dagrad analyse`"""
 
+import shlex
 from contextlib import ExitStack
 from json import dumps
 from pathlib import Path
-from typing import Annotated, Any, Literal
-
-from cyclopts import Parameter
 
 from dagrad.cli import options
-from dagrad.cli.runtime import check_picture, progress_printer, start_jax
-from dagrad.cli.summary import as_text, summarise
+from dagrad.cli.request import (
+    InTime,
+    OnGrid,
+    Reading,
+    Request,
+    Results,
+    Solving,
+    Start,
+    given,
+    refuse,
+)
+from dagrad.cli.runtime import progress_printer, start_jax
 from dagrad.errors import InputError
+from dagrad.paths import PICTURES, TABLES, check_suffix, check_writable, replacing
 
 
 def analyse(
@@ -18,201 +27,99 @@ def analyse(
     /,
     *,
     variable: list[str],
-    output: Path,
-    background: Path | None = None,
-    region: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None,
-    resolution: float | None = None,
-    method: Literal[
-        "3dvar", "4dvar", "psas", "oi", "blue", "cressman", "barnes", "bergthorsson", "polynomial"
-    ]
-    | None = None,
-    model: str | None = None,
-    time_step: str | None = None,
-    forecast: str | None = None,
-    weak: bool = False,
-    time: str | None = None,
-    window: str | None = None,
-    correlation: Literal["exponential", "matern32", "matern52", "gaussian", "gaspari-cohn"]
-    | None = None,
-    length_scale: float | None = None,
-    background_error: float | None = None,
-    observation_error: float | None = None,
-    balance: Literal["auto", "geostrophic", "none"] = "auto",
-    terrain: str | None = None,
-    lapse_rate: float | None = None,
-    vertical_scale: float | None = None,
-    points: Path | None = None,
-    error_law: Literal["gaussian", "flat", "huber", "student"] = "gaussian",
-    bounds: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None,
-    coasts: bool = False,
-    anisotropy: str | None = None,
-    length_factor: str | None = None,
-    ensemble: Path | None = None,
-    ensemble_weight: float = 0.5,
-    half_width: float | None = None,
-    radius: str | None = None,
-    error_samples: int = 16,
-    precision: Literal["float64", "float32"] = "float64",
-    verify: Path | None = None,
-    plot: Path | None = None,
-    json: bool = False,
+    results: Results,
+    reading: Reading | None = None,
+    start: Start | None = None,
+    solving: Solving | None = None,
+    on_grid: OnGrid | None = None,
+    in_time: InTime | None = None,
 ) -> None:
-    """Analyse a table of observations onto a grid. Statistics not given are fitted.
+    """Analyse observations onto a grid, or a time series with a model. What is not given is fitted.
 
     Args:
-        observations: A CSV with columns lat, lon and the variable, and perhaps time, station
-            and elevation.
-        variable: The column to analyse. Repeat it for several.
-        output: The netCDF file to write.
-        background: A netCDF file that holds the variable. It sets the grid.
-        region: SOUTH,NORTH,WEST,EAST in degrees, to start from the observations' mean instead.
-        resolution: The grid spacing in degrees, with --region.
-        method: By default 3dvar, or 4dvar if there is a model.
-        model: For 4dvar: barotropic, persistence, or FILE.py:NAME for your model(field, step).
-        time_step: The length of one model step; 1h for your own model.
-        forecast: How far to run on after the last observation, such as 12h.
-        weak: Let 4dvar estimate the model's error.
-        time: The analysis time; by default the last well-observed hour. For 4dvar, the start.
-        window: The span of observations to use; 3h about --time. For 4dvar, all from --time on.
-        correlation: The shape of the background error correlation.
-        length_scale: Its length in km.
-        background_error: A standard deviation, in the variable's units.
-        observation_error: A standard deviation, in the variable's units.
-        balance: Tie a height to u and v. By default it does if all three are given, with no
-            statistics and none of the options below.
-        terrain: FILE or FILE:NAME, the ground's height in metres, to use elevations on the grid.
-        lapse_rate: The fall in the variable for each km of height.
-        vertical_scale: The height difference, in km, that counts as much as the length scale.
-        points: A CSV of lat, lon and perhaps elevation, at which to give the analysis too.
-        error_law: Of the observations. All but gaussian give less weight to outliers.
-        bounds: LOWER,UPPER, such as 0,100 or 0,inf, that the analysis stays within.
-        coasts: Keep increments from crossing the background's masked points.
-        anisotropy: RATIO,ANGLE: the longest length over the shortest, and its degrees from east.
-        length_factor: FILE or FILE:NAME, a field that multiplies the length scale.
-        ensemble: A netCDF file of members, or of past fields, whose covariance joins B.
-        ensemble_weight: Its share of B.
-        half_width: Of its localisation, in km; by default three length scales.
-        radius: For cressman, barnes, bergthorsson and polynomial: km, with commas between passes.
-        error_samples: How many samples estimate the error of 4dvar.
-        precision: The precision of the solve.
-        verify: A CSV of other observations to score the background and the analysis on.
-        plot: A picture to draw, such as map.png.
-        json: Print the summary as JSON.
+        observations: A CSV, Excel, netCDF, IODA, DART or BUFR file.
+        variable: The column to analyse, or COLUMN=FIELD if the background calls it otherwise.
+            Repeat it for several.
     """
-    if (background is None) == (region is None) or (region is None) != (resolution is None):
-        raise InputError("Give either --background FILE, or --region S,N,W,E with --resolution.")
-    if plot is not None:
-        check_picture(plot)
-    box = options.numbers(region, "--region", "SOUTH,NORTH,WEST,EAST in degrees")
-    radii = options.numbers(radius, "--radius", "KM,KM,…")
-    maps = {
-        "terrain": options.field_file(terrain),
-        "length_factor": options.field_file(length_factor),
-    }
-    timing = {"time": options.moment(time), "window": options.duration(window, "--window")}
-    settings: dict[str, Any] = {
-        "weak": weak or None,
-        "correlation": correlation,
-        "length": _metres(length_scale),
-        "background_std": background_error,
-        "observation_std": observation_error,
-        "lapse_rate": None if lapse_rate is None else lapse_rate / 1000,
-        "vertical_length": _metres(vertical_scale),
-        "error_law": None if error_law == "gaussian" else error_law,
-        "bounds": options.numbers(bounds, "--bounds", "LOWER,UPPER"),
-        "coasts": coasts or None,
-        "anisotropy": options.numbers(anisotropy, "--anisotropy", "RATIO,ANGLE"),
-        "half_width": _metres(half_width),
-        "radius": radii and [1000 * each for each in radii],
-        "time_step": options.duration(time_step, "--time-step"),
-        "forecast": options.duration(forecast, "--forecast"),
-    }
-    inputs = [observations, background, verify, points, ensemble, options.model_file(model)]
-    inputs += [file[0] for file in maps.values() if file]
-
+    request = Request(
+        observations=observations,
+        variables=variable,
+        results=results,
+        reading=reading or Reading(),
+        start=start or Start(),
+        solving=solving or Solving(),
+        on_grid=on_grid or OnGrid(),
+        in_time=in_time or InTime(),
+    )
+    is_series = _is_series(request)
+    _check_outputs(request)
     progress = progress_printer()
-    start_jax(precision)
-    from dagrad import experiments, io
-    from dagrad.experiments.height_and_wind import balanced_names
-    from dagrad.experiments.reports import as_field, region_grid
-    from dagrad.experiments.screening import Screening
-    from dagrad.linalg.checks import naming
-    from dagrad.paths import check_writable, replacing
+    start_jax(request.solving.precision)
+    from dagrad import io
+    from dagrad.cli import gridded, series
 
-    check_writable(output, inputs)
-    if plot is not None:
-        check_writable(plot, [*inputs, output])
-    reports = {name: io.read_reports(observations, name) for name in variable}
-    withheld = {name: io.read_reports(verify, name) for name in variable} if verify else {}
-    grid = region_grid(*box, resolution=resolution or 0) if box else None
-    starts = {name: grid or io.read_background(background or "", name) for name in reports}
-    for source, tables in ((observations, reports), (verify, withheld)):
-        for name, table in tables.items():
-            with naming(f"{source}, {name}"):
-                Screening(table, starts[name])
-
-    places = points and io.read_reports(points, None)
-    settings |= {key: io.read_background(*file) for key, file in maps.items() if file}
-    settings = {
-        k: v for k, v in (settings | {"model": options.load_model(model)}).items() if v is not None
-    }
-
-    tied, analyses = [] if balance == "none" else balanced_names(starts), {}
-    if settings or ensemble or method not in (None, "oi", "3dvar", "psas", "blue"):
-        tied = []
-    if balance == "geostrophic" and not tied:
-        raise InputError(
-            "Balance needs the variables z, u and v, a background that states the units of z, and "
-            "fitted Gaussian statistics at one time."
-        )
-    if tied:
-        analyses = experiments.analyse_balanced(
-            {name: reports[name] for name in tied},
-            {name: as_field(starts[name]) for name in tied},
-            method=method,
-            progress=progress,
-            **timing,
-        )
-    for name in (name for name in reports if name not in tied):
-        analyses[name] = experiments.analyse_reports(
-            reports[name],
-            starts[name],
-            method=method,
-            ensemble=ensemble and io.read_ensemble(ensemble, name, as_field(starts[name]).grid),
-            ensemble_weight=ensemble_weight,
-            error_samples=error_samples,
-            progress=lambda message, name=name: progress(f"{name}: {message}"),
-            **timing,
-            **settings,
-        )
-    analyses, summaries = {name: analyses[name] for name in reports}, {}
-    for name, analysis in analyses.items():
-        with naming(str(verify)):
-            scores = experiments.verify(analysis, withheld[name]) if verify else None
-        summaries[name] = summarise(analysis, scores)
-
+    places = results.points and io.read_reports(results.points)
+    outcome = (series if is_series else gridded).run(request, progress)
+    words = [str(observations), *(f"--variable={name}" for name in variable)]
+    for group in list(vars(request).values())[2:]:
+        words += [
+            word for name in given(group) for word in options.spelled(name, getattr(group, name))
+        ]
     with ExitStack() as files:
-        if plot is not None:
+        if results.plot is not None:
             from dagrad.plot import plot_analysis
 
-            plot_analysis(analyses).savefig(files.enter_context(replacing(plot)), dpi=110)
-        io.write_analysis(output, analyses, points=places)
-    progress(f"Wrote {output}")
-
-    if json:
-        print(dumps({"output": str(output), "variables": summaries}, indent=2))
-        return
-    chosen = {
-        "correlation": correlation,
-        "length_scale_km": length_scale,
-        "background_error": background_error,
-        "observation_error": observation_error,
-        "lapse_rate": lapse_rate,
-        "vertical_scale_km": vertical_scale,
-    }
-    given = {key for key, value in chosen.items() if value is not None}
-    print("\n\n".join(as_text(name, summary, given) for name, summary in summaries.items()))
+            figure = plot_analysis(outcome.analyses)
+            figure.savefig(files.enter_context(replacing(results.plot)), dpi=110)
+        history = shlex.join(["dagrad", "analyse", *words]).encode(errors="replace").decode()
+        io.write_analysis(
+            results.output, outcome.analyses, points=places, table=results.table, history=history
+        )
+    progress(f"Wrote {results.output}")
+    summary = {"output": str(results.output), "variables": outcome.summaries}
+    print(dumps(summary, indent=2) if results.json else outcome.text)
 
 
-def _metres(km: float | None) -> float | None:
-    return None if km is None else 1000 * km
+def _is_series(request: Request) -> bool:
+    start = request.start
+    if not given(start) and request.solving.model is not None:
+        unused = given(request.on_grid) + [n for n in given(request.results) if n == "points"]
+        unused += [name for name in given(request.reading) if name in ("time", "window", "level")]
+        refuse(unused, "goes with a grid; give --background FILE or --region.")
+        return True
+    if (start.background is None) == (start.region is None) or (
+        (start.region is None) != (start.resolution is None)
+    ):
+        raise InputError(
+            "Give either --background FILE, or --region S,N,W,E with --resolution; or for a time "
+            "series with no positions, --model."
+        )
+    refuse(
+        given(request.in_time), "goes with a time series, which has no --background or --region."
+    )
+    if start.region is not None:
+        refuse(
+            [n for n in given(start) if n not in ("region", "resolution")], "needs --background."
+        )
+    return False
+
+
+def _check_outputs(request: Request) -> None:
+    results, on_grid = request.results, request.on_grid
+    if results.plot is not None:
+        check_suffix(results.plot, PICTURES)
+    if results.table is not None:
+        check_suffix(results.table, TABLES)
+    taken = [request.observations, request.start.background, results.verify, results.points]
+    taken += [
+        on_grid.ensemble,
+        *map(options.model_file, (request.solving.model, request.in_time.operator)),
+    ]
+    taken += [
+        file[0]
+        for text in (on_grid.terrain, on_grid.length_factor)
+        if (file := options.field_file(text))
+    ]
+    for path in filter(None, (results.output, results.table, results.plot)):
+        check_writable(path, taken)
+        taken.append(path)

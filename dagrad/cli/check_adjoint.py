@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from dagrad.cli.options import defined_in, python_module
-from dagrad.cli.runtime import check_picture, start_jax
+from dagrad.cli.runtime import start_jax
 from dagrad.errors import AnalysisError, InputError
-from dagrad.paths import check_writable, existing, replacing
+from dagrad.paths import PICTURES, check_suffix, check_writable, existing, replacing
 
 if TYPE_CHECKING:
     from dagrad.adjoint import Report
@@ -62,7 +62,7 @@ def check_adjoint(
     """
     existing(file)
     if plot is not None:
-        check_picture(plot)
+        check_suffix(plot, PICTURES)
         check_writable(plot, [file])
     start_jax()
     from dagrad.adjoint.isolation import isolated

@@ -2,8 +2,9 @@
 
 from pathlib import Path
 
-from dagrad.cli.runtime import check_picture, progress_printer, start_jax
+from dagrad.cli.runtime import progress_printer, start_jax
 from dagrad.errors import InputError
+from dagrad.paths import PICTURES, check_suffix
 
 
 def demo(*, plot: Path = Path("dagrad-demo.png"), seed: int = 0) -> None:
@@ -13,7 +14,7 @@ def demo(*, plot: Path = Path("dagrad-demo.png"), seed: int = 0) -> None:
         plot: Where to save the picture.
         seed: Chooses the weather, the stations and the noise.
     """
-    check_picture(plot)
+    check_suffix(plot, PICTURES)
     if seed < 0:
         raise InputError(f"--seed must be 0 or more, not {seed}.")
     progress = progress_printer()

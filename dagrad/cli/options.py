@@ -3,12 +3,14 @@
 import importlib.util
 import re
 import sys
+from collections.abc import Collection, Container
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from dagrad.cli.request import Reading
 from dagrad.errors import InputError
 
 _SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
@@ -34,15 +36,59 @@ def moment(text: str | None) -> datetime | None:
     return time.astimezone(UTC).replace(tzinfo=None) if time.tzinfo else time
 
 
-def numbers(text: str | None, option: str, form: str) -> Any:
-    """Numbers between commas, as many as in `form`, or any number of them if that ends in …"""
+def numbers(text: str | None, option: str, form: str, counts: Container[int] = ()) -> Any:
+    """Numbers between commas: as many as in `form`, or one of `counts`."""
     if text is None:
         return None
     with suppress(ValueError):
         values = tuple(map(float, text.split(",")))
-        if form.endswith("…") or len(values) == form.count(",") + 1:
+        if len(values) in (counts or [form.count(",") + 1]):
             return values
     raise InputError(f"{option} must be {form}, not {text!r}.")
+
+
+def number(text: str | None, option: str) -> float | None:
+    return None if text is None else numbers(text, option, "one number")[0]
+
+
+def pairs(texts: list[str] | None, option: str, form: str) -> dict[str, str]:
+    found = {key: value for key, _, value in (text.partition("=") for text in texts or [])}
+    if not all(key and value for key, value in found.items()):
+        raise InputError(f"{option} must be {form}, not {' '.join(texts or [])!r}.")
+    return found
+
+
+def columns_and_fields(variables: list[str]) -> dict[str, str]:
+    """NAME, or COLUMN=FIELD."""
+    split = (text.rpartition("=") for text in variables)
+    return {column or field: field for column, _, field in split}
+
+
+def units_for(texts: list[str] | None, name: str, names: Collection[str]) -> str | None:
+    if texts and len(texts) == len(names) == 1 and "=" not in texts[0]:
+        return texts[0]
+    found = pairs(texts, "With several variables, each of the units", "NAME=UNITS")
+    if unknown := set(found) - set(names):
+        raise InputError(f"Units are given for {min(unknown)}, which is not a --variable.")
+    return found.get(name)
+
+
+def for_reader(reading: Reading, name: str, names: Collection[str]) -> dict[str, Any]:
+    """The arguments that `read_reports` and `read_series` share."""
+    return {
+        "units": units_for(reading.units, name, names),
+        "columns": pairs(reading.column, "--column", "ROLE=NAME"),
+        "sheet": reading.sheet,
+        "day_first": reading.date_order and reading.date_order == "day-first",
+        "time_zone": reading.time_zone,
+    }
+
+
+def spelled(name: str, value: Any) -> list[str]:
+    """An option as a user would type it."""
+    flag = f"--{name.replace('_', '-')}"
+    values = value if isinstance(value, list) else [value]
+    return [flag if each is True else f"{flag}={each}" for each in values]
 
 
 def field_file(text: str | None) -> tuple[Path, str | None] | None:
@@ -58,7 +104,7 @@ def model_file(text: str | None) -> Path | None:
         return None
     file, _, name = text.rpartition(":")
     if not name.isidentifier() or not Path(file).is_file():
-        raise InputError(f"--model {text} must be FILE.py:NAME, with a file that exists.")
+        raise InputError(f"{text} must be FILE.py:NAME, with a file that exists.")
     return Path(file)
 
 

@@ -7,10 +7,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from dagrad.errors import InputError
-
-_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
-
 
 def start_jax(precision: str = "float64") -> None:
     import jax
@@ -29,8 +25,3 @@ def start_jax(precision: str = "float64") -> None:
 def progress_printer() -> Callable[[str], None]:
     start = time.monotonic()
     return lambda message: print(f"[{time.monotonic() - start:5.1f} s] {message}", file=sys.stderr)
-
-
-def check_picture(path: Path) -> None:
-    if path.suffix.lower() not in _PICTURES:
-        raise InputError(f"--plot {path} must end in one of {', '.join(_PICTURES)}.")

@@ -1,29 +1,37 @@
 """What `dagrad analyse` prints."""
 
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
-if TYPE_CHECKING:
-    from dagrad.experiments.result import FieldAnalysis
-    from dagrad.experiments.verification import Verification
+from dagrad.experiments import FieldAnalysis, Verification
+from dagrad.experiments.units import Conversion, conversion
+from dagrad.io.background import FileField
 
-_CHOSEN = (
-    "balance",
-    "constraint",
-    "error_law",
-    "diffusion",
-    "anisotropy",
-    "ensemble_weight",
-    "bounds",
+_NEVER_FITTED = (
+    *("balance", "constraint", "error_law", "diffusion", "anisotropy", "ensemble_weight"),
+    *("bounds", "median_stated_error"),
 )
 
 
-def summarise(analysis: "FieldAnalysis", scores: "Verification | None") -> dict[str, Any]:
+class Outcome(NamedTuple):
+    analyses: Any
+    summaries: dict[str, dict[str, Any]]
+    text: str
+
+
+def summarise(
+    analysis: FieldAnalysis, scores: Verification | None, observed_units: str | None
+) -> dict[str, Any]:
+    field = analysis.background
+    valid = field._origin.time if isinstance(field, FileField) else None
+    converted = conversion(observed_units, field.units) not in (None, Conversion())
     return {
         "method": analysis.method,
         "iterations": analysis.iterations,
         "times": [] if analysis.times is None else [f"{time}Z" for time in analysis.times],
-        "units": analysis.background.units,
+        "background_time": None if valid is None else f"{valid}Z",
+        "units": field.units,
+        "converted_from": observed_units if converted else None,
         "used": len(analysis.used),
         "down_weighted": int((analysis.weights < 0.5).sum()),
         "left_out": analysis.left_out,
@@ -34,37 +42,52 @@ def summarise(analysis: "FieldAnalysis", scores: "Verification | None") -> dict[
 
 
 def as_text(name: str, summary: dict[str, Any], given: set[str]) -> str:
-    times, unit = summary["times"], f" {summary['units']}" if summary["units"] else ""
-    when = f" from {times[0]} to {times[-1]}" if times[1:] else f" at {times[0]}" if times else ""
-    effort = f", {summary['iterations']} iterations" if summary["iterations"] else ""
-    rows = [("observations used", summary["used"]), *_left_out(summary["left_out"])]
-    if summary["down_weighted"]:
-        rows.insert(1, ("  with weight under 0.5", summary["down_weighted"]))
-    origin = "fitted" if summary["fitted"] else "assumed: too few observations to fit"
+    notes = {
+        "used with weight under 0.5": summary["down_weighted"],
+        "units converted from": summary["converted_from"],
+        "background valid at": summary["background_time"],
+    }
+    rows, unit = [row for row in notes.items() if row[1]], _unit(summary)
+    unknown = "fitted" if summary["fitted"] else "assumed: too few observations to fit"
     for key, value in summary["statistics"].items():
         units = {"km": " km", "error": unit, "rate": f"{unit} per km"}
-        suffix = units.get(key.rpartition("_")[2], "")
-        shown = value if isinstance(value, str) else f"{float(f'{value:.4g}'):g}{suffix}"
-        label = key.removesuffix("_km").replace("_", " ")
-        rows.append(
-            (
-                label,
-                shown
-                if key in _CHOSEN
-                else f"{shown} ({'given' if key.removeprefix('points_') in given else origin})",
-            )
+        shown = (
+            value
+            if isinstance(value, str)
+            else figure(value) + units.get(key.rpartition("_")[2], "")
         )
+        option = key.removesuffix("_km")
+        if not option.removeprefix("points_").startswith(_NEVER_FITTED):
+            shown += f" ({'given' if option.removeprefix('points_') in given else unknown})"
+        rows.append((option.replace("_", " "), shown))
+    return block(name, summary, rows)
+
+
+def block(name: str, summary: dict[str, Any], settings: list[tuple[str, Any]]) -> str:
+    times, unit = summary["times"], _unit(summary)
+    when = f" from {times[0]} to {times[-1]}" if times[1:] else f" at {times[0]}" if times else ""
+    effort = f", {summary['iterations']} iterations" if summary.get("iterations") else ""
+    rows = [("observations used", summary["used"]), *_left_out(summary["left_out"]), *settings]
     if scores := summary["verification"]:
-        rows += [("verified against", scores["count"]), *_left_out(scores["left_out"])]
+        rows += [("verified against", scores["count"]), *_left_out(scores.get("left_out", {}))]
         rows += [
             (f"{k} RMSE", f"{scores[f'{k}_rmse']:.4g}{unit}") for k in ("background", "analysis")
         ]
-        if abs(scores["grid_rmse"] - scores["analysis_rmse"]) > 1e-6 * scores["grid_rmse"]:
-            rows.append(("  interpolated from the grid", f"{scores['grid_rmse']:.4g}{unit}"))
-        if scores["within_90"] is not None:
+        on_grid = scores.get("grid_rmse", scores["analysis_rmse"])
+        if abs(on_grid - scores["analysis_rmse"]) > 1e-6 * on_grid:
+            rows.append(("  interpolated from the grid", f"{on_grid:.4g}{unit}"))
+        if scores.get("within_90") is not None:
             rows.append(("within the 90% interval", f"{scores['within_90']:.0%}"))
     lines = (f"  {label:32}{value}" for label, value in rows)
     return "\n".join([f"{name}: {summary['method']}{when}{effort}", *lines])
+
+
+def figure(value: float) -> str:
+    return f"{float(f'{value:.4g}'):g}"
+
+
+def _unit(summary: dict[str, Any]) -> str:
+    return f" {summary['units']}" if summary["units"] else ""
 
 
 def _left_out(counts: dict[str, int]) -> list[tuple[str, Any]]:

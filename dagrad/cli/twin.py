@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from dagrad.cli import scores as report
-from dagrad.cli.runtime import check_picture, progress_printer, start_jax
+from dagrad.cli.runtime import progress_printer, start_jax
 from dagrad.errors import AnalysisError, InputError
-from dagrad.paths import check_writable, replacing
+from dagrad.paths import PICTURES, check_suffix, check_writable, replacing
 
 if TYPE_CHECKING:
     from dagrad.experiments.sweeps import Scores
@@ -59,7 +59,7 @@ def twin(
     if plot is None and len(names) > 1 and not json:
         plot = Path("dagrad-twin.png")
     if plot is not None:
-        check_picture(plot)
+        check_suffix(plot, PICTURES)
         check_writable(plot, [checkpoint])
     if seed < 0 or seeds < 1 or not names:
         raise InputError("--seed must be 0 or more, --seeds 1 or more, and --method a name.")

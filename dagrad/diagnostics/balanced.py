@@ -47,7 +47,7 @@ class Balanced(ErrorModel):
         return matrix + self.unbalanced_std**2 * (za & zb) * own
 
     def noise(self, sites: Innovations) -> Float[np.ndarray, "*batch p"]:
-        return np.where(sites.kind == 0, self.height_noise, self.wind_noise) ** 2
+        return sites.variances(np.where(sites.kind == 0, self.height_noise, self.wind_noise))
 
     def alone(self, kind: int, unit: float) -> Statistics:
         """What this comes to for one variable at 45°, in multiples of `unit`."""

@@ -24,9 +24,15 @@ class Innovations(NamedTuple):
     elevation: Float[np.ndarray, " p"] | None = None
     rise: Float[np.ndarray, " p"] | None = None  # above the height that the background is for
     kind: Int[np.ndarray, " p"] | None = None  # 0 for geopotential, 1 for u and 2 for v
+    error: Float[np.ndarray, " p"] | None = None  # a stated standard deviation, or NaN
 
     def take(self, index: np.ndarray) -> "Innovations":
         return Innovations(*(None if column is None else column[index] for column in self))  # type: ignore
+
+    def variances(self, usual: Float[np.ndarray, " p"] | float) -> Float[np.ndarray, " p"]:
+        """From the stated errors, or else from the `usual` standard deviation."""
+        stated = np.full(self.lat.shape, np.nan) if self.error is None else self.error
+        return np.where(np.isnan(stated), usual, stated) ** 2
 
     def positions(self) -> Float[np.ndarray, "p 3"]:
         return positions_of(self.lat, self.lon)

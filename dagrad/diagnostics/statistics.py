@@ -108,7 +108,7 @@ class Statistics(ErrorModel):
         return matrix
 
     def noise(self, sites: Innovations) -> Float[np.ndarray, "*batch p"]:
-        return np.full(sites.lat.shape, self.observation_std**2)
+        return sites.variances(self.observation_std)
 
     def trend(self, sites: Innovations) -> Float[np.ndarray, "*batch p"] | float:
         return 0.0 if sites.rise is None else -self.lapse_rate * sites.rise

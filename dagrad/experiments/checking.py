@@ -11,8 +11,6 @@ from dagrad.diagnostics.gross_errors import gross_errors, suspects
 from dagrad.diagnostics.likelihood import fit_statistics
 from dagrad.diagnostics.sites import Innovations, positions_of
 from dagrad.diagnostics.statistics import Known, Statistics
-from dagrad.errors import InputError
-from dagrad.experiments.reports import Field
 from dagrad.grids import LatLon
 
 
@@ -37,16 +35,6 @@ def fit_and_check(
     rejected = gross_errors(centred, rough)
     mean, centred, statistics = fit(rejected, final=True)
     return Checked(rejected, mean, statistics, centred.take(~rejected))
-
-
-def check_units(values: np.ndarray, expected: np.ndarray, background: Field) -> None:
-    spread = np.nanmax(background.values) - np.nanmin(background.values)
-    scatter = np.subtract(*np.quantile(values, [0.9, 0.1]))
-    if len(values) >= 10 and 0 < spread < (abs(np.median(values - expected)) - 5 * scatter) / 2:
-        raise InputError(
-            f"The observations are near {np.median(values):.4g}, but the background there is near "
-            f"{np.median(expected):.4g} {background.units or ''}. Convert them to the same units."
-        )
 
 
 def width_of(grid: LatLon) -> float:

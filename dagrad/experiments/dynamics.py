@@ -8,21 +8,17 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from dagrad.errors import InputError
-from dagrad.experiments.reports import Field, Reports
+from dagrad.experiments.fields import Field
+from dagrad.experiments.reports import Reports
 from dagrad.experiments.screening import HOUR, NO_TIME, nearest_multiple
+from dagrad.experiments.units import geopotential_per_unit
 from dagrad.forecast import Model, check_model
 from dagrad.grids import LatLon
-from dagrad.grids.base import GRAVITY
 from dagrad.models import Barotropic
 
 _MAX_STEPS = 10_000
 MODELS = ("barotropic", "persistence")
 _LONGEST_STEP = 5400  # s; at T31 this is stable in winds up to 100 m/s
-_TO_GEOPOTENTIAL = {
-    **dict.fromkeys(["m2s-2", "m2/s2", "j/kg", "jkg-1"], 1.0),
-    **dict.fromkeys(["m", "gpm", "meter", "meters", "metre", "metres"], GRAVITY),
-    **dict.fromkeys(["dam", "gpdam"], 10 * GRAVITY),
-}
 
 
 @dataclass(frozen=True)
@@ -42,10 +38,6 @@ class BalancedHeight(eqx.Module):
     def __call__(self, z: Float[Array, "lat lon"], step: Int[Array, ""]) -> Float[Array, "lat lon"]:
         psi = self.flow.streamfunction(z * self.to_geopotential)
         return z + self.flow.geopotential(self.flow(psi, step) - psi) / self.to_geopotential
-
-
-def geopotential_per_unit(units: str | None) -> float | None:
-    return _TO_GEOPOTENTIAL.get("".join(c for c in (units or "").lower() if c not in " *^."))
 
 
 def persistence(state: Array, step: Array) -> Array:

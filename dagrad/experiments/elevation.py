@@ -9,8 +9,10 @@ from scipy.spatial import KDTree
 from dagrad.diagnostics.likelihood import FEWEST
 from dagrad.diagnostics.sites import Innovations, places
 from dagrad.errors import InputError
+from dagrad.experiments.fields import Field, Sampler
 from dagrad.experiments.kriging import Estimates, Kriging
-from dagrad.experiments.reports import Field, Reports, Sampler
+from dagrad.experiments.reports import Reports
+from dagrad.grids import LatLon
 
 
 def plausible(elevation: np.ndarray | None, count: int) -> Float[np.ndarray, " p"]:
@@ -34,7 +36,7 @@ class Ground(NamedTuple):
     def placed(self, sites: Innovations, elevation: Float[np.ndarray, " p"]) -> Innovations:
         below = np.full(len(elevation), self.level)
         if self.terrain is not None:
-            below = Sampler(self.terrain.grid, sites.lat, sites.lon)(self.terrain.values)
+            below = self.terrain.at(sites.lat, sites.lon)
         return sites._replace(elevation=elevation, rise=np.nan_to_num(elevation - below))
 
 
@@ -50,21 +52,20 @@ def with_heights(
 
 
 class Elevated(NamedTuple):
-    """The analysis and its error at places of known height."""
+    """The increment and its error at places of known height."""
 
     kriging: Kriging
     ground: Ground
-    background: Field
+    mean: float
 
     def __call__(self, lat: np.ndarray, lon: np.ndarray, elevation: np.ndarray) -> Estimates:
         increment, error = self.kriging(self.ground.placed(places(lat, lon), elevation))
-        return Sampler(self.background.grid, lat, lon)(self.background.values) + increment, error
+        return self.mean + increment, error
 
     def on(
-        self, terrain: Field
+        self, terrain: Field, grid: LatLon
     ) -> tuple[Float[np.ndarray, "lat lon"], Float[np.ndarray, "lat lon"]]:
-        """The increment and its error on the background's grid. Masked ground is at sea level."""
-        grid = self.background.grid
+        """The increment and its error on a grid. Masked ground is at sea level."""
         lat, lon = grid._positions().T
         sample = Sampler(terrain.grid, lat, lon)
         if not sample.inside.all():

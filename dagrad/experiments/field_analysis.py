@@ -12,13 +12,15 @@ from dagrad.diagnostics.likelihood import can_fit
 from dagrad.diagnostics.sites import Innovations
 from dagrad.diagnostics.statistics import Known
 from dagrad.errors import InputError
-from dagrad.experiments.checking import check_units, fit_and_check, width_of
+from dagrad.experiments.checking import fit_and_check, width_of
 from dagrad.experiments.dynamics import MODELS, model_times, output_steps
 from dagrad.experiments.elevation import Elevated, has_heights, with_heights
+from dagrad.experiments.fields import Field, as_field, check_size, regrid
 from dagrad.experiments.kriging import Kriging
+from dagrad.experiments.mismatch import check_units
 from dagrad.experiments.model_error import fit_model_error
 from dagrad.experiments.one_time import EARLY, SOLVERS, Increment, analyse_one_time
-from dagrad.experiments.reports import Field, Reports, as_field, regrid
+from dagrad.experiments.reports import Reports, completed
 from dagrad.experiments.result import FieldAnalysis
 from dagrad.experiments.screening import NO_TIME, Screening, as_duration, one_time
 from dagrad.experiments.settings import Bounds, Errors
@@ -62,7 +64,7 @@ def analyse_reports(
 ) -> FieldAnalysis:
     """Analyse one variable, as `dagrad analyse` does. Statistics left as None are fitted.
 
-    Lengths are in metres.
+    Lengths are in metres, and standard deviations in the background's units.
 
     Args:
         background: a field, or just a grid, to start from the mean of the reports.
@@ -76,6 +78,7 @@ def analyse_reports(
         time_step: the length of a model step, by default one hour for the user's model.
         forecast: how far to run on after the last report.
         weak: let 4D-Var estimate the model's error.
+        observation_std: one for all the reports, in place of any that they state.
         terrain: the height of the ground, to analyse the grid with the stations' elevations.
         lapse_rate: the fall in the variable for each metre of height.
         error_law: "gaussian", "flat", "huber" or "student".
@@ -109,9 +112,8 @@ def analyse_reports(
     _check_method(method, model, step, lead is not None or weak, radius)
     _check_errors(method, errors, known, bounds, terrain)
     as_count(error_samples, "The number of error samples", least=2)
-    from_mean, field = isinstance(background, LatLon), as_field(background)
-
-    screening, dynamics = Screening(reports, field), None
+    screening, dynamics = Screening(reports, background), None
+    from_mean, field = isinstance(background, LatLon), as_field(background, reports.units)
     if model is None:
         times, reach = one_time(screening.reports, time, span)
     else:
@@ -119,14 +121,22 @@ def analyse_reports(
         dynamics, times = model_times(screening.reports, field, model, start, span, step, lead)
         reach = dynamics.time_step / 2
     slots, kept = screening.assign(times, reach), screening.reports
+    outputs = 0 if dynamics is None else 2 * len(np.unique(slots))
+    samples = error_samples * dynamics.grid.size / field.grid.size if dynamics else 0
+    members = 0 if ensemble is None else len(ensemble)
+    check_size(field.grid.size, 1 + outputs * (1 + samples / 4) / 10 + members / 4)
     if not from_mean:
-        check_units(kept.values, screening.sample(field), field)
+        check_units(kept, screening.sample(field), field.values, field.units)
     change = Bounds.of(bounds, kept.values)
     if ensemble is not None:
         errors = replace(errors, ensemble=change.forward(np.asarray(ensemble, float)))
-    first = field if from_mean else replace(field, values=change.forward(field.values))
+    first = field if from_mean else field._mapped(change.forward)
     departures = change.forward(kept.values) - screening.sample(first)
-    every = Innovations(kept.lat, kept.lon, departures, slots)
+    stated = completed(kept.error) if observation_std is None else None
+    if stated is not None:
+        stated = change.unspread(change.forward(kept.values), stated)
+        known = replace(known, observation_std=float(np.median(stated)))
+    every = Innovations(kept.lat, kept.lon, departures, slots, error=stated)
 
     progress(f"Fitting error statistics to {len(slots)} observations")
     width, balanced = width_of(field.grid), dynamics is not None and dynamics.balanced
@@ -144,19 +154,21 @@ def analyse_reports(
         own = fit_and_check(raised, shape, width, from_mean)
         kriging = Kriging(own.innovations, own.statistics, np.ones(len(own.innovations.lat)))
         kriging = kriging.reweighted(errors.observation_error)
-        elevated = Elevated(kriging, ground, replace(first, values=first.values + own.mean))
+        elevated = Elevated(kriging, ground, own.mean - (checked if terrain is None else own).mean)
         if terrain is None:
             extras = {f"points_{k}": v for k, v in own.statistics.settings().items()}
         else:
             checked = own
     rejected, mean, statistics, innovations = checked
     screening.drop("gross error", rejected)
-    first = replace(first, values=first.values + mean)
+    first = first._mapped(lambda values: values + mean)
 
     if dynamics is None or times is None:
         progress("Analysing")
         if elevated is not None and terrain is not None:
-            increment = Increment(*elevated.on(terrain), "oi", 0, None, elevated.kriging.weights)
+            increment = Increment(
+                *elevated.on(terrain, field.grid), "oi", 0, None, elevated.kriging.weights
+            )
         else:
             increment = analyse_one_time(first, innovations, statistics, errors, method, radius)
     else:
@@ -165,7 +177,7 @@ def analyse_reports(
         start = regrid(first.values, field.grid, dynamics.grid)
         if errors.ensemble is not None:
             errors = replace(errors, ensemble=regrid(errors.ensemble, field.grid, dynamics.grid))
-        if known.observation_std is None or weak:
+        if observation_std is None or weak:
             progress("Measuring the model's error")
             model_error = fit_model_error(
                 dynamics.model, dynamics.grid, start, innovations, statistics, width
@@ -192,17 +204,18 @@ def analyse_reports(
         values=change.inverse(z),
         error=error,
         times=times,
-        reach=reach,
+        _reach=reach,
         method=increment.method,
         iterations=increment.iterations,
-        used=screening.reports,
+        reports=screening.given,
+        reasons=screening.reasons,
         weights=increment.weights,
-        left_out=screening.left_out,
-        statistics=statistics,
+        _statistics=statistics,
         fitted=can_fit(innovations),
-        model_error=model_error,
+        _model_error=model_error,
         problem=increment.problem,
-        extras=extras | errors.settings() | change.settings(),
+        _extras=extras | errors.settings() | change.settings(),
+        _stated=stated is not None,
         _elevated=elevated,
         _bounds=change,
     )

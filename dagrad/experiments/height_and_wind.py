@@ -1,6 +1,7 @@
 """One analysis of height and wind, tied by geostrophic balance."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from datetime import timedelta
 from typing import Any
 
@@ -12,13 +13,15 @@ from dagrad.diagnostics.gross_errors import gross_errors, suspects
 from dagrad.diagnostics.likelihood import FEWEST
 from dagrad.diagnostics.sites import Innovations, places
 from dagrad.errors import InputError
-from dagrad.experiments.checking import check_units, width_of
-from dagrad.experiments.dynamics import geopotential_per_unit
+from dagrad.experiments.checking import width_of
+from dagrad.experiments.fields import Field
 from dagrad.experiments.kriging import Kriging
+from dagrad.experiments.mismatch import check_units
 from dagrad.experiments.one_time import SOLVERS
-from dagrad.experiments.reports import Field, Reports
+from dagrad.experiments.reports import Reports, completed
 from dagrad.experiments.result import FieldAnalysis
 from dagrad.experiments.screening import Screening, one_time
+from dagrad.experiments.units import factor_to, geopotential_per_unit
 from dagrad.grids import LatLon
 from dagrad.linalg.checks import check_choice, naming
 from dagrad.observations import Interpolate
@@ -32,9 +35,15 @@ _ROLES = (
 )
 
 
-def balanced_names(backgrounds: Mapping[str, Any]) -> list[str]:
-    """The names of a height in known units, u and v, if these are among the variables."""
-    names = [next((n for n in backgrounds if n.lower() in role), "") for role in _ROLES]
+def balanced_names(backgrounds: Mapping[str, Any], fields: Mapping[str, str]) -> list[str]:
+    """The names of a height in known units, u and v, if these are among the variables.
+
+    `fields` has the background's own name for each.
+    """
+    names = [
+        next((n for n in backgrounds if {n.lower(), fields[n].lower()} & set(role)), "")
+        for role in _ROLES
+    ]
     height = backgrounds.get(names[0])
     usable = all(names) and isinstance(height, Field) and geopotential_per_unit(height.units)
     return names if usable else []
@@ -49,7 +58,7 @@ def analyse_balanced(
     window: timedelta | np.timedelta64 | None = None,
     progress: Callable[[str], None] = lambda message: None,
 ) -> dict[str, FieldAnalysis]:
-    """Analyse three variables together: height or geopotential, u and v in m/s, in that order.
+    """Analyse three variables together: height or geopotential, u and v, in that order.
 
     The statistics are fitted. `method` is "oi", the default, which works on the covariances between
     places; or "3dvar", "psas" or "blue", on `covariance.Geostrophic`.
@@ -60,7 +69,8 @@ def analyse_balanced(
         raise InputError("Balance needs reports and backgrounds, on one grid, of height, u and v.")
     if not (factor := geopotential_per_unit(fields[0].units)):
         raise InputError(f"Balance needs a height in m or m2 s-2, not in {fields[0].units!r}.")
-    grid, factors, screenings, parts = fields[0].grid, (factor, 1, 1), [], []
+    factors = factor, *(factor_to("m s-1", field.units) or 1 for field in fields[1:])
+    grid, screenings, parts = fields[0].grid, [], []
     for name, field in zip(reports, fields, strict=True):
         with naming(name):
             screenings.append(Screening(reports[name], field))
@@ -72,13 +82,16 @@ def analyse_balanced(
                 screening.reports,
                 screening.sample(field),
             )
-            check_units(kept.values, expected, field)
+            check_units(kept, expected, field.values, field.units)
             if len(kept) < FEWEST:
                 raise InputError(
                     f"{len(kept)} reports are too few to fit a balance; analyse it alone."
                 )
         departures = factors[kind] * (kept.values - expected)
-        parts.append(Innovations(kept.lat, kept.lon, departures, slots, kind=slots * 0 + kind))
+        stated = completed(kept.error)
+        error = np.full(len(kept), np.nan) if stated is None else factors[kind] * stated
+        part = Innovations(kept.lat, kept.lon, departures, slots, error=error)
+        parts.append(part._replace(kind=np.full(len(kept), kind)))
     columns: Any = [c[0] if c[0] is None else np.concatenate(c) for c in zip(*parts, strict=True)]
     every = Innovations(*columns)
 
@@ -105,20 +118,24 @@ def analyse_balanced(
         change, error = (
             np.reshape(a, grid.shape) / factors[kind] for a in (increments[kind], found[kind][1])
         )
+        alone, stated = statistics.alone(kind, factors[kind]), completed(screening.reports.error)
+        if stated is not None:
+            alone = replace(alone, observation_std=float(np.median(stated)))
         results[name] = FieldAnalysis(
             background=field,
             values=field.values + change,
             error=np.where(np.isnan(field.values), np.nan, error),
             times=times,
-            reach=reach,
+            _reach=reach,
             method=method,
             iterations=iterations,
-            used=screening.reports,
+            reports=screening.given,
             weights=np.ones(len(screening.reports)),
-            left_out=screening.left_out,
-            statistics=statistics.alone(kind, factors[kind]),
+            reasons=screening.reasons,
+            _statistics=alone,
+            _stated=stated is not None,
             fitted=True,
-            extras=statistics.settings(factor),
+            _extras=statistics.settings(factor),
         )
     return results
 

@@ -45,7 +45,7 @@ def fit_model_error(
     first, later = (innovations.take(innovations.times == step) for step in (begin, end))
     observe = Interpolate(grid, np.column_stack([later.lat, later.lon]))
     problem = increment_problem(
-        grid, first, statistics.background_error(grid), statistics.observation_std**2
+        grid, first, statistics.background_error(grid), statistics.noise(first)
     )
     draws = normal_draws(
         (problem.background_error.control_structure, first.values, later.values), _TWINS
@@ -67,7 +67,7 @@ def fit_model_error(
         return fit_statistics(sample, known, width, profile=statistics.profile)
 
     total = fit((later.values - real)[None], None)
-    noise = statistics.observation_std * draws[2]
+    noise = statistics.noise(later) ** 0.5 * draws[2]
     excess = total.background_std**2 - fit(twins + noise, total.length).background_std ** 2
     # Less than this could be chance, with so few twins.
     if excess < total.background_std**2 / 4:

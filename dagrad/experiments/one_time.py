@@ -20,8 +20,8 @@ from dagrad.covariance.zonal import is_affordable
 from dagrad.diagnostics.sites import Innovations
 from dagrad.diagnostics.statistics import Statistics
 from dagrad.errors import InputError
+from dagrad.experiments.fields import Field
 from dagrad.experiments.kriging import GLOBAL_SOLVE
-from dagrad.experiments.reports import Field
 from dagrad.experiments.settings import Errors
 from dagrad.grids import LatLon
 from dagrad.observations import Interpolate
@@ -67,7 +67,7 @@ def analyse_one_time(
     method: str | None,
     radius: Sequence[float] | None,
 ) -> Increment:
-    grid, variance, count = field.grid, statistics.observation_std**2, len(innovations.values)
+    grid, variance, count = field.grid, statistics.noise(innovations), len(innovations.values)
     B = errors.background_error(statistics, field)
     problem = increment_problem(grid, innovations, B, errors.observation_error(variance))
     if method in EARLY:

@@ -8,7 +8,9 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from dagrad.errors import InputError
-from dagrad.experiments.reports import Field, Reports, Sampler, as_field
+from dagrad.experiments.fields import Field, as_field
+from dagrad.experiments.mismatch import check_order
+from dagrad.experiments.reports import Reports
 from dagrad.grids import LatLon
 
 REASONS = (
@@ -16,6 +18,7 @@ REASONS = (
     "impossible position",
     "no value",
     "no time",
+    "flagged",
     "other time",
     "outside the grid",
     "duplicate",
@@ -25,32 +28,42 @@ HOUR = np.timedelta64(3600, "s")
 NO_TIME = np.timedelta64(0, "s")
 
 
+def counted(reasons: np.ndarray) -> dict[str, int]:
+    return {reason: int((reasons == reason).sum()) for reason in REASONS}
+
+
 class Screening:
-    """The reports that are still in use, and a count of the rest by the first test they failed."""
+    """The reports that are still in use, and for each of the rest the first test that it failed.
+
+    All are in the background's units.
+    """
 
     def __init__(self, reports: Reports, background: Field | LatLon) -> None:
-        self.reports = reports
-        self.left_out: dict[str, int] = dict.fromkeys(REASONS, 0)
+        if not isinstance(reports, Reports):
+            raise InputError("For a file, a DataFrame or an xarray object, use `io.read_reports`.")
+        field = as_field(background)
+        if reports.time is not None and np.isnat(reports.time).all():
+            reports = replace(reports, time=None)
+        self.given = self.reports = reports._in(field.units)
+        self.reasons = np.full(len(reports), "", object)
+        check_order(self.given, field)
         self.drop("no position", np.isnan(reports.lat) | np.isnan(reports.lon))
-        lat, lon = self.reports.lat, self.reports.lon
-        self.drop("impossible position", (abs(lat) > 90) | (lon < -360) | (lon > 360))
+        self.drop("impossible position", ~possible(self.reports))
         self.drop("no value", ~np.isfinite(self.reports.values))
         if self.reports.time is not None:
-            undated = np.isnat(self.reports.time)
-            if undated.all():
-                self.reports = replace(self.reports, time=None)
-            else:
-                self.drop("no time", undated)
-        self.drop("outside the grid", np.isnan(self.sample(as_field(background))))
+            self.drop("no time", np.isnat(self.reports.time))
+        if self.reports.flagged is not None:
+            self.drop("flagged", self.reports.flagged)
+        self.drop("outside the grid", np.isnan(self.sample(field)))
 
     def sample(self, field: Field) -> np.ndarray:
-        return Sampler(field.grid, self.reports.lat, self.reports.lon)(field.values)
+        return field.at(self.reports.lat, self.reports.lon)
 
     def drop(self, reason: str, unwanted: Bool[np.ndarray, " p"]) -> None:
-        self.left_out[reason] += int(unwanted.sum())
+        self.reasons[np.flatnonzero(self.reasons == "")[unwanted]] = reason
         self.reports = self.reports.take(~unwanted)
         if not len(self.reports):
-            counts = ", ".join(f"{why}: {n}" for why, n in self.left_out.items() if n)
+            counts = ", ".join(f"{why}: {n}" for why, n in counted(self.reasons).items() if n)
             raise InputError(
                 f"There is no usable observation ({counts or 'no rows'}). Check the columns, "
                 "the times, and that the grid covers the stations."
@@ -61,12 +74,20 @@ class Screening:
         if times is None or self.reports.time is None:
             slots = lag = np.zeros(len(self.reports), int)
         else:
-            slots = np.searchsorted(times[:-1] + np.diff(times) / 2, self.reports.time)
+            slots = nearest_of(times, self.reports.time)
             lag = abs(self.reports.time - times[slots])
             self.drop("other time", far := np.asarray(lag > reach))
             slots, lag = slots[~far], lag[~far].astype(int)
         self.drop("duplicate", repeated := _repeated(self.reports, slots, lag))
         return slots[~repeated]
+
+
+def possible(reports: Reports) -> Bool[np.ndarray, " p"]:
+    return (abs(reports.lat) <= 90) & (abs(reports.lon) <= 360)
+
+
+def nearest_of(times: np.ndarray, moments: np.ndarray) -> Int[np.ndarray, " p"]:
+    return np.searchsorted(times[:-1] + np.diff(times) / 2, moments)
 
 
 def _repeated(reports: Reports, slots: np.ndarray, lag: np.ndarray) -> Bool[np.ndarray, " p"]:

@@ -10,7 +10,7 @@ from dagrad import covariance, observations
 from dagrad.covariance.base import Covariance
 from dagrad.diagnostics.statistics import Statistics
 from dagrad.errors import InputError
-from dagrad.experiments.reports import Field, regrid
+from dagrad.experiments.fields import Field, regrid
 from dagrad.linalg.checks import check_choice
 
 _LAWS = {

@@ -11,11 +11,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from dagrad.analysis.driver import analyse
 from dagrad.analysis.variational import Var4D
 from dagrad.covariance import Matern52, Spatial
-from dagrad.experiments.dynamics import GRAVITY
-from dagrad.experiments.reports import Sampler
+from dagrad.experiments.fields import Sampler
 from dagrad.forecast import trajectory
 from dagrad.grids import LatLon
-from dagrad.grids.base import EARTH_RADIUS
+from dagrad.grids.base import EARTH_RADIUS, GRAVITY
 from dagrad.models import Barotropic
 from dagrad.observations import Interpolate
 from dagrad.observations.instrument import Observations

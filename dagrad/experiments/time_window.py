@@ -16,9 +16,9 @@ from dagrad.diagnostics.sites import Apart, Innovations, places
 from dagrad.diagnostics.statistics import Statistics
 from dagrad.errors import AnalysisError
 from dagrad.experiments.dynamics import Dynamics
+from dagrad.experiments.fields import Field, Sampler
 from dagrad.experiments.model_error import normal_draws, wander
 from dagrad.experiments.one_time import Increment
-from dagrad.experiments.reports import Field, Sampler
 from dagrad.experiments.settings import Errors
 from dagrad.forecast import Model, trajectory
 from dagrad.grids import LatLon
@@ -49,19 +49,20 @@ def _observations(
     """
     steps, row = np.unique(innovations.times, return_inverse=True)
     points = np.column_stack([innovations.lat, innovations.lon])
-    sites, column = np.unique(
-        np.column_stack([points, _rank(points, row)]), axis=0, return_inverse=True
-    )
+    keys = np.column_stack([points, statistics.noise(innovations), _rank(points, row)])
+    sites, column = np.unique(keys, axis=0, return_inverse=True)
     operator = Interpolate(grid, sites[:, :2])
     values = np.full((len(steps), len(sites)), np.nan)
     values[row, column.ravel()] = innovations.values
-    variances = np.full(len(sites), statistics.observation_std**2)
+    variances = sites[:, 2]
 
     # A strong constraint has nowhere else to put the model's error than in R.
     error = variances
     gaussian = errors.error_law == "gaussian"
     if model_error is not None and gaussian and solves_directly(len(steps), len(sites)):
-        error = Dense(model_error.matrix(Apart(places(sites[:, 0], sites[:, 1]))))
+        error = Dense(
+            model_error.matrix(Apart(places(sites[:, 0], sites[:, 1], error=variances**0.5)))
+        )
     elif model_error is not None:
         error = variances + model_error.std_at(sites[:, 0]) ** 2
     values += Sampler(grid, sites[:, 0], sites[:, 1])(background)

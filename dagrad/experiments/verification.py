@@ -6,9 +6,10 @@ import numpy as np
 
 from dagrad.diagnostics.gross_errors import gross_errors
 from dagrad.diagnostics.sites import Innovations
-from dagrad.experiments.reports import Reports, Sampler
+from dagrad.experiments.mismatch import check_units
+from dagrad.experiments.reports import Reports, completed
 from dagrad.experiments.result import FieldAnalysis
-from dagrad.experiments.screening import Screening
+from dagrad.experiments.screening import Screening, counted
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,31 +28,33 @@ def verify(analysis: FieldAnalysis, reports: Reports) -> Verification:
     Gross errors are judged among these reports alone, never by the analysis under test.
     """
     screening = Screening(reports, analysis.background)
-    slots = screening.assign(analysis.times, analysis.reach)
+    slots = screening.assign(analysis.times, analysis._reach)
     kept, change, each = screening.reports, analysis._bounds, np.arange(len(slots))
 
     def at_times(values: np.ndarray) -> np.ndarray:
         return values.reshape(-1, len(slots))[slots, each]
 
     before, y = screening.sample(analysis.background), change.forward(kept.values)
+    on_grid = at_times(analysis.at(kept.lat, kept.lon)[0])
+    check_units(kept, on_grid, analysis.values, analysis.background.units)
     departures = Innovations(kept.lat, kept.lon, y - change.forward(before), slots)
-    rejected = gross_errors(departures, replace(analysis.statistics, vertical_length=None))
+    rejected = gross_errors(departures, replace(analysis._statistics, vertical_length=None))
     screening.drop("gross error", rejected)
 
     def rmse(values: np.ndarray) -> float:
         return float(np.sqrt(np.mean((kept.values - values)[~rejected] ** 2)))
 
     z, error, noise = analysis._at(kept)
+    if (stated := completed(kept.error)) is not None:
+        noise = change.unspread(y, stated)
     inside = (
         None if error is None else abs(y - at_times(z)) <= 1.645 * np.hypot(at_times(error), noise)
     )
     return Verification(
         count=len(screening.reports),
-        left_out=screening.left_out,
+        left_out=counted(screening.reasons),
         background_rmse=rmse(before),
         analysis_rmse=rmse(change.inverse(at_times(z))),
-        grid_rmse=rmse(
-            at_times(Sampler(analysis.background.grid, kept.lat, kept.lon)(analysis.values))
-        ),
+        grid_rmse=rmse(on_grid),
         within_90=None if inside is None else float(inside[~rejected].mean()),
     )

@@ -34,7 +34,8 @@ def cross(outer: Stencil, inner: Stencil, inner_count: int) -> Stencil:
     p = len(outer.inside)
     indices = outer.indices[:, :, None] * inner_count + inner.indices[:, None, :]
     weights = outer.weights[:, :, None] * inner.weights[:, None, :]
-    return Stencil(indices.reshape(p, -1), weights.reshape(p, -1), outer.inside & inner.inside)
+    shape = p, indices.shape[1] * indices.shape[2]
+    return Stencil(indices.reshape(shape), weights.reshape(shape), outer.inside & inner.inside)
 
 
 class Regular(Mesh):

@@ -1,8 +1,18 @@
-"""Files: tables of reports and netCDF fields in, CF netCDF and xarray out."""
+"""Files, DataFrames and xarray objects: observations and fields in, analyses and tables out."""
 
 from dagrad.io.background import read_background, read_ensemble
-from dagrad.io.output import write_analysis
-from dagrad.io.reports import read_reports
-from dagrad.io.runs import to_xarray
+from dagrad.io.dart import read_dart
+from dagrad.io.departures import to_dataframe
+from dagrad.io.observations import read_reports, read_series
+from dagrad.io.output import to_xarray, write_analysis
 
-__all__ = ["read_background", "read_ensemble", "read_reports", "to_xarray", "write_analysis"]
+__all__ = [
+    "read_background",
+    "read_dart",
+    "read_ensemble",
+    "read_reports",
+    "read_series",
+    "to_dataframe",
+    "to_xarray",
+    "write_analysis",
+]

@@ -1,100 +1,167 @@
-"""Fields from netCDF."""
+"""Backgrounds and ensembles."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, NamedTuple
 
-import cf_xarray  # noqa: F401  (adds the `.cf` accessor)
 import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
+from dagrad import limits
 from dagrad.errors import InputError
-from dagrad.experiments.reports import Field, regrid
+from dagrad.experiments.fields import Field, Native, check_size, gridded, regrid
+from dagrad.experiments.scattered import Scattered
+from dagrad.experiments.units import Conversion, conversion
 from dagrad.grids import LatLon
+from dagrad.io.coordinates import arrangement, check_wind, located
+from dagrad.io.datasets import label, named, opened, units_of, values_of
+from dagrad.io.selection import Choice, Level, choose, valid_times
 from dagrad.linalg.checks import naming
-from dagrad.paths import existing
+
+
+class Origin(NamedTuple):
+    """How a field lay in its file, so that results go back onto the same coordinates."""
+
+    path: Path | None
+    template: xr.DataArray
+    dims: tuple  # the horizontal ones, in the order of our arrays
+    columns: np.ndarray | None  # the grid's column for each of the file's; None if scattered
+    bounds: dict[Any, xr.Variable]
+    attrs: dict[str, Any]
+    time: np.datetime64 | None
 
 
 @dataclass(frozen=True, kw_only=True)
 class FileField(Field):
-    """A field that remembers its file, so that results go back onto the same coordinates."""
-
-    source: Path
-    template: xr.DataArray  # as in the file, with dimensions (latitude, longitude)
-    columns: np.ndarray  # the grid's column for each of the file's
+    _origin: Origin
 
 
-def read_background(path: str | Path, variable: str | None = None) -> Field:
-    """One latitude-longitude field, by default the only one. Other dimensions must be of 1."""
-    return _fields(path, variable, several=False)[0]
+def read_background(
+    source: Any,
+    variable: str | None = None,
+    *,
+    time: Any = None,
+    level: Level | None = None,
+    member: int | str | None = None,
+    select: Mapping[str, Any] | None = None,
+    units: str | None = None,
+) -> Field:
+    """One field, by default the only one, from netCDF, GRIB, Zarr or an xarray object.
+
+    A field on any but a latitude-longitude grid comes with one that covers it, to analyse on. The
+    result is written back onto its own points.
+
+    Args:
+        time, level, member: which, where there are several. Pressures are in hPa, and the member
+            may be "mean".
+        select: the same for other dimensions, by name.
+        units: in place of what the source says.
+    """
+    return field_of(source, variable, Choice(time, level, member, select or {}), units)
 
 
-def read_ensemble(path: str | Path, variable: str, grid: LatLon) -> Float[np.ndarray, "N lat lon"]:
-    """The fields along a variable's one further dimension, interpolated to a grid."""
-    fields = _fields(path, variable, several=True)
-    return regrid(np.stack([field.values for field in fields]), fields[0].grid, grid)
+def read_ensemble(
+    source: Any,
+    variable: str | None,
+    like: Field,
+    *,
+    time: Any = None,
+    level: Level | None = None,
+    select: Mapping[str, Any] | None = None,
+) -> Float[np.ndarray, "N lat lon"]:
+    """The members of a variable, or if it has none its times, in the grid and units of `like`."""
+    return members_of(source, variable, like, Choice(time, level, None, select or {}))
 
 
-def _fields(path: str | Path, variable: str | None, several: bool) -> list[FileField]:
-    path = existing(path)
-    try:
-        with xr.open_dataset(path, engine="netcdf4", decode_times=False) as dataset:
-            array = _variable(dataset, variable, path).load()
-    except (OSError, RuntimeError) as error:
+def field_of(source: Any, variable: str | None, choice: Choice, units: str | None = None) -> Field:
+    values, place, stated, origin = _read(source, variable, choice, several=False)
+    if isinstance(place, LatLon):
+        return FileField(place, values, units or stated, _origin=origin)
+    check_size((grid := place.covering_grid()).size)
+    extras = {"_native": Native(place, values), "_origin": origin}
+    return FileField(grid, gridded(place, values, grid), units or stated, **extras)
+
+
+def members_of(source: Any, variable: str | None, like: Field, choice: Choice) -> np.ndarray:
+    values, place, units, _ = _read(source, variable, choice, several=True)
+    limits.check_memory(100 * len(values) * like.grid.size, "The ensemble", "Use fewer members.")
+    with naming(label(source)):
+        values = (conversion(units, like.units) or Conversion())(values)
+    onto = like.grid
+    values = (
+        regrid(values, place, onto) if isinstance(place, LatLon) else gridded(place, values, onto)
+    )
+    # A field that is wholly missing is no member.
+    values = values[~np.isnan(values).all((1, 2))]
+    if like._native is not None:
+        values = np.where(np.isnan(values).any(0), 0, values)
+    if len(values) < 2 or np.isnan(values[:, ~np.isnan(like.values)]).any():
+        raise InputError(f"{label(source)} needs two members or more that cover the background.")
+    return values
+
+
+def _read(
+    source: Any, variable: str | None, choice: Choice, several: bool
+) -> tuple[np.ndarray, LatLon | Scattered, str | None, Origin]:
+    with opened(source) as groups:
+        array, dataset = _variable(list(groups.values()), variable, choice, label(source))
+        where = f"{array.name} in {label(source)}"
+        if array.dtype.kind not in "biuf":
+            raise InputError(f"{where} holds {array.dtype}, not numbers.")
+        array, lat, lon = located(array, dataset, where)
+        dims = tuple(dict.fromkeys([*array[lat].dims, *array[lon].dims]))[-2:]
+        check_size(int(np.prod([array.sizes[dim] for dim in dims])))
+        array = choose(array, dims, choice, where, several)
+        limits.check_memory(32 * array.size, f"Reading {where}", "Save a part of it.")
+        array = array.load()
+        names = {array[name].attrs.get("bounds") for name in array.coords if array[name].ndim}
+        bounds = {
+            name: dataset[name].variable.load() for name in names if name in dataset.variables
+        }
+    values = values_of(array.transpose(..., *dims))
+    if np.isnan(values).all():
+        raise InputError(f"{where} is wholly missing here. Choose another time or level.")
+    with naming(where):
+        place, kept, columns = arrangement(array[lat], array[lon], dims)
+    if kept is None and array[lat].ndim == 2:
+        check_wind(array, where)
+    values = values.reshape(*values.shape[: -len(dims)], -1) if kept is None else values[..., kept]
+    valid = valid_times(array)
+    time: Any = None if valid is None or valid.ndim else valid.to_numpy().astype("M8[s]")[()]
+    path = Path(source) if isinstance(source, str | Path) else None
+    origin = Origin(path, array, dims, columns, bounds, dict(dataset.attrs), time)
+    return values, place, units_of(array), origin
+
+
+def _variable(
+    datasets: list[xr.Dataset], variable: str | None, choice: Choice, source: str
+) -> tuple[xr.DataArray, xr.Dataset]:
+    pairs = [(dataset[name], dataset) for dataset in datasets for name in dataset.data_vars]
+    rank = max((array.ndim for array, _ in pairs), default=0)
+    fields = [
+        array for array, _ in pairs if array.ndim >= min(rank, 2) and array.dtype.kind in "biuf"
+    ]
+    fields = [a for a in fields if not str(a.name).endswith(("bnds", "bounds"))]
+    found = fields if variable is None else named([array for array, _ in pairs], variable)
+    for key, value in choice.select.items():
+        found = [a for a in found if str(a.attrs.get(f"GRIB_{key}", value)) == str(value)]
+    if len(found) > 1 and choice.level is not None:
+        found = [a for a in found if "isobaricInhPa" in a.coords] or found
+    if len(found) == 1:
+        return next(pair for pair in pairs if pair[0] is found[0])
+    names = ", ".join(dict.fromkeys(str(array.name) for array in found or fields))
+    if not found and variable is not None:
         raise InputError(
-            f"{path} is not a readable netCDF file; is it cut short? {error}"
-        ) from None
-    lat, lon = _axis(array, "latitude", path), _axis(array, "longitude", path)
-    extra = {name: size for name, size in array.sizes.items() if name not in (lat.dims + lon.dims)}
-    long = [name for name, size in extra.items() if size != 1]
-    if several and len(long) != 1:
-        raise InputError(f"{array.name} in {path} needs one dimension of members, but has {extra}.")
-    if long and not several:
-        raise InputError(
-            f"{array.name} in {path} has more dimensions than latitude and longitude: {extra}. "
-            "Save the one time and level to use as its own file."
+            f"{source} has no variable {variable!r}. It has: {names:.900}. To pair a column with a "
+            f"field of another name, give --variable {variable}=FIELD."
         )
-    array = array.squeeze([name for name in extra if name not in long]).transpose(
-        *long, *lat.dims, *lon.dims
-    )
-    kept, columns = _eastward(lon.to_numpy().astype(float))
-    with naming(str(path)):
-        grid = LatLon(lat.to_numpy(), lon.to_numpy()[kept])
-    values = array.to_numpy()[..., kept].astype(float).reshape(-1, *grid.shape)
-    values[~(abs(values) < 9e36)] = np.nan  # netCDF's default fill, where none is declared
-    units = array.attrs.get("units")
-    origin = {"source": path, "template": array, "columns": columns}
-    return [FileField(grid, each, units and str(units), **origin) for each in values]
-
-
-def _variable(dataset: xr.Dataset, variable: str | None, path: Path) -> xr.DataArray:
-    names = [str(name) for name in dataset.data_vars]
-    if variable is None:
-        if len(fields := [name for name in names if dataset[name].ndim > 1]) != 1:
+    for key in ("typeOfLevel", "stepType", "dataType", "gridType"):
+        kinds = sorted({str(array.attrs.get(f"GRIB_{key}")) for array in found})
+        if len(kinds) > 1 and "," not in names:
             raise InputError(
-                f"{path} must hold one field, or be FILE:NAME. It has: {', '.join(names)}."
+                f"{source} has several {names}. "
+                f"Choose with --select {key}=VALUE: {', '.join(kinds)}."
             )
-        variable = fields[0]
-    alike = [name for name in names if name.casefold() == variable.casefold()]
-    if variable not in names and len(alike) != 1:
-        raise InputError(f"{path} has no variable {variable!r}. It has: {', '.join(names)}.")
-    return dataset[variable if variable in names else alike[0]]
-
-
-def _axis(array: xr.DataArray, kind: str, path: Path) -> xr.DataArray:
-    by_name = [name for name in array.coords if str(name).lower() in (kind, kind[:3])]
-    for name in [*array.cf.coordinates.get(kind, []), *by_name]:
-        if array[name].ndim == 1:
-            return array[name]
-    raise InputError(
-        f"{array.name} in {path} has no one-dimensional {kind}; its dimensions are {array.dims}. "
-        "Regrid it to latitude and longitude."
-    )
-
-
-def _eastward(lon: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The columns that run east without repeats, and the place of each column among them."""
-    circle, kept, columns = np.unique(lon.round(4) % 360, return_index=True, return_inverse=True)
-    gaps = np.diff(circle, prepend=circle[-1] - 360)
-    start = gaps.argmax() if gaps.max() > 1.01 * np.median(gaps) else columns[0]
-    return np.roll(kept, -start), (columns - start) % len(kept)
+    raise InputError(f"Name one field of {source}. It has: {names or 'none':.900}.")

@@ -12,7 +12,7 @@ from dagrad.errors import InputError
 from dagrad.filters.run import Run
 from dagrad.grids import LatLon, Layered, Regular, SpherePoints
 from dagrad.grids.base import Grid
-from dagrad.io.output import CF_AXES
+from dagrad.io.analyses import CF_AXES
 
 FORMAT_VERSION = 1
 _STATES = ("mean", "spread", "forecast_mean", "forecast_spread", "ensemble")
@@ -24,13 +24,8 @@ _OTHERS = {
 }
 
 
-def to_xarray(run: Run, grid: Grid | None = None) -> xr.Dataset:
-    """All that a run kept, along a dimension `step`. Save it with `to_netcdf`.
-
-    A field of a pytree state adds its key to the name, as in `mean_u`. Fields that have the
-    shape of `grid` take its coordinates. Missing observations are NaN.
-    """
-    if not isinstance(run, Run) or run.steps.ndim != 1:
+def run_dataset(run: Run, grid: Grid | None) -> xr.Dataset:
+    if run.steps.ndim != 1:
         raise InputError("to_xarray takes one run; of a batch, convert each and use `xr.concat`.")
     axes, coords = ((), {}) if grid is None else _axes(grid)
     data: dict[str, Any] = {}

@@ -5,14 +5,15 @@ from matplotlib.figure import Figure
 
 from dagrad.adjoint.report import Report
 from dagrad.errors import InputError
+from dagrad.plot.style import panels
 
 
 def plot_taylor(report: Report) -> Figure:
     """The remainder against the step, for each input. Right code falls as h², and wrong as h."""
     if not report.taylor:
         raise InputError("This check ended before its Taylor test; print the report to see why.")
-    figure = Figure(figsize=(7.5, 5), layout="constrained")
-    axes, lines, labels = figure.subplots(), [], []
+    figure, ((axes,),) = panels(1, 1, (7.5, 5))
+    lines, labels = [], []
     axes.set(xscale="log", yscale="log", xlabel="step h, as a share of each value")
     axes.set_ylabel("|f(x + h dx) − f(x) − h J dx|, relative")
     ends = []

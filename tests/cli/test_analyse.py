@@ -54,6 +54,7 @@ def test_a_dirty_table_is_counted_analysed_verified_and_drawn(run, tmp_path):
         "impossible position": 1,
         "no value": 1,
         "no time": 0,
+        "flagged": 0,
         "other time": 1,
         "outside the grid": 1,
         "duplicate": 1,

@@ -1,0 +1,145 @@
+"""`dagrad analyse` onto a grid."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dagrad import experiments, io
+from dagrad.cli import options
+from dagrad.cli.request import Request, given
+from dagrad.cli.summary import Outcome, as_text, summarise
+from dagrad.errors import InputError
+from dagrad.experiments import Field, Reports
+from dagrad.experiments.fields import as_field, region_grid
+from dagrad.experiments.height_and_wind import balanced_names
+from dagrad.experiments.screening import Screening, one_time
+from dagrad.experiments.units import factor_to
+from dagrad.io.background import field_of, members_of
+from dagrad.io.selection import Choice
+from dagrad.linalg.checks import naming
+
+
+def run(request: Request, progress: Callable[[str], None]) -> Outcome:
+    reading, start, on_grid = request.reading, request.start, request.on_grid
+    method, verify = request.solving.method, request.results.verify
+    fields = options.columns_and_fields(request.variables)
+    timing = {
+        "time": options.moment(reading.time),
+        "window": options.duration(reading.window, "--window"),
+    }
+    level = options.numbers(reading.level, "--level", "LEVEL or LOW,HIGH", counts=(1, 2))
+    box = options.numbers(start.region, "--region", "SOUTH,NORTH,WEST,EAST in degrees")
+    grid = region_grid(*box, resolution=start.resolution or 0) if box else None
+
+    def read(path: Any) -> dict[str, Reports]:
+        return {
+            name: io.read_reports(
+                path, name, level=level, **options.for_reader(reading, name, fields)
+            )
+            for name in fields
+        }
+
+    reports, withheld = read(request.observations), read(verify) if verify else {}
+    select = options.pairs(start.select, "--select", "DIMENSION=VALUE")
+    likely = _likely_time(next(iter(reports.values())), **timing)
+    choice = Choice(start.background_time, level, start.member, select, likely)
+    starts = {
+        name: grid
+        or field_of(
+            start.background, field, choice, options.units_for(start.background_units, name, fields)
+        )
+        for name, field in fields.items()
+    }
+    for source, tables in ((request.observations, reports), (verify, withheld)):
+        for name, table in tables.items():
+            with naming(f"{source}, {name}"):
+                Screening(table, starts[name])
+
+    settings, analyses = _settings(request), {}
+    tied = [] if on_grid.balance == "none" else balanced_names(starts, fields)
+    if settings or on_grid.ensemble or method not in (None, "oi", "3dvar", "psas", "blue"):
+        tied = []
+    if on_grid.balance == "geostrophic" and not tied:
+        raise InputError(
+            "Balance needs the variables z, u and v, a background that states the units of z, and "
+            "fitted Gaussian statistics at one time."
+        )
+    if tied:
+        analyses = experiments.analyse_balanced(
+            {name: reports[name] for name in tied},
+            {name: as_field(starts[name]) for name in tied},
+            method=method,
+            progress=progress,
+            **timing,
+        )
+    for name in (name for name in reports if name not in tied):
+        like = as_field(starts[name], reports[name].units)
+        analyses[name] = experiments.analyse_reports(
+            reports[name],
+            starts[name],
+            method=method,
+            ensemble=on_grid.ensemble and members_of(on_grid.ensemble, fields[name], like, choice),
+            ensemble_weight=on_grid.ensemble_weight,
+            error_samples=on_grid.error_samples,
+            progress=lambda message, name=name: progress(f"{name}: {message}"),
+            **timing,
+            **settings,
+        )
+    analyses, summaries = {name: analyses[name] for name in reports}, {}
+    for name, analysis in analyses.items():
+        with naming(str(verify)):
+            scores = experiments.verify(analysis, withheld[name]) if verify else None
+        summaries[name] = summarise(analysis, scores, reports[name].units)
+    chosen = {*given(on_grid), *given(request.solving)}
+    text = "\n\n".join(as_text(name, summary, chosen) for name, summary in summaries.items())
+    return Outcome(analyses, summaries, text)
+
+
+def _likely_time(reports: Reports, time: Any, window: Any) -> np.datetime64 | None:
+    """The background's time, if the user or the reports leave no doubt."""
+    if time is not None:
+        return np.datetime64(time, "s")
+    if reports.time is None or not (dated := ~np.isnat(reports.time)).any():
+        return None
+    times, reach = one_time(reports := reports.take(dated), None, window)
+    return times[0] if np.mean(abs(reports.time - times) <= reach) > 0.9 else None  # type: ignore
+
+
+def _settings(request: Request) -> dict[str, Any]:
+    """The arguments of `analyse_reports` that the user chose."""
+    on_grid, solving = request.on_grid, request.solving
+    radii = options.numbers(on_grid.radius, "--radius", "KM,KM,…", counts=range(1, 100))
+    settings = {
+        "model": options.load_model(solving.model),
+        "weak": solving.weak or None,
+        "time_step": options.duration(solving.time_step, "--time-step"),
+        "forecast": options.duration(solving.forecast, "--forecast"),
+        "background_std": options.number(solving.background_error, "--background-error"),
+        "observation_std": options.number(solving.observation_error, "--observation-error"),
+        "correlation": on_grid.correlation,
+        "length": _metres(on_grid.length_scale),
+        "terrain": _terrain(on_grid.terrain),
+        "lapse_rate": None if on_grid.lapse_rate is None else on_grid.lapse_rate / 1000,
+        "vertical_length": _metres(on_grid.vertical_scale),
+        "error_law": None if on_grid.error_law == "gaussian" else on_grid.error_law,
+        "bounds": options.numbers(on_grid.bounds, "--bounds", "LOWER,UPPER"),
+        "coasts": on_grid.coasts or None,
+        "anisotropy": options.numbers(on_grid.anisotropy, "--anisotropy", "RATIO,ANGLE"),
+        "length_factor": (file := options.field_file(on_grid.length_factor))
+        and io.read_background(*file),
+        "half_width": _metres(on_grid.half_width),
+        "radius": radii and [1000 * each for each in radii],
+    }
+    return {name: value for name, value in settings.items() if value is not None}
+
+
+def _terrain(text: str | None) -> Field | None:
+    if (file := options.field_file(text)) is None:
+        return None
+    field = io.read_background(*file)
+    return field._mapped(lambda values: (factor_to("m", field.units) or 1) * values)
+
+
+def _metres(km: float | None) -> float | None:
+    return None if km is None else 1000 * km

@@ -1,0 +1,97 @@
+"""`dagrad analyse` on time series with no position."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from dagrad import experiments, io
+from dagrad.cli import options
+from dagrad.cli.request import Request, given
+from dagrad.cli.summary import Outcome, block, figure
+from dagrad.errors import InputError
+from dagrad.experiments import Series, SeriesAnalysis
+from dagrad.experiments.screening import counted
+from dagrad.experiments.units import Conversion, conversion
+
+
+def run(request: Request, progress: Callable[[str], None]) -> Outcome:
+    solving, in_time, verify = request.solving, request.in_time, request.results.verify
+    names = list(dict.fromkeys(request.variables))
+
+    def read(path: Any) -> dict[str, Series]:
+        return {
+            n: io.read_series(path, n, **options.for_reader(request.reading, n, names))
+            for n in names
+        }
+
+    def each(text: str | None, option: str) -> Any:
+        return options.numbers(text, option, "numbers with commas between", counts=range(1, 10**6))
+
+    series, withheld = read(request.observations), read(verify) if verify else {}
+    if in_time.operator is not None and options.model_file(in_time.operator) is None:
+        raise InputError(f"--operator must be FILE.py:NAME, not {in_time.operator!r}.")
+    analysis = experiments.analyse_series(
+        series,
+        options.load_model(solving.model),
+        method=solving.method,
+        operator=options.load_model(in_time.operator),
+        initial=each(in_time.initial, "--initial"),
+        time_step=_length(solving.time_step, "--time-step"),
+        forecast=_length(solving.forecast, "--forecast"),
+        background_std=each(solving.background_error, "--background-error"),
+        observation_std=each(solving.observation_error, "--observation-error"),
+        model_std=each(in_time.model_error, "--model-error"),
+        weak=solving.weak,
+        members=in_time.members,
+        inflation=in_time.inflation,
+        seed=in_time.seed,
+        progress=progress,
+    )
+    summaries = {name: _summary(analysis, name, withheld.get(name)) for name in names}
+    chosen = {*given(solving), *given(in_time)}
+    text = "\n\n".join(_as_text(name, summary, chosen) for name, summary in summaries.items())
+    return Outcome(analysis, summaries, text)
+
+
+def _length(text: str | None, option: str) -> Any:
+    with suppress(TypeError, ValueError):
+        return float(text)  # type: ignore
+    return options.duration(text, option)
+
+
+def _summary(analysis: SeriesAnalysis, name: str, other: Series | None) -> dict[str, Any]:
+    own, dated = analysis.series[name], analysis.times.dtype.kind == "M"
+    reasons = own._reasons()
+    return {
+        "method": analysis.method,
+        "times": [f"{time}Z" if dated else float(time) for time in analysis.times[[0, -1]]],
+        "units": own.units,
+        "used": int((reasons == "").sum()),
+        "left_out": counted(reasons),
+        "statistics": analysis.settings(name),
+        "fitted": list(analysis.fitted),
+        "verification": other and _scores(analysis, name, other),
+    }
+
+
+def _scores(analysis: SeriesAnalysis, name: str, other: Series) -> dict[str, float]:
+    values = (conversion(other.units, analysis.series[name].units) or Conversion())(other.values)
+    misses = np.full((2, 1), np.nan)
+    if other.time.dtype == analysis.times.dtype:
+        both = analysis.background[name], analysis.values[name]
+        misses = np.array([values - analysis._at(other.time, each) for each in both])
+    if not (misses := misses[:, ~np.isnan(misses[1])]).size:
+        raise InputError(f"--verify has no value of {name} at a time of the analysis.")
+    before, after = np.sqrt(np.mean(misses**2, axis=1)).tolist()
+    return {"count": misses.shape[1], "background_rmse": before, "analysis_rmse": after}
+
+
+def _as_text(name: str, summary: dict[str, Any], chosen: set[str]) -> str:
+    rows = []
+    for key, value in summary["statistics"].items():
+        origin = "fitted" if key in summary["fitted"] else "given" if key in chosen else "assumed"
+        shown = value if isinstance(value, str) else ", ".join(map(figure, np.ravel(value)))
+        rows.append((key.replace("_", " "), f"{shown} ({origin})"))
+    return block(name, summary, rows)

@@ -1,0 +1,147 @@
+"""Time series with no position, and how their times become model steps."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from dagrad import limits
+from dagrad.errors import InputError
+from dagrad.experiments.reports import check_errors, completed
+from dagrad.experiments.screening import as_duration
+
+_MAX_STEPS = 10**7
+
+
+@dataclass(frozen=True, kw_only=True)
+class Series:
+    """One variable through time. NaN and NaT mark what is missing.
+
+    Attributes:
+        time: UTC as `datetime64`, or plain numbers.
+        error: each value's standard deviation.
+    """
+
+    time: np.ndarray
+    values: Float[np.ndarray, " k"]
+    error: Float[np.ndarray, " k"] | None = None
+    units: str | None = None
+
+    def __post_init__(self) -> None:
+        counted = np.asarray(self.time).dtype.kind in "iuf"
+        for name, kind in {
+            "values": float,
+            "time": float if counted else "M8[s]",
+            "error": float,
+        }.items():
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, column := np.asarray(getattr(self, name), kind))
+                if column.ndim != 1 or column.shape != self.values.shape:
+                    raise InputError(
+                        f"{name} has shape {column.shape} and values has {self.values.shape}; "
+                        "both must be (k,)."
+                    )
+        check_errors(self.error, self.values)
+
+    def _reasons(self) -> np.ndarray:
+        """Why each row cannot be used, or ""."""
+        keys = np.column_stack([self.time.astype(float), self.values])
+        reasons = np.full(len(keys), "duplicate", object)
+        reasons[np.unique(keys, axis=0, return_index=True)[1]] = ""
+        reasons[np.isnan(self.time)] = "no time"
+        reasons[~np.isfinite(self.values)] = "no value"
+        return reasons
+
+
+class Clock(NamedTuple):
+    """Step i is at `start` + i `step`. A step in months follows the calendar."""
+
+    start: Any
+    step: Any
+
+    @classmethod
+    def of(cls, times: np.ndarray, step: Any) -> "Clock":
+        times = np.unique(times[~np.isnan(times)])
+        dated, gaps = times.dtype.kind == "M", np.diff(times)
+        if step is not None:
+            clock = cls(times[0], _like(times, step, "time step"))
+            if not clock.step.astype(float) > 0:
+                raise InputError("The time step must be positive, and for dates a second or more.")
+        elif not len(gaps):
+            clock = cls(times[0], np.timedelta64(3600, "s") if dated else np.float64(1))
+        elif (
+            dated
+            and np.timedelta64(28, "D") <= gaps.min()
+            and (gaps != gaps[0]).any()
+            and (months := np.diff(times.astype("M8[M]"))).all()
+            and np.ptp(times - times.astype("M8[M]")) <= np.timedelta64(3, "D")
+        ):
+            clock = cls(times[0], np.gcd.reduce(months.astype(int)) * np.timedelta64(1, "M"))
+        else:
+            exact = np.round(gaps / gaps.min())
+            if (abs(gaps / gaps.min() - exact) > 0.01).any():
+                raise InputError(
+                    f"The times are uneven, {gaps.min()} to {gaps.max()} apart. Give the length "
+                    "of a model step with --time-step, and each value goes to the nearest."
+                )
+            clock = cls(times[0], gaps.min() if dated else gaps.sum() / exact.sum())
+        cure = "Use a longer time step, or correct a stray time."
+        limits.check_count(int(clock.steps(times[-1:])[0]), _MAX_STEPS, "model steps", cure)
+        return clock
+
+    @property
+    def _monthly(self) -> bool:
+        return self.step.dtype == "m8[M]"
+
+    def steps(self, times: np.ndarray) -> Int[np.ndarray, " k"]:
+        if self._monthly:
+            return (times.astype("M8[M]") - self.start.astype("M8[M]")) // self.step
+        return np.floor((times - self.start) / self.step + 0.5).clip(-1e18, 1e18).astype(int)
+
+    def times(self, steps: Int[np.ndarray, " k"]) -> np.ndarray:
+        if not self._monthly:
+            return self.start + steps * self.step
+        months = (first := self.start.astype("M8[M]")) + steps * self.step
+        last_day = months + 1 - np.timedelta64(1, "D")
+        return np.minimum(months + (self.start - first), last_day.astype("M8[s]"))
+
+    def ahead(self, lead: Any) -> int:
+        """The steps that a forecast of this length takes."""
+        if lead is None:
+            return 0
+        end = self.start + _like(np.array([self.start]), lead, "forecast")
+        count = int(self.steps(np.array([end]))[0])
+        limits.check_count(count, _MAX_STEPS, "model steps", "Shorten the forecast.")
+        return count
+
+
+def _like(times: np.ndarray, length: Any, name: str) -> Any:
+    dated = times.dtype.kind == "M"
+    if dated != isinstance(length, timedelta | np.timedelta64):
+        wanted = "dates, so give a duration such as 12h" if dated else "plain numbers, so give one"
+        raise InputError(f"The times are {wanted} for the {name}.")
+    if not dated and not 0 <= length < np.inf:
+        raise InputError(f"The {name} must be finite, and not negative.")
+    return as_duration(length) if dated else np.float64(length)
+
+
+def tabulated(
+    series: Mapping[str, Series], clock: Clock, steps: Int[np.ndarray, " k"], stated: bool
+) -> tuple[Float[np.ndarray, "k p"], Float[np.ndarray, "k p"]]:
+    """The values at each step, and their variances: as stated, or for an error of 1.
+
+    Several values at one step count as their weighted mean, which for Gaussian errors is exact.
+    """
+    total, weight = np.zeros((2, len(steps), len(series)))
+    for i, each in enumerate(series.values()):
+        used = each._reasons() == ""
+        error = completed(each.error) if stated else None
+        precision = np.ones(used.sum()) if error is None else error[used] ** -2.0
+        rows = np.searchsorted(steps, clock.steps(each.time[used]))
+        np.add.at(weight[:, i], rows, precision)
+        np.add.at(total[:, i], rows, precision * each.values[used])
+    variances = 1 / np.where(weight > 0, weight, 1)
+    return np.where(weight > 0, total * variances, np.nan), variances

@@ -1,0 +1,188 @@
+"""Analyses as xarray datasets that follow CF."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import dagrad
+from dagrad.errors import InputError
+from dagrad.experiments.fields import Field
+from dagrad.experiments.reports import Reports
+from dagrad.experiments.result import FieldAnalysis
+from dagrad.experiments.series_analysis import SeriesAnalysis
+from dagrad.io.background import FileField, Origin
+from dagrad.io.coordinates import grid_mapping
+from dagrad.io.selection import role_of
+
+FORMAT_VERSION = 1
+CF_AXES = (
+    {"standard_name": "latitude", "units": "degrees_north"},
+    {"standard_name": "longitude", "units": "degrees_east"},
+)
+# Attributes that were true of the background's values or file, and are not of ours.
+_STALE = re.compile(
+    r"_.*|valid_(min|max|range)|actual_range|missing_value|scale_factor|add_offset|coordinates"
+    r"|number_of_significant_digits|ancillary_variables|cell_measures|grid_mapping|GRIB_missingValue"
+)
+
+
+def fields_dataset(analyses: Mapping[str, FieldAnalysis], points: Reports | None) -> xr.Dataset:
+    parts = [_field(_legal(name), analysis, points) for name, analysis in analyses.items()]
+    try:
+        dataset = xr.merge(parts, join="exact", compat="no_conflicts", combine_attrs="override")
+    except (xr.MergeError, ValueError) as error:
+        raise InputError(f"These analyses cannot share a file; write each alone. {error}") from None
+    return _stamped(dataset, _origin(next(iter(analyses.values())).background).attrs)
+
+
+def series_dataset(analysis: SeriesAnalysis) -> xr.Dataset:
+    data: dict[str, Any] = {}
+    for name, series in analysis.series.items():
+        units, key = {"units": series.units} if series.units else {}, _legal(name)
+        record = {"method": analysis.method, "ancillary_variables": f"{key}_error"}
+        values, error = analysis.values[name], analysis.error[name]
+        own = {"long_name": name} | units | record | analysis.settings(name)
+        data |= _three(key, ("time",), values, values - analysis.background[name], error, own)
+    key = "model_state" if "state" in data else "state"
+    data[key] = ("time", "entry"), analysis.state, {"long_name": "the model's state"}
+    data[f"{key}_error"] = (
+        ("time", "entry"),
+        analysis.state_error,
+        {"long_name": "its standard error"},
+    )
+    dated = analysis.times.dtype.kind == "M"
+    attrs = {"standard_name" if dated else "long_name": "time"}
+    return _stamped(xr.Dataset(data, {"time": ("time", analysis.times, attrs)}), {})
+
+
+def _legal(name: str) -> str:
+    return re.sub(r"^(?=\W)", "v", re.sub(r"[/\x00-\x1f]", "_", name.strip()))
+
+
+def _kept(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    plain = {
+        k: v if np.asarray(v).dtype.kind in "iuf" and np.ndim(v) < 2 else str(v)
+        for k, v in attrs.items()
+        if not _STALE.fullmatch(k)
+    }
+    return {k: v for k, v in plain.items() if (k, str(v)) != ("standard_name", "unknown")}
+
+
+def _stamped(dataset: xr.Dataset, inherited: Mapping[str, Any]) -> xr.Dataset:
+    own = {
+        "Conventions": "CF-1.10",
+        "title": "Analysis",
+        "source": f"dagrad {dagrad.__version__}",
+        "dagrad_format_version": np.int32(FORMAT_VERSION),
+    }
+    renamed = {"title": "background_title", "source": "background_source"}
+    dataset.attrs = {renamed.get(k, k): v for k, v in _kept(inherited).items()} | own
+    return dataset
+
+
+def _origin(field: Field) -> Origin:
+    if isinstance(field, FileField):
+        return field._origin
+    axes = zip(("lat", "lon"), (field.grid.lat, field.grid.lon), CF_AXES, strict=True)
+    template = xr.DataArray(field.values, {k: (k, v.round(9), cf) for k, v, cf in axes})
+    return Origin(None, template, template.dims, np.arange(field.grid.shape[1]), {}, {}, None)
+
+
+def _coordinates(origin: Origin) -> dict[Any, xr.Variable]:
+    template, coords = origin.template, {}
+    for key, coordinate in template.coords.items():
+        # The background's own time is not the analysis's.
+        if coordinate.ndim or role_of(template, key) != "time":
+            attrs = _kept(coordinate.attrs)
+            if attrs.get("bounds") not in origin.bounds:
+                attrs.pop("bounds", None)
+            if key in origin.dims and origin.columns is not None:
+                attrs = CF_AXES[origin.dims.index(key)] | attrs
+            is_mapping = "grid_mapping_name" in attrs or "crs_wkt" in attrs
+            values = np.int32(0) if is_mapping else coordinate.to_numpy()
+            coords[key] = xr.Variable(coordinate.dims, values, attrs)
+    return coords
+
+
+def _three(
+    name: str, dims: tuple, values: np.ndarray, increment: np.ndarray, error: Any, attrs: dict
+) -> dict[str, Any]:
+    shared = {key: attrs[key] for key in ("units", "grid_mapping") if key in attrs}
+    data = {name: (dims, values, attrs)}
+    for suffix, array, what in (
+        ("increment", increment, "analysis minus background"),
+        ("error", error, "standard error of the analysis"),
+    ):
+        if array is not None:
+            data[f"{name}_{suffix}"] = (
+                dims,
+                array,
+                shared | {"long_name": f"{attrs['long_name']}: {what}"},
+            )
+    return data
+
+
+def _field(name: str, analysis: FieldAnalysis, points: Reports | None) -> xr.Dataset:
+    field, lead = analysis.background, ("time",) * (analysis.values.ndim - 2)
+    origin = _origin(field)
+    template, coords = origin.template, _coordinates(origin)
+    if analysis.times is not None:
+        times = analysis.times if lead else analysis.times[0]
+        coords["time"] = xr.Variable(lead, times, {"standard_name": "time"})
+
+    def placed(values: Any) -> Any:
+        if values is None or origin.columns is not None:
+            return None if values is None else values[..., origin.columns]
+        return values.reshape(*values.shape[:-1], *(template.sizes[dim] for dim in origin.dims))
+
+    attrs = {"long_name": name} | _kept(template.attrs) | _record(analysis, origin)
+    attrs |= {"units": field.units} if field.units else {}
+    if analysis.error is not None:
+        attrs["ancillary_variables"] = f"{name}_error"
+    mapping = grid_mapping(template, xr.Dataset(coords))
+    attrs |= {"grid_mapping": mapping} if mapping else {}
+    before, after, error = map(placed, analysis._natively())
+    if name in coords:
+        raise InputError(f"The variable {name!r} has the name of a coordinate; rename its column.")
+    data = _three(name, (*lead, *origin.dims), after, after - before, error, attrs)
+    dataset = xr.Dataset(data, coords).transpose(*lead, *template.dims)
+    dataset = dataset.reset_coords(mapping) if mapping else dataset
+    dataset = dataset.assign({k: (v.dims, v.to_numpy()) for k, v in origin.bounds.items()})
+    if points is not None:
+        dataset = dataset.merge(_at_points(name, analysis, points, lead, attrs))
+    return dataset
+
+
+def _at_points(
+    name: str, analysis: FieldAnalysis, points: Reports, lead: tuple, attrs: dict
+) -> xr.Dataset:
+    found, data = analysis.at(points.lat, points.lon, points.elevation), {}
+    units = {key: attrs[key] for key in ("units",) if key in attrs}
+    for suffix, values, what in zip(
+        ("", "_error"), found, ("analysis", "standard error"), strict=True
+    ):
+        if values is not None:
+            own = {"long_name": f"{attrs['long_name']}: {what} at the points"} | units
+            data[f"{name}_points{suffix}"] = (*lead, "point"), values, own
+    described = {"lat": CF_AXES[0], "lon": CF_AXES[1], "elevation": {"units": "m"}, "station": {}}
+    coords = {
+        f"point_{key}": ("point", getattr(points, key), own)
+        for key, own in described.items()
+        if getattr(points, key) is not None
+    }
+    return xr.Dataset(data, coords)
+
+
+def _record(analysis: FieldAnalysis, origin: Origin) -> dict[str, Any]:
+    """How the analysis was made."""
+    known = {"background_file": origin.path and origin.path.name, "background_time": origin.time}
+    return {
+        "method": analysis.method,
+        "observations_used": np.int32(len(analysis.used)),
+        "observations_left_out": ", ".join(f"{why}: {n}" for why, n in analysis.left_out.items()),
+        **{key: str(value) for key, value in known.items() if value is not None},
+        **analysis.settings(),
+    }

@@ -1,0 +1,185 @@
+"""DART's observation sequences, as text or as Fortran's binary records."""
+
+import re
+import struct
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from dagrad.errors import InputError
+from dagrad.io.formats import contents, format_of, reading
+from dagrad.io.headings import plain
+from dagrad.io.table import Column, Table
+
+_MISSING = -888888
+_WORST_QC = 3  # DART's own default for the quality control that comes with the data
+_VERTICAL = {
+    -2: "undefined",
+    -1: "surface",
+    1: "level",
+    2: "pressure",
+    3: "height",
+    4: "scale height",
+}
+_UNITS = {"TEMPERATURE": "K", "WIND_COMPONENT": "m s-1", "SPECIFIC_HUMIDITY": "kg kg-1"}
+
+
+class _Sequence(NamedTuple):
+    kinds: dict[int, str]
+    names: list[str]  # of the copies, then of the quality controls
+    declared: int
+    rows: list[tuple[list[float], tuple[float, ...], int, int, int, float]]
+
+
+def read_dart(path: str | Path) -> pd.DataFrame:
+    """A row for each observation of an `obs_seq` file, text or binary.
+
+    The columns are `kind`, `time`, `error` (a standard deviation), and either `location` on the
+    unit circle or `lat` and `lon` in degrees with `vertical` and `vertical_kind`. Each copy and
+    quality control follows under its own name, with NaN where it is missing.
+    """
+    if format_of(path := Path(path)) not in ("DART", "text"):
+        raise InputError(f"{path} is not a DART observation sequence.")
+    raw = contents(path)
+    with reading(path, "DART"):
+        found = _text(raw.decode("latin-1")) if raw.lstrip().startswith(b"obs") else _binary(raw)
+        if len(found.rows) != found.declared:
+            raise EOFError(f"it holds {len(found.rows)} of {found.declared} observations")
+        if not found.rows:
+            raise InputError(f"{path} holds no observations.")
+        copies, places, kinds, seconds, days, variances = map(
+            np.array, zip(*found.rows, strict=True)
+        )
+    columns: dict[str, Any] = {
+        "kind": [found.kinds.get(kind, f"STATE_{-kind}") for kind in kinds],
+        "time": np.datetime64("1601-01-01", "s") + (86400 * days + seconds).astype("m8[s]"),
+        "error": np.sqrt(np.where(variances > 0, variances, np.nan)),
+    }
+    if places.shape[1] == 1:
+        columns["location"] = places[:, 0]
+    else:
+        columns |= {"lat": np.rad2deg(places[:, 1]).clip(-90, 90), "lon": np.rad2deg(places[:, 0])}
+        columns |= {
+            "vertical": places[:, 2],
+            "vertical_kind": list(map(_VERTICAL.get, places[:, 3])),
+        }
+    copies = np.where(copies == _MISSING, np.nan, copies)
+    return pd.DataFrame(columns | dict(zip(found.names, copies.T, strict=True)))
+
+
+def dart_table(path: Path, variable: str | None) -> Table:
+    """The observations of one kind, or of all whose kind ends in this name."""
+    frame = read_dart(path)
+    if "location" in frame:
+        raise InputError(
+            f"{path} has places on a circle, not on Earth. In Python, `io.read_dart` reads it."
+        )
+    kinds, wanted = sorted(set(frame.kind)), plain(variable or "")
+    wanted = {"t": "temperature", "u": "u_wind_component", "v": "v_wind_component"}.get(
+        wanted, wanted
+    )
+    chosen = [k for k in kinds if plain(k) == wanted] or [
+        k for k in kinds if plain(k).endswith(f"_{wanted}") or not variable
+    ]
+    if not chosen:
+        raise InputError(f"{path} has no kind {variable!r}. It has: {', '.join(kinds)}.")
+    frame = frame.loc[frame.kind.isin(chosen)]
+    names = list(frame.columns[7:])
+    values = next((name for name in names if "observation" in name.lower()), None)
+    if values is None:
+        raise InputError(f"{path} has no observed values. Its copies are: {', '.join(names)}.")
+    units = next((unit for end, unit in _UNITS.items() if chosen[0].endswith(end)), None)
+    units = (
+        None
+        if re.search("SEA|ARGO|FLOAT|XBT|CTD|MOORING|BOTTLE|GLIDER|DRIFTER", chosen[0])
+        else units
+    )
+    vertical, kind = frame.vertical.to_numpy(), frame.vertical_kind.to_numpy()
+    columns = [Column(name, frame[name].to_numpy()) for name in ("time", "lat", "lon", "error")]
+    columns.append(Column(variable or "values", frame[values].to_numpy(), units))
+    if (kind == "surface").any():
+        columns.append(Column("elevation", np.where(kind == "surface", vertical, np.nan)))
+    for name, unit in (("pressure", "Pa"), ("height", "m"), ("level", None)):
+        if (kind == name).any():
+            columns.append(Column("level", np.where(kind == name, vertical, np.nan), unit))
+            break
+    quality = [name for name in names if re.search("QC|(?<!DART )quality control", name, re.I)]
+    if quality:
+        columns.append(Column("flagged", frame[quality[0]].to_numpy() > _WORST_QC))
+    return Table(str(path), columns)
+
+
+def _text(text: str) -> _Sequence:
+    header, *entries = re.split(r"\n *OBS +\d+ *\r?\n", text)
+    lines = [line.strip() for line in header.strip().splitlines()]
+    at = 3 + int(lines[2])
+    kinds = {int(line.split()[0]): line.split()[1] for line in lines[3:at]}
+    copies, flags, count, _ = map(int, re.findall(r"\d+", lines[at] + lines[at + 1]))
+    names, rows = lines[at + 2 : at + 2 + copies + flags], []
+    if not text.endswith("\n"):
+        raise EOFError("its last line has no end")
+    for entry in entries:
+        values, definition = entry.split("obdef")
+        place, rest = (part.split() for part in definition.split("kind", 1))
+        if place[0] not in ("loc1d", "loc3d"):
+            raise InputError(f"Of DART's locations dagrad reads loc1d and loc3d, not {place[0]}.")
+        # Some kinds keep metadata of their own between their number and the time.
+        numbers = [
+            float(word.replace("D", "E")) for word in values.split()[: len(names)] + place[1:]
+        ]
+        time = int(rest[-3]), int(rest[-2])
+        own, where = numbers[: len(names)], tuple(numbers[len(names) :])
+        rows.append((own, where, int(rest[:-3][0]), *time, float(rest[-1].replace("D", "E"))))
+    return _Sequence(kinds, names, count, rows)
+
+
+def _binary(raw: bytes) -> _Sequence:
+    order = "<" if raw[0] else ">"
+    records = list(_records(raw, order))
+
+    def ints(record: bytes) -> tuple[int, ...]:
+        return struct.unpack(f"{order}{len(record) // 4}i", record)
+
+    def real(record: bytes) -> float:
+        return struct.unpack(order + ("d" if len(record) == 8 else "f"), record)[0]
+
+    at = 3 + ints(records[2])[0]
+    kinds = {ints(record[:4])[0]: record[4:].decode().strip() for record in records[3:at]}
+    copies, flags, count, _ = ints(records[at])
+    width = copies + flags
+    names = [record.decode("latin-1").strip() for record in records[at + 1 : at + 1 + width]]
+    at, rows = at + width + 2, []
+    while at < len(records):
+        values, (_, place, kind) = records[at : at + width], records[at + width : at + width + 3]
+        size = len(values[0]) if values else 8
+        where = (
+            (real(place),)
+            if len(place) == size
+            else (
+                *(real(place[i * size : (i + 1) * size]) for i in range(3)),
+                *ints(place[3 * size :]),
+            )
+        )
+        # With metadata of unknown length, the end is known by the next entry's links and place.
+        at += width + 5
+        shape = [size] * width + [12, len(place), 4]
+        while at < len(records) and list(map(len, records[at : at + width + 3])) != shape:
+            at += 1
+        seconds, days = ints(records[at - 2])
+        rows.append(
+            ([*map(real, values)], where, *ints(kind), seconds, days, real(records[at - 1]))
+        )
+    return _Sequence(kinds, names, count, rows)
+
+
+def _records(raw: bytes, order: str) -> Iterator[bytes]:
+    at = 0
+    while at < len(raw):
+        end = at + 4 + struct.unpack_from(f"{order}I", raw, at)[0]
+        if raw[end : end + 4] != raw[at : at + 4]:
+            raise EOFError(f"the record at byte {at} has no end")
+        yield raw[at + 4 : end]
+        at = end + 4

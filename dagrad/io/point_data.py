@@ -1,0 +1,139 @@
+"""Point data in pandas and xarray objects, netCDF files and JEDI's IODA layout."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dagrad.errors import InputError
+from dagrad.io.datasets import named, names_of, units_of, values_of
+from dagrad.io.table import Column, Table, check_rows
+from dagrad.io.times import decoded
+
+_WORST_QC = 3
+
+
+def from_frame(frame: pd.DataFrame | pd.Series, source: str) -> Table:
+    units = frame.attrs.get("units")
+    frame = frame.to_frame() if isinstance(frame, pd.Series) else frame
+    if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) and frame.index.name is None:
+        frame = frame.rename_axis("time")
+    shown = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    frame = frame.reset_index(shown) if shown else frame
+    check_rows(len(frame), source)
+    columns = []
+    for name, cells in frame.items():
+        if isinstance(cells.dtype, pd.PeriodDtype):
+            cells = cells.dt.to_timestamp()
+        if pd.api.types.is_numeric_dtype(cells):
+            array = cells.to_numpy(float, na_value=np.nan)
+        elif pd.api.types.is_datetime64_dtype(cells):
+            array = cells.to_numpy()
+        else:
+            array = _text(cells.astype(object).where(cells.notna(), "").to_numpy())
+        columns.append(
+            Column(str(name), array, units.get(name) if isinstance(units, dict) else None)
+        )
+    return Table(source, columns)
+
+
+def from_groups(groups: Mapping[str, xr.Dataset], source: str, variable: str | None) -> Table:
+    if "/ObsValue" in groups and "/MetaData" in groups:
+        return _ioda(groups, source, variable)
+    root = next(iter(groups.values()))
+    if any(str(name).endswith("@MetaData") for name in root.variables):  # IODA's first layout
+        older: dict[str, Any] = {}
+        for name in root.variables:
+            own, _, group = str(name).partition("@")
+            older.setdefault(f"/{group}", xr.Dataset())[own] = root[name]
+        return _ioda(older, source, variable)
+    arrays = [group[name] for group in groups.values() for name in group.variables]
+    target = _target(arrays, source, variable or "lat")
+    holder = next(g for g in groups.values() if target.name in g.variables)
+    holder = _unragged(holder, target.dims)
+    companions = [holder[name] for name in holder.variables]
+    table = Table(source, _columns(companions, target, source))
+    for name in str(target.attrs.get("ancillary_variables", "")).split():
+        if name in holder and "standard_error" in holder[name].attrs.get("standard_name", ""):
+            table.roles = {"error": name}
+    return table
+
+
+def _target(arrays: list[xr.DataArray], source: str, variable: str) -> xr.DataArray:
+    found = named(arrays, variable) or (named(arrays, "latitude") if variable == "lat" else [])
+    if len(found) != 1:
+        names = ", ".join(str(array.name) for array in found or arrays)
+        raise InputError(
+            f"{source} has {len(found) or 'no'} variable{'s' * bool(found)} {variable!r}. "
+            f"It has: {names:.900}."
+        )
+    return found[0]
+
+
+def _unragged(dataset: xr.Dataset, dims: tuple) -> xr.Dataset:
+    """CF's ragged arrays, with each station's details repeated for each of its observations."""
+    for name in list(dataset.variables):
+        array = dataset[name]
+        if (sample := array.attrs.get("sample_dimension")) in dims and array.ndim == 1:
+            owner = np.repeat(np.arange(array.size), array.to_numpy().astype(int))
+            dataset = dataset.isel({array.dims[0]: xr.Variable(sample, owner)})
+    for name in list(dataset.variables):
+        array = dataset[name]
+        if (instance := array.attrs.get("instance_dimension")) in dataset.dims:
+            dataset = dataset.isel({instance: array.variable.astype(int)})
+    return dataset
+
+
+def _columns(arrays: list[xr.DataArray], target: xr.DataArray, source: str) -> list[Column]:
+    """Whatever varies along the target's dimensions alone, spread over all of them."""
+    check_rows(target.size, source)
+    columns = []
+    for array in arrays:
+        if not set(array.dims) <= set(target.dims):
+            continue
+        units, aliases = units_of(array), names_of(array)
+        if array.dtype.kind in "biuf":
+            cells = values_of(array)
+            if (
+                " since " in (units or "")
+                and "time" in " ".join([str(array.name), *aliases]).lower()
+            ):
+                cells = decoded(cells, units or "", array.attrs.get("calendar", "standard"))
+                units = None
+        else:
+            cells = array.to_numpy() if array.dtype.kind == "M" else _text(array.to_numpy())
+        spread = xr.Variable(array.dims, cells).set_dims(dict(target.sizes)).to_numpy().ravel()
+        spread = spread.astype(object) if cells.dtype == object else spread
+        columns.append(Column(str(array.name), spread, units, aliases))
+    return columns
+
+
+def _text(cells: np.ndarray) -> np.ndarray:
+    words = (c.decode(errors="replace") if isinstance(c, bytes) else str(c) for c in cells.ravel())
+    return np.array([word.partition("\0")[0].strip() for word in words], object).reshape(
+        cells.shape
+    )
+
+
+def _ioda(groups: Mapping[str, xr.Dataset], source: str, variable: str | None) -> Table:
+    meta, values = groups["/MetaData"], groups["/ObsValue"]
+    observed = [values[name] for name in values.data_vars]
+    target = _target(observed, source, variable) if variable else meta["latitude"]
+    if target.size != target.shape[0]:
+        raise InputError(
+            f"{target.name} in {source} has several channels. Take one in xarray, and pass that."
+        )
+    arrays = [meta[name] for name in meta.data_vars if name != target.name]
+    for group, role in (("/ObsError", "error"), ("/PreQC", "flagged")):
+        if target.name in (own := groups.get(group, {})):
+            array = own[target.name]  # type: ignore
+            arrays.append((array > _WORST_QC if role == "flagged" else array).rename(role))
+    table = Table(source, _columns([target, *arrays], target, source))
+    height, ground = table.find("height"), table.role("elevation")
+    surface = height and ground and not (abs(height.cells - ground.cells) > 100).any()
+    level, near_ground = table.find("pressure", "air_pressure"), str(target.name).endswith("M")
+    if level and level.heading != target.name and not surface and not near_ground:  # as in …At2M
+        table.roles = {"level": level.heading}
+    return table

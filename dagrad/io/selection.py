@@ -1,0 +1,200 @@
+"""Picking one time, level and member from a variable that has many."""
+
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dagrad.errors import InputError
+from dagrad.experiments.units import factor_to
+from dagrad.io.datasets import units_of
+from dagrad.io.times import decoded
+
+Level: TypeAlias = float | tuple[float, float]
+
+_ROLES = {
+    "member": r"number|members?|realization|ens\w*|mem",
+    "time": r"\w*time\w*|t|date|month|year|day|step|season",
+    "level": r"\w*lev\w*|isobaric\w*|hybrid|pressure|height\w*|depth\w*|alt\w*|z|sigma|bottom_top",
+}
+_OPTIONS = {"time": "--background-time", "level": "--level", "member": "--member"}
+
+
+class Choice(NamedTuple):
+    time: Any = None
+    level: Level | None = None
+    member: Any = None
+    select: Mapping[str, Any] = {}
+    likely_time: np.datetime64 | None = None  # to take if there are several, and it is among them
+
+
+def in_hpa(levels: np.ndarray, units: str | None) -> np.ndarray:
+    return levels * ((units != "hPa" and factor_to("hPa", units)) or 1)
+
+
+def at_level(levels: np.ndarray, level: Level) -> np.ndarray:
+    low, high = np.min(level), np.max(level)
+    return (levels >= low - 1e-5 * abs(low)) & (levels <= high + 1e-5 * abs(high))
+
+
+def listed(values: np.ndarray) -> str:
+    if values.dtype.kind == "M":
+        words = [word.removesuffix(":00") for word in values.astype("M8[s]").astype(str)]
+    else:
+        words = [f"{v:g}" if values.dtype.kind == "f" else str(v) for v in values]
+    return ", ".join(words if len(words) <= 24 else [*words[:10], "…", *words[-3:]])
+
+
+def role_of(array: xr.DataArray, name: Any) -> str | None:
+    attrs = array[name].attrs if name in array.coords else {}
+    if (name in array.coords and _dates(array[name]) is not None) or attrs.get("axis") == "T":
+        return "time"
+    if attrs.get("axis") == "Z" or "positive" in attrs:
+        return "level"
+    words = [str(name).lower(), attrs.get("standard_name", "")]
+    found = (r for r, form in _ROLES.items() if any(re.fullmatch(form, word) for word in words))
+    return next(found, None)
+
+
+def valid_times(array: xr.DataArray) -> xr.Variable | None:
+    """A forecast's valid time comes before its start."""
+    ranks = {"valid_time": 0, "time": 1}
+    for name in sorted(array.coords, key=lambda name: ranks.get(str(name), 2)):
+        if (dates := _dates(array[name])) is not None:
+            return xr.Variable(array[name].dims, dates.astype("M8[s]"))
+    return None
+
+
+def _dates(coordinate: xr.DataArray) -> np.ndarray | None:
+    values, units = coordinate.to_numpy(), units_of(coordinate) or ""
+    if values.dtype.kind == "M":
+        return values
+    with suppress(ValueError):  # such as 30 February
+        if " since " in units and values.dtype.kind in "iuf":
+            calendar = coordinate.attrs.get("calendar", "standard")
+            return decoded(values.astype(float), units, calendar)
+        if values.dtype == object and values.size and hasattr(values.flat[0], "isoformat"):
+            return np.array([v.isoformat() for v in values.flat], "M8[s]").reshape(values.shape)
+    return None
+
+
+def choose(
+    array: xr.DataArray, horizontal: tuple, choice: Choice, where: str, several: bool = False
+) -> xr.DataArray:
+    """Down to the horizontal dimensions, and with `several`, one more of members or times."""
+    for name, wanted in choice.select.items():
+        if name in array.dims:
+            array = _pick(array, name, wanted, where)
+        elif name not in array.coords and f"GRIB_{name}" not in array.attrs:
+            raise InputError(f"{where} has no dimension {name!r}; it has {array.dims}.")
+
+    def others(role: str | None = None) -> list[Any]:
+        long = [d for d, size in array.sizes.items() if d not in horizontal and size != 1]
+        return [d for d in long if role is None or role_of(array, d) == role]
+
+    if choice.level is not None:
+        array = _at_level(array, horizontal, choice.level, where)
+    for name in others("member") if choice.member is not None and not several else []:
+        array = _pick(array, name, choice.member, where)
+    if not several or others("member"):
+        array = _at_time(array, others("time"), choice, where)
+    spare = (others("member") or others("time") or [d for d in others() if not role_of(array, d)])[
+        :1
+    ]
+    if open_ := [name for name in others() if not (several and name in spare)]:
+        raise InputError(
+            f"{where} has more than one field. "
+            + " ".join(dict.fromkeys(_candidates(array, name) for name in open_))
+        )
+    if several and not spare:
+        raise InputError(f"{where} needs a dimension of members or times, but has {array.dims}.")
+    return array.squeeze([d for d in array.dims if d not in (*horizontal, *others())])
+
+
+def _labels(array: xr.DataArray, name: Any) -> np.ndarray:
+    """A dimension's coordinate, or its index from 0 if it has none."""
+    values = array[name].to_numpy()
+    if role_of(array, name) == "level" and values.dtype.kind in "iuf":
+        return in_hpa(values.astype(float), units_of(array[name]))
+    if values.dtype.kind == "m":
+        return values / np.timedelta64(1, "h")
+    dates = _dates(array[name])
+    return values if dates is None else dates
+
+
+def _candidates(array: xr.DataArray, name: Any) -> str:
+    role, valid = role_of(array, name), valid_times(array)
+    labels = _labels(array, name)
+    if role == "time" and valid is not None and name in valid.dims:
+        labels = np.unique(valid.to_numpy())
+    what = role or name
+    option = _OPTIONS.get(role or "", f"--select {name}=VALUE")
+    mean = ", or mean" if role == "member" else ""
+    return f"Choose a {what} with {option}: {listed(labels)}{mean}."
+
+
+def _moment(wanted: Any) -> np.datetime64 | None:
+    if isinstance(wanted, int | float) or not re.match(r"\d{4}-\d", str(wanted)):
+        return None
+    with suppress(ValueError):
+        return pd.to_datetime(wanted, utc=True).tz_localize(None).to_datetime64().astype("M8[s]")
+    return None
+
+
+def _pick(array: xr.DataArray, name: Any, wanted: Any, where: str) -> xr.DataArray:
+    if wanted == "mean" if isinstance(wanted, str) else False:
+        return array.mean(name, keep_attrs=True, skipna=False)
+    labels, raw = _labels(array, name), array[name].to_numpy()
+    hits = labels.astype(str) == str(wanted)
+    if (moment := _moment(wanted)) is not None and labels.dtype.kind == "M":
+        hits = labels == moment
+    for numeric in (each for each in (labels, raw) if each.dtype.kind in "iuf" and not hits.any()):
+        with suppress(ValueError, TypeError):
+            hits = at_level(numeric, float(wanted))
+    if hits.sum() != 1:
+        raise InputError(f"{where} has no one {name} {wanted}. {_candidates(array, name)}")
+    return array.isel({name: hits.argmax()})
+
+
+def _at_level(array: xr.DataArray, horizontal: tuple, level: Level, where: str) -> xr.DataArray:
+    for name in dict.fromkeys([*array.dims, *array.coords]):
+        if name in horizontal or role_of(array, name) != "level" or array[name].ndim > 1:
+            continue
+        if (name not in array.dims and array[name].ndim) or array[name].dtype.kind not in "iuf":
+            continue
+        if array[name].size == 1 and not factor_to("hPa", units_of(array[name])):
+            continue  # such as 2 m, which says nothing against a pressure
+        labels = np.atleast_1d(_labels(array, name))
+        if (hits := at_level(labels, level)).sum() != 1:
+            shown = listed(np.atleast_1d(np.asarray(level, float)))
+            raise InputError(
+                f"{where} has no one level at {shown}. Choose with --level: {listed(labels)}."
+            )
+        return array.isel({name: hits.argmax()}) if name in array.dims else array
+    return array
+
+
+def _at_time(array: xr.DataArray, dims: list[Any], choice: Choice, where: str) -> xr.DataArray:
+    valid = valid_times(array)
+    moment = choice.likely_time if choice.time is None else _moment(choice.time)
+    if valid is not None and moment is not None:
+        hits = np.argwhere(np.atleast_1d(valid.to_numpy() == moment))
+        if len(hits) == 1:
+            return array.isel(dict(zip(valid.dims, hits[0], strict=False)))
+        if choice.time is None:
+            return array
+        if len(hits):
+            last = valid.dims[-1]
+            raise InputError(
+                f"{where} has {len(hits)} fields valid at {moment}. Choose one with "
+                f"--select {last}=VALUE: {listed(_labels(array, last)[hits[:, -1]])}."
+            )
+        raise InputError(
+            f"{where} has no field at {moment}. Choose a time with --background-time: "
+            f"{listed(np.unique(valid.to_numpy()))}."
+        )
+    return _pick(array, dims[0], choice.time, where) if dims and choice.time is not None else array

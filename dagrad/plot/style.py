@@ -1,0 +1,38 @@
+"""What the pictures share."""
+
+import io
+from typing import Any
+
+from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
+
+# Okabe and Ito's colours, which people with any common colour blindness can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+LINES = ("-", "--", "-.", ":")
+
+
+class Picture(Figure):
+    """A figure that a notebook shows without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(buffer := io.BytesIO(), format="png", dpi=90)
+        return buffer.getvalue()
+
+
+def panels(
+    rows: int, columns: int, size: tuple[float, float], **options: Any
+) -> tuple[Figure, Any]:
+    figure = Picture(figsize=size, layout="constrained")
+    grid = figure.subplots(rows, columns, squeeze=False, **options)
+    for axes in grid.flat:
+        axes.set_prop_cycle(cycler(color=COLOURS))
+    return figure, grid
+
+
+def literal(text: object) -> str:
+    """Users' words, which Matplotlib must not take for mathematics, or hide from a legend."""
+    return str(text).replace("$", r"\$").lstrip("_")
+
+
+def labelled(quantity: str, units: str | None) -> str:
+    return literal(f"{quantity} ({units})" if units else quantity)
