@@ -1,23 +1,24 @@
+import gc
 import os
 from pathlib import Path
+
+# The tests run side by side, and threads that spin while they wait would slow each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.quick import compile_quickly
+
 jax.config.update("jax_enable_x64", True)
+gc.set_threshold(200_000, 50, 1000)  # tracing makes many objects, and few cycles
 
 # The command would otherwise keep compiled programs in the home folder.
 jax.config.update("jax_enable_compilation_cache", False)
 
-# Tests of small problems spend their time compiling. Those on real data run the command in
-# its own process, with the compiler as users have it.
-jax.config.update("jax_disable_most_optimizations", True)
-if jax.__version__.startswith("0.10."):
-    flags = os.environ.get("XLA_FLAGS", "")
-    os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
-    jax.devices()
-    os.environ["XLA_FLAGS"] = flags
+# Tests on real data run the command in its own process, with the compiler as users have it.
+compile_quickly()
 
 settings.register_profile(
     "quick",

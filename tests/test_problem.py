@@ -61,8 +61,6 @@ def test_bad_input_is_named_at_construction(mistake, message):
 def test_a_method_refuses_what_it_would_ignore():
     with pytest.raises(dg.InputError, match="Use Var4D"):
         dg.analyse(problem(**WINDOW), dg.Var3D())
-    with pytest.raises(dg.InputError, match="model_error"):
-        dg.analyse(problem(**WINDOW, model_error=0.1), dg.Var4D())
 
 
 @pytest.mark.parametrize("method", [dg.Var4D(), dg.Var4D(incremental=False), dg.PSAS(), dg.BLUE()])

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 WINDOW = [2, 4, 6, 8]
-CYCLES = {"etkf": 2000, "letkf": 1000, "particle": 500}
+CYCLES = {"etkf": 2000, "letkf": 1000, "particle": 2000}
 SPIN_UP = 100
 
 
@@ -53,6 +53,11 @@ def window(n: int) -> tuple[np.ndarray, np.ndarray]:
 def cost(x: np.ndarray) -> float:
     xb, y = window(len(x))
     return float(((x - xb) ** 2).sum() + ((path(x, 8)[WINDOW] - y) ** 2).sum()) / 2
+
+
+def windows(solve: Callable[[], np.ndarray]) -> Side:
+    """Twenty separate calls, since one is shorter than a sleeping process takes to warm up."""
+    return Side(lambda: [solve() for _ in range(20)][-1], cost, 20)
 
 
 def twin(name: str) -> tuple[np.ndarray, np.ndarray]:

@@ -86,7 +86,7 @@ def model_gradient(name: str, n: int) -> Side:
 
 def var4d() -> Side:
     problem, method = _window(40), dg.Var4D(incremental=False, tolerance=1e-4)
-    return Side(lambda: np.asarray(dg.analyse(problem, method).state), cases.cost)
+    return cases.windows(lambda: np.asarray(dg.analyse(problem, method).state))
 
 
 def cycled(name: str) -> Side:

@@ -56,7 +56,7 @@ def scipy_4dvar() -> Side:
                 g = g + k
         return sum(d @ d for d in [start - xb, *misses.values()]) / 2, g + start - xb
 
-    return Side(lambda: minimize(both, xb, jac=True, method="L-BFGS-B").x, cases.cost)
+    return cases.windows(lambda: minimize(both, xb, jac=True, method="L-BFGS-B").x)
 
 
 def adao() -> Side:

@@ -37,7 +37,7 @@ class OptimalInterpolation(Method):
             unit. An observation lies at the grid point that it weighs most. Without a
             radius, one solve with all observations gives the BLUE.
         box: the width of a box, in grid points along each axis. Its points share a solve.
-        max_observations: the most that a box uses. It takes the nearest.
+        max_observations: the most that a box uses. It takes those nearest to its middle.
     """
 
     radius: float | None = eqx.field(default=None, static=True, kw_only=True)
@@ -83,9 +83,16 @@ class OptimalInterpolation(Method):
 
         def analyse_box(index: Array) -> tuple[Array, Array]:
             points = jnp.asarray(boxes)[index]
-            distance = jax.lax.stop_gradient(grid.distance(points[:, None], places, window.dtype))
-            eligible = present & (distance.min(0) <= (self.radius or math.inf))
-            a = jax.lax.top_k(jnp.where(eligible, -distance.mean(0), -jnp.inf), count)[1]
+
+            def distances(points: Array) -> Array:
+                return jax.lax.stop_gradient(grid.distance(points[:, None], places, window.dtype))
+
+            eligible = present
+            if self.radius != math.inf:
+                eligible &= distances(points).min(0) <= (self.radius or 0)
+            # The squares from two opposite corners rank places as the middle of the box would.
+            remoteness = (distances(points[np.array([0, -1])]) ** 2).sum(0).astype(jnp.float32)
+            a = jax.lax.top_k(jnp.where(eligible, -remoteness, -jnp.inf), count)[1]
             used = eligible[a]
             S = pairs.between(a[:, None], a) if table is None else table[a[:, None], a]
             S = jnp.where(used[:, None] & used, S, jnp.eye(count, dtype=S.dtype))

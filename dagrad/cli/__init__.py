@@ -13,6 +13,8 @@ from dagrad.cli.demo import demo
 from dagrad.cli.twin import twin
 from dagrad.errors import AnalysisError, InputError
 
+COMMANDS = analyse, check_adjoint, demo, twin
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The exit code is 2 for a user's mistake and 1 for a failed solve or check."""
@@ -25,14 +27,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     if isinstance(sys.stdout, TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a column's name may be in any script
-    app.command(analyse)
-    app.command(check_adjoint)
-    app.command(demo)
-    app.command(twin)
+    for command in COMMANDS:
+        app.command(command)
     try:
         app(arguments, exit_on_error=False, print_error=False)
     except (CycloptsError, InputError, OSError) as error:
         print(f"dagrad: {error}", file=sys.stderr)
+        return 2
+    except MemoryError:
+        print("dagrad: Out of memory. Use a coarser grid, or fewer observations.", file=sys.stderr)
         return 2
     except AnalysisError as error:
         print(f"dagrad: {error}", file=sys.stderr)

@@ -52,18 +52,20 @@ def gross_errors(innovations: Innovations, statistics: ErrorModel) -> Bool[np.nd
     """The leave-one-out check of Lorenc (1981), with a limit that widens in rough places.
 
     A bad value makes its neighbours look bad too. So each round drops only the worst of
-    each neighbourhood, and then tests the others again.
+    each neighbourhood, and then tests the others again. The more that prove bad, the likelier
+    a doubtful one is bad too, so beyond one in a hundred the limit narrows.
     """
     rejected = np.zeros(len(innovations.values), bool)
-    for index in innovations.by_time():
+    for every in innovations.by_time():
         for _ in range(_ROUNDS):
-            index = index[~rejected[index]]
+            index, bad = every[~rejected[every]], rejected[every].sum()
+            trust = np.clip((max(0.01 * len(every), 5) / max(bad, 1)) ** 0.25, 0.7, 1)
             if len(index) < 3:
                 break
             remaining = innovations.take(index)
             near = _neighbours(remaining, _NEIGHBOURS)
             score = _surprise(remaining, near, statistics)
-            limit = _LIMIT * np.clip(_MAD * np.median(score[near], axis=1), 1, 2)
+            limit = trust * _LIMIT * np.clip(_MAD * np.median(score[near], axis=1), 1, 2)
             failing = np.where(score > limit, score, 0)
             if not failing.any():
                 break

@@ -14,6 +14,8 @@ from dagrad.experiments.screening import Screening, counted
 
 @dataclass(frozen=True, kw_only=True)
 class Verification:
+    """The result of `verify`."""
+
     count: int
     left_out: dict[str, int]
     background_rmse: float

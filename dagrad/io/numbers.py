@@ -13,6 +13,7 @@ MISSING = {
 }
 _SENTINELS = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999, -888888)
 _TIDY = str.maketrans({"−": "-", "–": "-"} | dict.fromkeys("\xa0\u202f\u2009'’\u200b"))
+_NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # East Asian wide forms
 _DEGREES = re.compile(
     r"([NSEW])?\s*(-)?([\d.,]+)\s*(?:[°º:d ]\s*(?:([\d.,]+)\s*(?:['′’:m ]\s*"
     r"(?:([\d.,]+)\s*(?:[\"″”s]|'')?)?)?)?)?\s*([NSEW])?"
@@ -35,6 +36,7 @@ def _from_text(table: Table, column: Column, angle: bool) -> Float[np.ndarray, "
     mark = None if angle else _decimal_mark(table, column)
     values = np.full(len(column.cells), np.nan)
     for row, cell in enumerate(column.cells):
+        cell = cell if cell.isascii() else cell.translate(_NARROW)
         if cell.casefold() in MISSING:
             continue
         try:

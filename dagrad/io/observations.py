@@ -45,7 +45,7 @@ def read_reports(
         level: where there are several, one level or a (low, high) range. Pressures are in hPa.
         units: those of the values, in place of what the source says.
         columns: unusual names, as in {"lat": "y"}. The keys are lat, lon, time, date, station,
-            elevation, level, error, variance and flagged.
+            elevation, level, error, variance and flagged. "none" ignores such a column.
         sheet: of a workbook in which several have the variable.
         day_first: whether 01/02/2024 is in February, if the table does not show it.
         time_zone: of times that state none, such as "Europe/Paris" or "+01:00"; by default UTC.
@@ -109,6 +109,11 @@ def read_series(
     if time is None:
         table.roles = table.roles if time_column(table, own) else {"time": clock.heading}  # type: ignore
         time = times(table, Calendar(day_first, time_zone), own)
+    elif clock in counters and clock and len(np.unique(time)) < len(time) / 2:
+        raise InputError(
+            f"{table.source} has many rows for each {clock.heading!r}. Add a column of full times, "
+            "and name it with --column time=NAME."
+        )
     error = _errors(table, own, units)
     with naming(table.source):
         return Series(time=time, values=values, error=error, units=units)  # type: ignore
@@ -142,7 +147,8 @@ def _counted(table: Table, clock: Column) -> np.ndarray | None:
         values = numbers(table, clock)
     except InputError:
         return None
-    return None if np.nanmin(values, initial=np.inf) > 1e7 else values
+    least = 1e4 if "dat" in clock.heading.lower() else 1e7  # Excel's days, and 20240131
+    return None if np.nanmin(values, initial=np.inf) > least else values
 
 
 def _angle(table: Table, role: str) -> np.ndarray:
@@ -174,7 +180,9 @@ def _errors(table: Table, own: Column, units: str | None) -> np.ndarray | None:
 
 
 def _on_level(table: Table, reports: Reports, own: Column, level: Level | None) -> np.ndarray:
-    column = table.role("level") or _sounding_pressure(table, reports)
+    column = table.role("level")
+    if column is None and "level" not in table.roles:
+        column = _sounding_pressure(table, reports)
     every = np.ones(len(reports), bool)
     if column is None or column is own:
         return every
@@ -188,7 +196,7 @@ def _on_level(table: Table, reports: Reports, own: Column, level: Level | None) 
         raise InputError(
             f"{table.source} has {own.name} at {len(distinct)} levels, from {distinct[0]:g} to "
             f"{distinct[-1]:g}; most are at {listed(usual)}. Choose with --level LEVEL, or "
-            "--level LOW,HIGH."
+            "--level LOW,HIGH. If these are no levels, give --column level=none."
         )
     return chosen if len(distinct) else every
 

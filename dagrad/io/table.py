@@ -10,6 +10,8 @@ from dagrad import limits
 from dagrad.errors import InputError
 from dagrad.io.headings import ALIASES, plain, split_units
 
+_TOTALS = r"(grand )?(totals?|sum|summe|mean|average):?"
+
 
 @dataclass(eq=False)
 class Column:
@@ -64,7 +66,9 @@ class Table:
         return column
 
     def role(self, role: str) -> Column | None:
-        return self.require(self.roles[role]) if role in self.roles else self.find(*ALIASES[role])
+        if role not in self.roles:
+            return self.find(*ALIASES[role])
+        return None if self.roles[role] == "none" else self.require(self.roles[role])
 
     def lacks(self, name: str) -> InputError:
         cure = f" If it has another name, give --column {name}=NAME." if name in ALIASES else ""
@@ -102,9 +106,11 @@ def from_cells(
         names.pop()
     width, units = len(names), []
     if len(rows) > 1 and _are_units(rows[0][1], rows[1][1]):
-        units = [cell.strip("#()[] ") for cell in rows.pop(0)[1]]
+        units = [cell.strip("#()[] -") for cell in rows.pop(0)[1]]
     while width > 1 and rows and not any(rows[-1][1][1:]) and not is_numeric(rows[-1][1][0]):
         rows.pop()  # a note under the table
+    while rows and re.fullmatch(_TOTALS, next(filter(None, rows[-1][1])), re.I):
+        rows.pop()
     lines, kept = [], []
     for line, row in rows:
         if row[:width] == names or (row[0].startswith("#") and not any(map(is_numeric, row[1:]))):

@@ -76,7 +76,10 @@ def time_column(table: Table, besides: Column | None = None) -> Column | None:
     time = None if time is besides else time
     if date is None and year is not None and month is not None:
         date = _joined("{}-{:0>2}-{:0>2}", year, month, day or "1")
-    if time is None and hour is not None:
+    if time is None and date is None and "time" not in table.roles:
+        dated = [each for each in table.columns if _holds_dates(each)]
+        date = dated[0] if len(dated) == 1 else None
+    if time is None and date is not None and hour is not None:
         counted = minute is not None or all(len(cell) < 3 for cell in hour.text())
         time = _joined("{:0>2}:{:0>2}", hour, minute or "0") if counted else hour
     if time is not None and date is not None and date is not time:
@@ -87,6 +90,14 @@ def time_column(table: Table, besides: Column | None = None) -> Column | None:
             time = _joined("{} {}", date, Column(time.heading, np.array(cells, object), time.units))
     column, zone = time or date, table.find("time_zone", "timezone", "tz")
     return column if column is None or zone is None else _joined("{} {}", column, zone, keep=0)
+
+
+def _holds_dates(column: Column) -> bool:
+    if not column.is_text:
+        return column.cells.dtype.kind == "M"
+    cells = [cell for cell in column.cells[:100] if cell.casefold() not in MISSING]
+    form = r"[12]\d{3}[-/][01]?\d([-/]\d|$)|\d\d?([-/.])\d\d?\2[12]\d{3}\b"
+    return bool(cells) and all(re.match(form, cell) for cell in cells)
 
 
 def _as_clock(cell: str, digits: int) -> str:

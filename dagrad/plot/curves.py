@@ -31,7 +31,7 @@ def plot_errors(
         if truth is not None:
             curves = {"error": (rmse(run.mean, truth), "-")} | curves
         for what, (values, style) in curves.items():
-            label, colour = literal(f"{name} {what}".strip()), COLOURS[i % len(COLOURS)]
+            label, colour = literal(f"{name}: {what}".lstrip(": ")), COLOURS[i % len(COLOURS)]
             marks = {"marker": "os^vD"[i % 5], "markevery": 0.1, "markersize": 4}
             axes.plot(
                 smoothed(run.steps), smoothed(values), style, color=colour, label=label, **marks

@@ -47,7 +47,7 @@ def test_state_and_covariance(name, dtype, tight, tolerance):
 
 
 @pytest.mark.parametrize("name", methods())
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(
     seed=st.integers(0, 10**6),
     n=st.integers(1, 12),

@@ -18,11 +18,11 @@ def test_surface_reports_at_withheld_stations(data, variable, limits):
 @pytest.mark.parametrize("variable", ["temperature", "pressure"])
 def test_the_error_is_honest_and_gross_errors_do_little_harm(data, variable):
     table = withheld_reports(data / "surface" / "reports-00z-17z", variable, 12)
-    (clean, inside), (spoiled, _) = (
-        misses(analysed(data, variable, 12, share), table, variable) for share in (0, 0.05)
-    )
+    clean, inside = misses(analysed(data, variable, 12), table, variable)
     assert 0.85 <= inside.mean() <= 0.95
-    assert np.linalg.norm(spoiled) < 1.1 * np.linalg.norm(clean)
+    # One draw hangs on whether a lone station is hit, so three are pooled.
+    spoiled = [misses(analysed(data, variable, 12, 0.05, s), table, variable)[0] for s in range(3)]
+    assert np.mean(np.square(spoiled)) < 1.1**2 * np.mean(clean**2)
 
 
 def test_winds_improve_the_heights_at_withheld_sondes(data):

@@ -133,8 +133,9 @@ def test_balance_by_3dvar_agrees_with_interpolation(run, table):
 def test_a_law_gives_an_outlier_less_weight(run, table):
     table.loc[0, ["lat", "lon", "t"]] = [*table.iloc[1, :2], table.t[1] + 1.0]
     table.loc[2] = table.iloc[1] + [0, 0, 0.01]
-    out, summary = run(table, f"{BASE} {GIVEN} --correlation gaussian --error-law student")
-    assert summary["t"]["down_weighted"] == 1 and out.t_weight[0] < 0.4 < out.t_weight[1:].min()
+    options = "--correlation gaussian --error-law student --table w.csv"
+    summary, weights = run(table, f"{BASE} {GIVEN} {options}")[1], pd.read_csv("w.csv").weight
+    assert summary["t"]["down_weighted"] == 1 and weights[0] < 0.4 < weights[1:].min()
 
 
 def test_bounds_hold(run, table):

@@ -25,6 +25,7 @@ SAVED = {
     "UTF-32": CLEAN.encode("utf-32"),
     "gzip": gzip.compress(CLEAN.encode()),
     "M": CLEAN.replace(",\n", ",M\n").encode(),
+    "totals": (CLEAN + "Total,,110.8,17.71,-1.5\n").encode(),
     "NA": CLEAN.replace(",\n", ",NA\n").encode(),
     "sentinel": CLEAN.replace(",\n", ",-9999\n").encode(),
     "time zone": CLEAN.replace("T12:00Z", " 13:00+01:00").encode(),
@@ -92,7 +93,8 @@ def read(tmp_path, text, variable="t", **options):
         ("year,month,day,hour,minute", "1995,3,18,11,55", {}),
         ("date,time", "19950318,1155", {}),
         ("Date,Time (UTC)", "18/03/1995,11:55:00", {}),
-        ("seen", "1995-03-18T11:55Z", {"columns": {"time": "seen"}}),
+        ("fecha", "18/03/1995 11:55", {}),
+        ("sent,seen", "1995-03-19,1995-03-18T11:55Z", {"columns": {"time": "seen"}}),
     ],
 )
 def test_spellings_of_a_time(heading, cells, options, tmp_path):

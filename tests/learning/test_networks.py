@@ -80,9 +80,9 @@ def test_a_linear_decoder_is_a_root_of_b():
     close(run.mean[0], xa, 1e-6)
     close(run.spread[0], np.diag(Pa) ** 0.5, 1e-6)
     for method in (dg.BLUE("information"), dg.PSAS()):
-        with pytest.raises(dg.InputError, match="decoder has no covariance matrix"):
+        with pytest.raises(dg.InputError, match=r"decoder .* has no covariance matrix"):
             dg.analyse(problem, method)
-    with pytest.raises(dg.InputError, match="decoder has no covariance matrix"):
+    with pytest.raises(dg.InputError, match=r"decoder .* has no covariance matrix"):
         dg.cycle(problem, dg.KalmanFilter())
     with pytest.raises(dg.InputError, match="Decoder"):
         dg.Problem(background=np.ones(4), background_error=jnp.sin, observations=observations)

@@ -3,6 +3,7 @@
 python -m tests.sharding.cases DEVICES [ADDRESS PROCESS]
 """
 
+import functools
 import json
 import re
 import sys
@@ -14,6 +15,7 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import dagrad as dg
+from tests.quick import compile_quickly
 
 N = 2048
 
@@ -41,6 +43,9 @@ def solved(name, xb):
         return dg.cycle(
             posed(xb, name), method, key=jax.random.key(0), keep="mean", throw=False
         ).mean[-1]
+    if name == "members":
+        method, problem = dg.LETKF(members=4, half_width=8.0), posed(np.zeros(N), name)
+        return dg.cycle(problem, method, ensemble=xb, keep="ensemble", throw=False).ensemble[-1]
     method = dg.Var3D(tolerance=1e-10) if name == "3dvar" else dg.Var4D(tolerance=1e-10)
     return dg.analyse(posed(xb, name), method, throw=False).state
 
@@ -51,15 +56,20 @@ def main(devices, address=None, process=None):
     if address:
         jax.config.update("jax_cpu_collectives_implementation", "gloo")
         jax.distributed.initialize(address, 2, int(process))
+    compile_quickly()
     mesh, results = Mesh(np.reshape(jax.devices(), (1 if address else 2, -1)), ("batch", "x")), {}
-    xb = np.random.default_rng(0).normal(2, 1, (2, N))
-    for name in ("3dvar", "4dvar", "letkf"):
-        batch = jax.jit(jax.vmap(lambda x, name=name: solved(name, x)))
+    for name in ("3dvar", "4dvar", "letkf", "members"):
+        # One problem for each device: simulated devices share their threads, and jaxlib's batched
+        # LAPACK calls then wait for one another for ever.
+        xb = np.random.default_rng(0).normal(2, 1, (4 if name == "members" else 2, N))
+        one = functools.partial(solved, name)
+        batch = jax.jit(one if name == "members" else jax.vmap(one))
         spread = jax.make_array_from_callback(
             xb.shape, NamedSharding(mesh, P("batch", "x")), xb.__getitem__
         )
         program = batch.lower(spread).compile()
-        found, expected = program(spread), np.asarray(batch(jnp.asarray(xb)))
+        found = jax.block_until_ready(program(spread))
+        expected = np.asarray(batch(jnp.asarray(xb)))
         gathered = re.findall(r"\[([\d,]+)\]\S* all-gather", program.as_text())
         results[name] = {
             "error": max(

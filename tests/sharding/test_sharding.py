@@ -16,13 +16,13 @@ def start(*arguments):
 
 def check(*processes, share):
     try:
-        outputs = [process.communicate(timeout=400)[0] for process in processes]
+        outputs = [process.communicate(timeout=240)[0] for process in processes]
     finally:
         for process in processes:
             process.kill()
     for output in outputs:
         results = json.loads(output.splitlines()[-1])
-        assert list(results) == ["3dvar", "4dvar", "letkf"]
+        assert list(results) == ["3dvar", "4dvar", "letkf", "members"]
         for name, result in results.items():
             assert result["error"] < 1e-12 and result["share"] == share, name
             assert result["gathered"] < 0.1, name
