@@ -1,8 +1,8 @@
 # %% [markdown]
 # # Structure functions in two dimensions
 #
-# The increment is $B H^T (H B H^T + R)^{-1} d$. With one observation it is a column of $B H^T$, so a
-# single-observation experiment draws the covariance itself.
+# The increment is $B H^T (H B H^T + R)^{-1} d$. With one observation it is a column of $B H^T$,
+# so a single-observation experiment draws the covariance itself.
 
 # %%
 import jax
@@ -98,7 +98,7 @@ row[1].plot([200, 1800], [1300, 1300], "k--")
 # %% [markdown]
 # ## Geostrophic winds
 #
-# With height and wind in balance, a high reading brings a clockwise flow in the northern hemisphere.
+# With height and wind in balance, a high reading brings a clockwise flow north of the equator.
 # A westerly wind brings a low to its north and a high to its south.
 
 # %%

@@ -65,8 +65,8 @@ def compiled(source, name):
 
 
 # %% [markdown]
-# The usual test compares $\langle M\,dx, dy \rangle$ with $\langle dx, M^T dy \rangle$. It says that
-# something is wrong, and no more.
+# The usual test compares $\langle M\,dx, dy \rangle$ with $\langle dx, M^T dy \rangle$. It says
+# that something is wrong, and no more.
 
 # %%
 forward, tangent, adjoint = compiled(SOURCE, "faulty")
@@ -77,15 +77,15 @@ x, (dx, dy) = (
 print(tangent(x, dx) @ dy, dx @ adjoint(x, dy))
 
 # %% [markdown]
-# `check_adjoint` says which routine, which entry, and what is wrong with it. Its indices count from 0.
+# `check_adjoint` says which routine, which entry, and what is wrong. Its indices count from 0.
 
 # %%
 faulty = dg.check_adjoint(forward, at=x, tangent=tangent, adjoint=adjoint)
 print(faulty)
 
 # %% [markdown]
-# With 16 unknowns we can afford the whole Jacobian, and see the missing corner. The checker found it
-# by bisection, which works as well with a million.
+# With 16 unknowns we can afford the whole Jacobian, and see the missing corner. The checker found
+# it by bisection, which works as well with a million.
 
 # %%
 by_tangent = np.column_stack([tangent(x, e) for e in np.eye(16)])

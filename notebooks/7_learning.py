@@ -1,9 +1,9 @@
 # %% [markdown]
 # # Learning through assimilation
 #
-# The truth is a Lorenz-96 ring with a drag that our model lacks. We see half of it at each time, with
-# noise. A filter turns those observations into a likelihood, and the likelihood has a gradient, so
-# a small network can learn the missing term without ever seeing the truth.
+# The truth is a Lorenz-96 ring with a drag that our model lacks. We see half of it at each time,
+# with noise. A filter turns those observations into a likelihood, which has a gradient, so a
+# small network can learn the missing term without ever seeing the truth.
 
 # %%
 import equinox as eqx

@@ -247,18 +247,10 @@ class Sum(Covariance):
         return eqx.tree_at(lambda c: (c.first, c.second), self, parts)
 
 
-class Scaled(Covariance):
-    """A covariance with its variances multiplied by one factor."""
+class Wrapping(Covariance):
+    """Made from another covariance, with the same shapes of state and control."""
 
     inner: Covariance
-    factor: Scalar
-
-    def __init__(self, inner: Covariance, factor: ArrayLike) -> None:
-        factor = as_float(factor, "factor")
-        if factor.ndim:
-            raise InputError(f"A covariance scales by one number, not by shape {factor.shape}.")
-        refuse(_factor_faults(factor))
-        self.inner, self.factor = inner, tree.cast(factor, tree.dtype(inner.structure))
 
     @property
     def structure(self) -> PyTree:
@@ -267,6 +259,19 @@ class Scaled(Covariance):
     @property
     def control_structure(self) -> PyTree:
         return self.inner.control_structure
+
+
+class Scaled(Wrapping):
+    """A covariance with its variances multiplied by one factor."""
+
+    factor: Scalar
+
+    def __init__(self, inner: Covariance, factor: ArrayLike) -> None:
+        factor = as_float(factor, "factor")
+        if factor.ndim:
+            raise InputError(f"A covariance scales by one number, not by shape {factor.shape}.")
+        refuse(_factor_faults(factor))
+        self.inner, self.factor = inner, tree.cast(factor, tree.dtype(inner.structure))
 
     def _root(self, control: Vector) -> Vector:
         return tree.scale(safe_sqrt(self.factor), self.inner._root(control))

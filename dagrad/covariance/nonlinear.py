@@ -3,9 +3,8 @@
 from typing import NoReturn
 
 import jax
-from jaxtyping import PyTree
 
-from dagrad.covariance.base import Covariance
+from dagrad.covariance.base import Covariance, Wrapping
 from dagrad.errors import InputError
 from dagrad.linalg.maps import prepared
 from dagrad.linalg.tree import Map, Vector
@@ -49,19 +48,10 @@ def root_of(C: Covariance) -> Map:
     return prepared(C._root, C.control_structure) if is_linear(C) else C._root
 
 
-class Linearised(Covariance):
+class Linearised(Wrapping):
     """J Jᵀ, where J is the Jacobian of a nonlinear root at one control."""
 
-    inner: Covariance
     control: Vector
-
-    @property
-    def structure(self) -> PyTree:
-        return self.inner.structure
-
-    @property
-    def control_structure(self) -> PyTree:
-        return self.inner.control_structure
 
     def _root(self, control: Vector) -> Vector:
         return jax.jvp(self.inner._root, (self.control,), (control,))[1]

@@ -1,5 +1,6 @@
 """The analysis of a surface variable that knows the height of each place."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +9,13 @@ from scipy.spatial import KDTree
 
 from dagrad.diagnostics.likelihood import FEWEST
 from dagrad.diagnostics.sites import Innovations, places
+from dagrad.diagnostics.statistics import Known
 from dagrad.errors import InputError
+from dagrad.experiments.checking import Checked, fit_and_check
 from dagrad.experiments.fields import Field, Sampler
 from dagrad.experiments.kriging import Estimates, Kriging
 from dagrad.experiments.reports import Reports
+from dagrad.experiments.settings import Errors
 from dagrad.grids import LatLon
 
 
@@ -40,7 +44,7 @@ class Ground(NamedTuple):
         return sites._replace(elevation=elevation, rise=np.nan_to_num(elevation - below))
 
 
-def with_heights(
+def _with_heights(
     innovations: Innovations, reports: Reports, terrain: Field | None
 ) -> tuple[Innovations, Ground]:
     """A station with no height takes its nearest neighbour's."""
@@ -73,3 +77,23 @@ class Elevated(NamedTuple):
         heights = sample(np.nan_to_num(terrain.values))
         increment, error = self.kriging(self.ground.placed(places(lat, lon), heights))
         return increment.reshape(grid.shape), error.reshape(grid.shape)
+
+
+def fit_elevated(
+    innovations: Innovations,
+    reports: Reports,
+    terrain: Field | None,
+    flat: Checked,
+    known: Known,
+    errors: Errors,
+    width: float,
+    from_mean: bool,
+) -> tuple[Elevated, Checked]:
+    """Fit again with heights, in the shape of correlation that the `flat` fit found."""
+    raised, ground = _with_heights(innovations, reports, None if from_mean else terrain)
+    shape = replace(known, correlation=flat.statistics.correlation)
+    own = fit_and_check(raised, shape, width, from_mean)
+    kriging = Kriging(own.innovations, own.statistics, np.ones(len(own.innovations.lat)))
+    # With no terrain, the grid keeps the flat fit, whose mean is then in the background.
+    mean = own.mean - flat.mean if terrain is None else 0.0
+    return Elevated(kriging.reweighted(errors.observation_error), ground, mean), own

@@ -14,9 +14,8 @@ from dagrad.diagnostics.statistics import Known
 from dagrad.errors import InputError
 from dagrad.experiments.checking import fit_and_check, width_of
 from dagrad.experiments.dynamics import MODELS, model_times, output_steps
-from dagrad.experiments.elevation import Elevated, has_heights, with_heights
+from dagrad.experiments.elevation import fit_elevated, has_heights
 from dagrad.experiments.fields import Field, as_field, check_size, regrid
-from dagrad.experiments.kriging import Kriging
 from dagrad.experiments.mismatch import check_units
 from dagrad.experiments.model_error import fit_model_error
 from dagrad.experiments.one_time import EARLY, SOLVERS, Increment, analyse_one_time
@@ -121,10 +120,7 @@ def analyse_reports(
         dynamics, times = model_times(screening.reports, field, model, start, span, step, lead)
         reach = dynamics.time_step / 2
     slots, kept = screening.assign(times, reach), screening.reports
-    outputs = 0 if dynamics is None else 2 * len(np.unique(slots))
-    samples = error_samples * dynamics.grid.size / field.grid.size if dynamics else 0
-    members = 0 if ensemble is None else len(ensemble)
-    check_size(field.grid.size, 1 + outputs * (1 + samples / 4) / 10 + members / 4)
+    _check_size(field, dynamics, len(np.unique(slots)), error_samples, ensemble)
     if not from_mean:
         check_units(kept, screening.sample(field), field.values, field.units)
     change = Bounds.of(bounds, kept.values)
@@ -149,12 +145,7 @@ def analyse_reports(
         )
     elevated, extras, model_error = None, {}, None
     if heights:
-        raised, ground = with_heights(every, kept, None if from_mean else terrain)
-        shape = replace(known, correlation=checked.statistics.correlation)
-        own = fit_and_check(raised, shape, width, from_mean)
-        kriging = Kriging(own.innovations, own.statistics, np.ones(len(own.innovations.lat)))
-        kriging = kriging.reweighted(errors.observation_error)
-        elevated = Elevated(kriging, ground, own.mean - (checked if terrain is None else own).mean)
+        elevated, own = fit_elevated(every, kept, terrain, checked, known, errors, width, from_mean)
         if terrain is None:
             extras = {f"points_{k}": v for k, v in own.statistics.settings().items()}
         else:
@@ -219,6 +210,14 @@ def analyse_reports(
         _elevated=elevated,
         _bounds=change,
     )
+
+
+def _check_size(field: Field, dynamics: Any, times: int, samples: int, ensemble: Any) -> None:
+    """In shares of a plain analysis. Each sample of 4D-Var's error is kept at each time."""
+    copies = 1 if ensemble is None else 1 + len(ensemble) / 4
+    if dynamics is not None:
+        copies += times * (4 + samples * dynamics.grid.size / field.grid.size) / 20
+    check_size(field.grid.size, copies)
 
 
 def _check_method(method: str | None, model: Any, step: Any, timed: bool, radius: Any) -> None:

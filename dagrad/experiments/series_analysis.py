@@ -1,36 +1,21 @@
-"""From time series and a model to an analysed trajectory: fit the errors, then filter or fit."""
+"""From time series and a model to an analysed trajectory."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float
 
 from dagrad import limits
-from dagrad.analysis.driver import analyse
-from dagrad.analysis.variational import Var4D
-from dagrad.covariance import Diagonal
-from dagrad.diagnostics.likelihood import FEWEST, maximise
 from dagrad.errors import InputError
 from dagrad.experiments.dynamics import output_steps, persistence
 from dagrad.experiments.reports import completed
 from dagrad.experiments.series import Clock, Series, tabulated
-from dagrad.experiments.standard import METHODS as TWIN_METHODS
-from dagrad.filters.driver import cycle
-from dagrad.filters.kalman import ExtendedKalmanFilter
-from dagrad.filters.smoother import smooth
-from dagrad.forecast import Model, trajectory
-from dagrad.learning.likelihood import log_likelihood
+from dagrad.experiments.series_errors import Record, fit_sizes
+from dagrad.experiments.series_paths import filtered, observed, variational
+from dagrad.forecast import Model
 from dagrad.linalg.checks import check_choice
-from dagrad.linalg.dense import einsum, safe_sqrt
-from dagrad.linalg.partition import replaced
-from dagrad.models.stepping import step_of
-from dagrad.observations import Select
-from dagrad.observations.instrument import Observations
 from dagrad.problem import Problem
 
 METHODS = ("kf", "ekf", "enkf", "etkf", "serial", "particle", "4dvar")
@@ -115,107 +100,65 @@ def analyse_series(
             out, they are fitted by the likelihood of the extended Kalman filter.
         weak: let 4D-Var fit a model error. Without it or `model_std`, its model is perfect.
     """
-    check_choice(method := method or "ekf", "For a time series, the method", METHODS)
-    if isinstance(model, str) and model != "persistence":
-        raise InputError(
-            f"A time series takes the model persistence, or FILE.py:NAME, not {model}."
-        )
-    if method not in _ENSEMBLES and members is not None:
-        raise InputError(f"Members go with the methods {', '.join(_ENSEMBLES)}.")
-    if (weak and method != "4dvar") or (inflation is not None and method in ("4dvar", "particle")):
-        raise InputError("A weak constraint goes with 4dvar, and inflation with Kalman filters.")
-    for name, each in series.items():
-        if not (each._reasons() == "").any():
-            raise InputError(f"{name} has no row with both a time and a value.")
+    _check(series, model, method := method or "ekf", weak, members, inflation)
     times = np.concatenate([each.time for each in series.values()])
     clock = Clock.of(times, time_step)
     steps = output_steps(clock.steps(times[~np.isnan(times)]), clock.ahead(forecast))
     values, variances = tabulated(series, clock, steps, stated=observation_std is None)
-    start = _initial(values, initial, operator)
-    n, p = len(start), len(series)
-    limits.check_memory(60 * n**2 * len(steps), f"A state of {n} entries", "Use `dagrad.cycle`.")
-
-    sizes = np.where((spread := np.nanstd(values, axis=0)) > 0, spread, 1)
-    own = sizes if operator is None else sizes[:0]
-    usual = np.r_[own, np.maximum(abs(start[len(own) :]), sizes.mean())]
-    prior = usual if background_std is None else _spread(background_std, n, "background error")
     stated = [observation_std is None and completed(s.error) is not None for s in series.values()]
-    noise = (
-        sizes / 3 if observation_std is None else _spread(observation_std, p, "observation error")
-    )
-    drift = usual / 10 if model_std is None else _spread(model_std, n, "model error", zero=True)
-    perfect = not drift.any() or (method == "4dvar" and model_std is None and not weak)
-    observations = Observations(
-        values=values,
-        operator=operator or Select(np.arange(p)),
-        error=Diagonal(variances),
-        steps=steps,
-    )
-    base = Problem(
-        background=start,
-        background_error=prior**2,
-        observations=observations,
-        model=persistence if isinstance(model, str) else model,
-        model_error=None if perfect else drift**2,
-    )
+    start = _initial(values, initial, operator)
+    needed = 60 * len(start) ** 2 * len(steps)
+    limits.check_memory(needed, f"A state of {len(start)} entries", "Use `dagrad.cycle`.")
+    advance = persistence if isinstance(model, str) else model
+    record = Record(steps, values, variances, np.array(stated), start, advance, operator)
+    if method == "4dvar" and model_std is None and not weak:
+        model_std = 0
 
-    # Each series has its own two factors; the unobserved entries of the state share one.
-    free = {
-        f"r{i}": (1.0, 1e-6, 30.0) for i in range(p) if observation_std is None and not stated[i]
-    }
-    groups = np.minimum(np.arange(n), len(own))
-    if model_std is None and not perfect:
-        free |= {f"q{i}": (1.0, 1e-6, 100.0) for i in np.unique(groups)}
-    if free and np.isfinite(values).sum() < FEWEST:
-        raise InputError(
-            "The values are too few to fit errors to; give the observation and model errors."
-        )
-
-    def trial(factors: dict[str, float]) -> tuple[np.ndarray, np.ndarray, Problem]:
-        r = np.where(stated, 1, noise * [factors.get(f"r{i}", 1) for i in range(p)])
-        q = drift * [factors.get(f"q{i}", 1) for i in groups]
-        problem = base._with_instruments([replaced(observations, error=Diagonal(variances * r**2))])
-        return r, q, problem if perfect else replaced(problem, model_error=jnp.asarray(q**2))
-
-    def deviance(factors: dict[str, float]) -> tuple[float, dict[str, float]]:
-        found = float(_likelihood(trial(factors)[2])) / np.isfinite(values).sum()
-        return min(-2 * found, 1e10), factors
-
-    if free:
-        progress(f"Fitting error statistics to {np.isfinite(values).sum()} observations")
-    best = maximise(deviance, free, accuracy=1e-10)[1] if free else {}
-    noise, drift, problem = trial(best)
+    progress(f"Fitting error statistics to {np.isfinite(values).sum()} observations")
+    sizes, fitted = fit_sizes(record, background_std, observation_std, model_std)
+    problem = record.problem(sizes)
     progress("Analysing")
     if method == "4dvar":
-        first, state, covariance = _variational(problem, steps)
+        path = variational(problem, steps)
     else:
-        given = {"members": members, "inflation": inflation}
-        kind, defaults = TWIN_METHODS[method]
-        chosen = kind(**defaults | {k: v for k, v in given.items() if v is not None})
-        keep = ("forecast_mean", "mean", "covariance")
-        run = cycle(problem, chosen, key=jax.random.key(seed), keep=keep)
-        first, state, covariance = run.forecast_mean, run.mean, run.covariance
-    state_error, *seen = map(np.asarray, _observed(observations.operator, first, state, covariance))
-    before, after, error = (dict(zip(series, each.T, strict=True)) for each in seen)
-    settings = {"time_step": str(clock.step), "background_error": prior.tolist()}
-    names = {"r": "observation_error", "q": "model_error"}
+        path = filtered(problem, method, seed, members=members, inflation=inflation)
+    seen = observed(path, problem._instruments()[0].operator)
+    before, after, error = (dict(zip(series, np.asarray(a).T, strict=True)) for a in seen)
+    noise = [None if own else float(r) for own, r in zip(stated, sizes.observation, strict=True)]
+    settings = {"time_step": str(clock.step), "background_error": sizes.background.tolist()}
     return SeriesAnalysis(
         series=series,
         times=clock.times(steps),
-        state=np.asarray(state),
-        state_error=state_error,
+        state=np.asarray(path.state),
+        state_error=np.asarray(path.spread),
         values=after,
         error=error,
         background=before,
         method=method,
-        fitted=tuple(dict.fromkeys(names[key[0]] for key in free)),
+        fitted=fitted,
         problem=problem,
         _clock=clock,
-        _noise={
-            name: None if s else float(r) for name, s, r in zip(series, stated, noise, strict=True)
-        },
-        _settings=settings | ({} if perfect else {"model_error": drift.tolist()}),
+        _noise=dict(zip(series, noise, strict=True)),
+        _settings=settings | ({"model_error": sizes.model.tolist()} if sizes.model.any() else {}),
     )
+
+
+def _check(series: Any, model: Any, method: str, weak: bool, members: Any, inflation: Any) -> None:
+    check_choice(method, "For a time series, the method", METHODS)
+    if isinstance(model, str) and model != "persistence":
+        raise InputError(f"A time series takes the model persistence or FILE.py:NAME, not {model}.")
+    if method not in _ENSEMBLES and members is not None:
+        raise InputError(f"Members go with the methods {', '.join(_ENSEMBLES)}.")
+    if (weak and method != "4dvar") or (inflation is not None and method == "4dvar"):
+        raise InputError("A weak constraint goes with 4dvar, and inflation with the filters.")
+    named = series if isinstance(series, Mapping) else {}
+    if not named or not all(isinstance(each, Series) for each in named.values()):
+        raise InputError('Give series by name, as in {"flow": io.read_series(table, "flow")}.')
+    if len({each.time.dtype for each in named.values()}) > 1:
+        raise InputError("The times of the series must be all dates, or all numbers.")
+    for name, each in named.items():
+        if not (each._reasons() == "").any():
+            raise InputError(f"{name} has no row with both a time and a value.")
 
 
 def _initial(values: Float[np.ndarray, "k p"], initial: Any, operator: Any) -> np.ndarray:
@@ -225,51 +168,6 @@ def _initial(values: Float[np.ndarray, "k p"], initial: Any, operator: Any) -> n
     start = first if initial is None else np.ravel(np.asarray(initial, float))
     if operator is None and len(start) < len(first):
         raise InputError(f"The initial state needs an entry for each of the {len(first)} series.")
+    if not np.isfinite(start).all():
+        raise InputError("The initial state must be finite.")
     return start
-
-
-def _spread(std: Any, count: int, name: str, zero: bool = False) -> np.ndarray:
-    std = np.ravel(np.asarray(std, float))
-    if (
-        len(std) not in (1, count)
-        or not (((std >= 0) if zero else (std > 0)) & (std < np.inf)).all()
-    ):
-        raise InputError(f"The {name} must be positive and finite: one number, or {count}.")
-    return np.broadcast_to(std, count)
-
-
-@eqx.filter_jit
-def _likelihood(problem: Problem) -> Array:
-    return log_likelihood(problem, ExtendedKalmanFilter(), throw=False)
-
-
-class _Tangent(eqx.Module):
-    """A model to first order about a path, which it follows exactly."""
-
-    model: Model
-    path: Float[Array, "steps n"]
-
-    def __call__(self, x: Array, step: Array) -> Array:
-        change = jax.jvp(
-            lambda y: step_of(self.model, y, step), (self.path[step],), (x - self.path[step],)
-        )[1]
-        return self.path[step + 1] + change
-
-
-def _variational(problem: Problem, steps: Int[np.ndarray, " k"]) -> tuple[Array, Array, Any]:
-    """The Kalman smoother along the analysed path gives its errors, without a Hessian."""
-    path = analyse(problem, Var4D()).trajectory(np.arange(steps[-1] + 1))
-    (seen,) = problem._instruments()
-    exact = jnp.where(jnp.isnan(seen.values), jnp.nan, jax.vmap(seen.operator)(path[steps]))
-    along = replaced(problem, background=path[0], model=_Tangent(problem.model, path))  # type: ignore
-    along = along._with_instruments([replaced(seen, values=exact)])
-    covariance = smooth(along, ExtendedKalmanFilter(), keep="covariance").covariance
-    return trajectory(problem.model, problem.background, steps), path[steps], covariance  # type: ignore
-
-
-@eqx.filter_jit
-def _observed(operator: Any, first: Array, state: Array, covariance: Any) -> tuple[Array, ...]:
-    H = jax.vmap(jax.jacrev(operator))(state)
-    variances = einsum("kpm,kpm->kp", einsum("kpn,knm->kpm", H, covariance), H)
-    spread = safe_sqrt(jnp.diagonal(covariance, axis1=1, axis2=2))
-    return spread, jax.vmap(operator)(first), jax.vmap(operator)(state), safe_sqrt(variances)

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Float, Int
@@ -14,18 +14,15 @@ from dagrad.filters.system import System
 from dagrad.filters.timeline import Timeline
 from dagrad.linalg.checks import Fault, as_float, refuse
 from dagrad.linalg.status import Status
-from dagrad.linalg.tree import Layout, Scalar
+from dagrad.linalg.tree import Scalar
 from dagrad.problem import Problem
 
 
-class State(Protocol):
-    """What a method carries through time: a pytree. Checkpoints rely on its field names."""
-
-    def estimate(self, layout: Layout) -> Estimate: ...
-
-
 class Outcome(NamedTuple):
-    """One analysis. A method leaves out what it does not define."""
+    """One analysis. A method leaves out what it does not define.
+
+    Its `state` is a pytree with a method `estimate(layout)`. Checkpoints rely on its field names.
+    """
 
     state: Any
     forecast: Estimate

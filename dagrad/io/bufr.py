@@ -1,5 +1,6 @@
 """Surface reports and soundings in BUFR."""
 
+import functools
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -17,16 +18,17 @@ _SOUNDING = 2  # WMO's category of data
 _WIND = ("windSpeed", "windSpeedAt10M"), ("windDirection", "windDirectionAt10M")
 _GEOPOTENTIAL = "nonCoordinateGeopotential", "geopotential"
 _HEIGHT = "nonCoordinateGeopotentialHeight", "geopotentialHeight"
+_Z, _GH, _COMPONENTS = ("z", "geopotential"), ("gh", "height", "hgt"), ("u", "u10", "v", "v10")
 # Everyday names, and ecCodes' names for the same in various templates.
 _NAMES = {
     ("temperature", "t", "t2m", "air_temperature"): ("airTemperature", "airTemperatureAt2M"),
     ("dewpoint", "td", "d2m"): ("dewpointTemperature", "dewpointTemperatureAt2M"),
-    ("msl", "mslp", "psl", "sea_level_pressure"): ("pressureReducedToMeanSeaLevel",),
+    ("msl", "pressure", "mslp", "psl", "sea_level_pressure"): ("pressureReducedToMeanSeaLevel",),
     ("sp", "station_pressure"): ("nonCoordinatePressure",),
-    ("z", "geopotential"): (*_GEOPOTENTIAL, *_HEIGHT),
-    ("gh", "height", "hgt"): (*_GEOPOTENTIAL, *_HEIGHT),
+    _Z: (*_GEOPOTENTIAL, *_HEIGHT),
+    _GH: (*_GEOPOTENTIAL, *_HEIGHT),
     ("wind_speed",): _WIND[0],
-    ("u", "u10", "v", "v10"): (*_WIND[0], *_WIND[1]),
+    _COMPONENTS: (*_WIND[0], *_WIND[1]),
 }
 _DATE = ("year", "month", "day", "hour", "minute")
 _CALL_SIGNS = ("shipOrMobileLandStationIdentifier", "shortStationName", "stationOrSiteName")
@@ -45,52 +47,55 @@ def bufr_table(path: Path, variable: str | None) -> Table:
     with reading(path, "BUFR"):
         frame = pd.DataFrame(reader.rows(path))
     present = [key for key in keys if key in frame]
-    if not present or frame[present].isna().to_numpy().all() or name == "pressure":
+    if not present or frame[present].isna().to_numpy().all():
         everyday = [names[0] for names, own in _NAMES.items() if reader.seen & set(own)]
         raise InputError(
             f"{path} has no variable {variable!r}. It has: {', '.join(everyday)}; and by ecCodes' "
             f"names, {', '.join(sorted(reader.seen - {*_PLACE, 'pressure'})):.1500}."
         )
 
-    def first(*keys: str) -> np.ndarray:
-        found = np.full(len(frame), np.nan)
-        for key in (key for key in keys if key in frame):
-            own = pd.to_numeric(frame[key], errors="coerce")
-            found = np.where(np.isnan(found), np.asarray(own, float), found)
-        return found
-
-    values, units = first(*keys), reader.units
-    if _HEIGHT[0] in keys:
-        values = np.where(np.isnan(z := first(*_GEOPOTENTIAL)), GRAVITY * first(*_HEIGHT), z)
-        values, units = (
-            (values, "m2 s-2")
-            if name[0] == "z" or name == "geopotential"
-            else (values / GRAVITY, "m")
-        )
-    elif _WIND[1][0] in keys and _WIND[0][0] in keys:
-        speed, turn = first(*_WIND[0]), np.sin if name[0] == "u" else np.cos
-        values, units = (
-            np.where(speed == 0, 0, -speed * turn(np.deg2rad(first(*_WIND[1])))),
-            "m s-1",
-        )
+    first = functools.partial(_first, frame)
     parts = {key: first(key) for key in _DATE} | {"minute": np.nan_to_num(first("minute"))}
-    numbers = 1000 * first("blockNumber") + first("stationNumber")
-    signs = frame.reindex(columns=_CALL_SIGNS).fillna("").to_numpy()
-    stations = [
-        next(filter(None, own), "") if np.isnan(number) else f"{number:05.0f}"
-        for number, own in zip(numbers, signs, strict=True)
-    ]
     columns = [
-        Column("station", np.array(stations, object)),
+        Column("station", _stations(frame)),
         Column("time", pd.to_datetime(pd.DataFrame(parts), errors="coerce").to_numpy()),
         Column("lat", first("latitude") + np.nan_to_num(first(_DRIFT[0]))),
         Column("lon", first("longitude") + np.nan_to_num(first(_DRIFT[1]))),
-        Column(variable or "values", values, units),
-        Column("level", first("level"), "Pa")
-        if "level" in frame
-        else Column("elevation", first(*_GROUND)),
+        Column(variable or "values", *(_derived(frame, name) or (first(*keys), reader.units))),
     ]
-    return Table(str(path), columns)
+    if "level" in frame:
+        return Table(str(path), [*columns, Column("level", first("level"), "Pa")])
+    return Table(str(path), [*columns, Column("elevation", first(*_GROUND))])
+
+
+def _first(frame: pd.DataFrame, *keys: str) -> np.ndarray:
+    """In each row, the first of these keys that has a value."""
+    found = np.full(len(frame), np.nan)
+    for key in (key for key in keys if key in frame):
+        own = np.asarray(pd.to_numeric(frame[key], errors="coerce"), float)
+        found = np.where(np.isnan(found), own, found)
+    return found
+
+
+def _derived(frame: pd.DataFrame, name: str) -> tuple[np.ndarray, str] | None:
+    """Values and their units, for what the templates give in other forms."""
+    if name in _COMPONENTS:
+        speed, direction = (_first(frame, *keys) for keys in _WIND)
+        turn = np.sin if name[0] == "u" else np.cos
+        return np.where(speed == 0, 0, -speed * turn(np.deg2rad(direction))), "m s-1"
+    z = _first(frame, *_GEOPOTENTIAL)
+    z = np.where(np.isnan(z), GRAVITY * _first(frame, *_HEIGHT), z)
+    return (z, "m2 s-2") if name in _Z else (z / GRAVITY, "m") if name in _GH else None
+
+
+def _stations(frame: pd.DataFrame) -> np.ndarray:
+    numbers = 1000 * _first(frame, "blockNumber") + _first(frame, "stationNumber")
+    signs = frame.reindex(columns=_CALL_SIGNS).fillna("").to_numpy()
+    names = [
+        next(filter(None, own), "") if np.isnan(number) else f"{number:05.0f}"
+        for number, own in zip(numbers, signs, strict=True)
+    ]
+    return np.array(names, object)
 
 
 class _Reader:

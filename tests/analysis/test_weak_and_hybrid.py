@@ -105,6 +105,7 @@ def test_hollingsworth_lonnberg_parts_background_from_observation_error():
     np.testing.assert_allclose(found[:3], [2, 1, 3], rtol=0.1)
 
 
+@pytest.mark.slow
 def test_the_hybrid_beats_both_of_its_parts():
     from benchmarks.statistics import hybrid
 

@@ -32,8 +32,8 @@ PINNED = Path(__file__).with_name("public.json")
 PAGE = Path(__file__).parents[2] / "docs" / "api.md"
 INTRODUCTION = """# API
 
-These names are public, with their attributes that have no leading underscore, and later releases keep
-them. A class shown with no arguments is a result, which dagrad makes and you read.
+These names are public, with their attributes that have no leading underscore, and later releases
+keep them. A class shown with no arguments is a result, which dagrad makes and you read.
 `help()` on any of them describes its arguments. `python -m tests.api.surface` writes this page.
 """
 

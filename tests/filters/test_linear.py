@@ -119,6 +119,7 @@ def test_windows_follow_or_slide(window, shift, reuse):
     ],
     ids=lambda method: type(method).__name__,
 )
+@pytest.mark.slow
 def test_gradients_with_traced_steps_and_single_precision(method):
     problem, _ = case(correlated=False)
 

@@ -48,6 +48,7 @@ class Interrupt:
             raise KeyboardInterrupt
 
 
+@pytest.mark.slow
 def test_a_killed_process_resumes_to_the_same_bits(tmp_path):
     script = """if True:
         import os, signal, sys, jax, numpy as np, dagrad as dg

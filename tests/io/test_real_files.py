@@ -48,6 +48,7 @@ def test_the_raw_surface_file_gives_the_analysis_of_its_csv_rows(data):
     np.testing.assert_allclose(ours.values, theirs.values, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_radiosondes_in_bufr_match_their_csv(data):
     pytest.importorskip("eccodes")
     folder = data / "upper-air"

@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from benchmarks.learning import closure, tuning
 
 
@@ -12,11 +14,13 @@ def test_a_network_learns_the_missing_term():
     assert (found["after"] < 0.75 * found["before"]).all()
 
 
+@pytest.mark.slow
 def test_tuning_by_gradient_matches_a_grid_search():
     found = tuning.tune(cycles=250, side=4, steps=40)
     assert found["Gradient"]["error"] <= 1.02 * found["Grid"]["error"]
 
 
+@pytest.mark.slow
 def test_a_learned_background_beats_both_baselines(data):
     # In a process of its own, with the compiler's optimisations, under which it has gone wrong.
     program = f"""

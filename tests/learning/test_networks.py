@@ -88,6 +88,7 @@ def test_a_linear_decoder_is_a_root_of_b():
         dg.Problem(background=np.ones(4), background_error=jnp.sin, observations=observations)
 
 
+@pytest.mark.slow
 def test_a_diffrax_solve_is_a_model():
     def solved(rate, x):
         term = diffrax.ODETerm(lambda t, x, _: -rate * x**2)

@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 
 def start(*arguments):
     command = [sys.executable, "-m", "tests.sharding.cases", *map(str, arguments)]
@@ -32,6 +34,7 @@ def test_a_state_and_a_batch_over_eight_devices():
     check(start(8), share=1 / 8)
 
 
+@pytest.mark.slow
 def test_a_state_over_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -1,0 +1,73 @@
+"""A state and its error through time, from a filter or from 4D-Var."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from dagrad.analysis.driver import analyse
+from dagrad.analysis.variational import Var4D
+from dagrad.experiments.standard import METHODS
+from dagrad.filters.driver import cycle
+from dagrad.filters.kalman import ExtendedKalmanFilter
+from dagrad.filters.smoother import smooth
+from dagrad.forecast import trajectory
+from dagrad.linalg.dense import einsum, safe_sqrt
+from dagrad.linalg.partition import replaced
+from dagrad.models.stepping import step_of
+from dagrad.problem import Problem
+
+
+class Path(NamedTuple):
+    background: Float[Array, "k n"]
+    state: Float[Array, "k n"]
+    covariance: Any  # (k, n, n)
+
+    @property
+    def spread(self) -> Float[Array, "k n"]:
+        return safe_sqrt(jnp.diagonal(self.covariance, axis1=1, axis2=2))
+
+
+@eqx.filter_jit
+def observed(path: Path, operator: Any) -> tuple[Float[Array, "k p"], ...]:
+    """The background, the analysis and its error, as the instrument would see them."""
+    H = jax.vmap(jax.jacrev(operator))(path.state)
+    variances = einsum("kpm,kpm->kp", einsum("kpn,knm->kpm", H, path.covariance), H)
+    return *map(jax.vmap(operator), path[:2]), safe_sqrt(variances)
+
+
+def filtered(problem: Problem, method: str, seed: int, **settings: Any) -> Path:
+    kind, defaults = METHODS[method]
+    chosen = kind(
+        **defaults | {name: value for name, value in settings.items() if value is not None}
+    )
+    keep = "forecast_mean", "mean", "covariance"
+    run = cycle(problem, chosen, key=jax.random.key(seed), keep=keep)
+    return Path(run.forecast_mean, run.mean, run.covariance)
+
+
+class _Tangent(eqx.Module):
+    """A model to first order about some states, which it follows exactly."""
+
+    model: Any
+    states: Float[Array, "steps n"]
+
+    def __call__(self, x: Array, step: Array) -> Array:
+        here = self.states[step]
+        change = jax.jvp(lambda y: step_of(self.model, y, step), (here,), (x - here,))[1]
+        return self.states[step + 1] + change
+
+
+def variational(problem: Problem, steps: Int[np.ndarray, " k"]) -> Path:
+    """The Kalman smoother along the analysed states gives their errors, without a Hessian."""
+    states = analyse(problem, Var4D()).trajectory(np.arange(steps[-1] + 1))
+    (seen,) = problem._instruments()
+    exact = jnp.where(jnp.isnan(seen.values), jnp.nan, jax.vmap(seen.operator)(states[steps]))
+    along = replaced(problem, background=states[0], model=_Tangent(problem.model, states))
+    along = along._with_instruments([replaced(seen, values=exact)])
+    covariance = smooth(along, ExtendedKalmanFilter(), keep="covariance").covariance
+    first = trajectory(problem.model, problem.background, steps)  # type: ignore
+    return Path(first, states[steps], covariance)
