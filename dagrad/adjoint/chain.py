@@ -1,13 +1,12 @@
 """Chains of routines, and of time steps."""
 
-import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import wraps
 from typing import Any, NamedTuple
 
 from dagrad.adjoint.routine import Routine
 from dagrad.errors import InputError
-from dagrad.linalg.checks import as_count
+from dagrad.linalg.checks import as_count, takes_argument
 
 _ARGUMENTS = {"forward": 1, "tangent": 2, "adjoint": 2, "reference": 1}
 
@@ -62,7 +61,8 @@ def _stages(given: dict[str, Any]) -> dict[str | None, dict[str, Any]]:
 
 def at_step(function: Any, count: int, step: Any) -> Any:
     """A routine of `count` arguments, from one that may take the step's index after them."""
-    if step is None or not callable(function) or not _takes_step(function, count):
+    # A parameter with a default, such as `dt=0.05`, is the step only if it has that name.
+    if step is None or not takes_argument(function, count, lambda name: name == "step"):
         return function
 
     @wraps(function, updated=())
@@ -72,13 +72,3 @@ def at_step(function: Any, count: int, step: Any) -> Any:
     if onto := getattr(function, "_onto", None):
         bound._onto = at_step(onto, count, step)  # type: ignore
     return bound
-
-
-def _takes_step(function: Callable[..., Any], count: int) -> bool:
-    """A parameter with a default, such as `dt=0.05`, is the step only if it has that name."""
-    try:
-        extra = list(inspect.signature(function).parameters.values())[count]
-    except (IndexError, TypeError, ValueError):
-        return False
-    positional = extra.kind in (extra.POSITIONAL_ONLY, extra.POSITIONAL_OR_KEYWORD)
-    return positional and (extra.default is extra.empty or extra.name == "step")

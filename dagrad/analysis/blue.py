@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from dagrad.analysis.gain import Joseph, gain_solution, innovation_system, refuse_large
-from dagrad.analysis.method import Method, Solution, direct, required_background
+from dagrad.analysis.method import Solution, Windowed, direct, required_background
 from dagrad.covariance import Covariance, LowRank
 from dagrad.covariance.base import Reshaped
 from dagrad.covariance.nonlinear import require_linear, root_of
@@ -21,7 +21,7 @@ from dagrad.problem import Problem
 from dagrad.window import Window
 
 
-class BLUE(Method):
+class BLUE(Windowed):
     """The exact analysis of a small linear problem, and its covariance.
 
     A model or an operator that is not linear is linearised once, at the background.

@@ -16,7 +16,7 @@ from dagrad.covariance.marginal import Marginal
 from dagrad.errors import InputError
 from dagrad.forecast import Probe, run
 from dagrad.linalg import tree
-from dagrad.linalg.checks import Fault, as_float, as_floats, inspectable, refuse
+from dagrad.linalg.checks import as_float, as_floats, not_a_share, refuse
 from dagrad.linalg.partition import replaced
 from dagrad.linalg.tree import Vector
 from dagrad.problem import Problem
@@ -40,8 +40,7 @@ class EnVar(Variational):
 
     def __check_init__(self) -> None:
         Ensemble(self.ensemble, self.localisation)
-        share = inspectable(self.weight)[1]
-        refuse([Fault(~((share >= 0) & (share <= 1)), "weight must lie between 0 and 1.")])
+        refuse([not_a_share(self.weight, "weight")])
 
     def _posed(self, problem: Problem) -> Problem:
         """The problem whose state is the whole trajectory: step 0, then each instrument's times."""

@@ -31,18 +31,15 @@ class Solution(NamedTuple):
 class Method(eqx.Module):
     """A method's fields are its settings."""
 
-    sub_window: int | Literal["whole"] = eqx.field(default=1, static=True, kw_only=True)
-
-    def __check_init__(self) -> None:
-        if self.sub_window != "whole":
-            as_count(self.sub_window, 'sub_window, unless it is "whole",')
+    def _sub_window(self) -> int | str:
+        return 1
 
     def _takes_laws(self) -> bool:
         return False
 
     def _posed(self, problem: Problem) -> Problem:
         """The problem for `_solve`, whose unknowns may be more than the state at step 0."""
-        return with_model_errors(problem, self.sub_window)
+        return with_model_errors(problem, self._sub_window())
 
     def _initial(self, unknowns: Vector) -> Vector:
         return unknowns.state if isinstance(unknowns, Forced) else unknowns
@@ -52,6 +49,19 @@ class Method(eqx.Module):
 
     @abc.abstractmethod
     def _covariance(self, problem: Problem, state: Vector) -> Covariance: ...
+
+
+class Windowed(Method):
+    """A method whose `sub_window` is the number of steps for which a model error stays the same."""
+
+    sub_window: int | Literal["whole"] = eqx.field(default=1, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.sub_window != "whole":
+            as_count(self.sub_window, 'sub_window, unless it is "whole",')
+
+    def _sub_window(self) -> int | str:
+        return self.sub_window
 
 
 def direct(state: Vector, Jb: Scalar, Jo: Scalar, determined: Array | bool = True) -> Solution:

@@ -42,7 +42,7 @@ def perturbed_analyses(
 def _analyses(problem: Problem, method: Method, keys: PRNGKeyArray, ensemble: Vector) -> Vector:
     window = Window(problem)
     model, Q = window.problem.model, window.problem._covariance("model_error")
-    length = method.sub_window if isinstance(method.sub_window, int) else problem._last_step + 1
+    length = steps if isinstance(steps := method._sub_window(), int) else problem._last_step + 1
 
     def member(key: PRNGKeyArray, xb: Vector) -> Vector:
         first, second, third = jax.random.split(key, 3)

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 
 from dagrad.analysis.inverse_hessian import InverseHessian
-from dagrad.analysis.method import Method, Solution, check_tolerance, required_background
+from dagrad.analysis.method import Solution, Windowed, check_tolerance, required_background
 from dagrad.covariance import Covariance
 from dagrad.linalg import tree
 from dagrad.linalg.cg import CGResult, conjugate_gradients, default_lanczos_vectors
@@ -18,7 +18,7 @@ from dagrad.problem import Problem
 from dagrad.window import Window
 
 
-class PSAS(Method):
+class PSAS(Windowed):
     """Solve (H B Hᵀ + R) w = y − H(xb) by conjugate gradients; then xa = xb + B Hᵀ w.
 
     It works in observation space, and needs no root of B. A model or an operator that

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool
 
 from dagrad.analysis.cost import CostFunction
 from dagrad.analysis.inverse_hessian import InverseHessian
-from dagrad.analysis.method import Method, Solution, check_tolerance, require_one_time
+from dagrad.analysis.method import Method, Solution, Windowed, check_tolerance, require_one_time
 from dagrad.covariance import Covariance
 from dagrad.covariance.nonlinear import is_linear
 from dagrad.errors import InputError
@@ -173,7 +173,7 @@ class Var3D(Variational):
         return InverseHessian(problem, state)
 
 
-class Var4D(Variational):
+class Var4D(Variational, Windowed):
     """Fit a model trajectory to a window of observations (Le Dimet and Talagrand 1986).
 
     Args:

@@ -37,16 +37,13 @@ class _Repeated(Covariance):
     each: Covariance
     count: int = eqx.field(static=True)
 
-    def _stacked(self, like: PyTree) -> PyTree:
-        return jax.tree.map(lambda a: jax.ShapeDtypeStruct((self.count, *a.shape), a.dtype), like)
-
     @property
     def structure(self) -> PyTree:
-        return self._stacked(self.each.structure)
+        return tree.structure(self.each.structure, self.count)
 
     @property
     def control_structure(self) -> PyTree:
-        return self._stacked(self.each.control_structure)
+        return tree.structure(self.each.control_structure, self.count)
 
     def _root(self, control: PyTree) -> PyTree:
         return jax.vmap(self.each._root)(control)

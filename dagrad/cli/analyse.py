@@ -18,6 +18,7 @@ from dagrad.cli.request import (
     refuse,
 )
 from dagrad.cli.runtime import progress_printer, start_jax
+from dagrad.cli.user_code import model_file
 from dagrad.errors import InputError
 from dagrad.paths import PICTURES, TABLES, check_suffix, check_writable, replacing
 
@@ -113,7 +114,7 @@ def _check_outputs(request: Request) -> None:
     taken = [request.observations, request.start.background, results.verify, results.points]
     taken += [
         on_grid.ensemble,
-        *map(options.model_file, (request.solving.model, request.in_time.operator)),
+        *map(model_file, (request.solving.model, request.in_time.operator)),
     ]
     taken += [
         file[0]

@@ -7,8 +7,8 @@ from json import dumps
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from dagrad.cli.options import defined_in, python_module
 from dagrad.cli.runtime import start_jax
+from dagrad.cli.user_code import defined_in, python_module
 from dagrad.errors import AnalysisError, InputError
 from dagrad.paths import PICTURES, check_suffix, check_writable, existing, replacing
 

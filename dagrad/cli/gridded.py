@@ -9,6 +9,7 @@ from dagrad import experiments, io
 from dagrad.cli import options
 from dagrad.cli.request import Request, given
 from dagrad.cli.summary import Outcome, as_text, summarise
+from dagrad.cli.user_code import load_model
 from dagrad.errors import InputError
 from dagrad.experiments import Field, Reports
 from dagrad.experiments.fields import as_field, region_grid
@@ -111,7 +112,7 @@ def _settings(request: Request) -> dict[str, Any]:
     on_grid, solving = request.on_grid, request.solving
     radii = options.numbers(on_grid.radius, "--radius", "KM,KM,…", counts=range(1, 100))
     settings = {
-        "model": options.load_model(solving.model),
+        "model": load_model(solving.model),
         "weak": solving.weak or None,
         "time_step": options.duration(solving.time_step, "--time-step"),
         "forecast": options.duration(solving.forecast, "--forecast"),

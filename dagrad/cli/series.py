@@ -10,6 +10,7 @@ from dagrad import experiments, io
 from dagrad.cli import options
 from dagrad.cli.request import Request, given
 from dagrad.cli.summary import Outcome, block, figure
+from dagrad.cli.user_code import load_model, model_file
 from dagrad.errors import InputError
 from dagrad.experiments import Series, SeriesAnalysis
 from dagrad.experiments.screening import counted
@@ -30,13 +31,13 @@ def run(request: Request, progress: Callable[[str], None]) -> Outcome:
         return options.numbers(text, option, "numbers with commas between", counts=range(1, 10**6))
 
     series, withheld = read(request.observations), read(verify) if verify else {}
-    if in_time.operator is not None and options.model_file(in_time.operator) is None:
+    if in_time.operator is not None and model_file(in_time.operator) is None:
         raise InputError(f"--operator must be FILE.py:NAME, not {in_time.operator!r}.")
     analysis = experiments.analyse_series(
         series,
-        options.load_model(solving.model),
+        load_model(solving.model),
         method=solving.method,
-        operator=options.load_model(in_time.operator),
+        operator=load_model(in_time.operator),
         initial=each(in_time.initial, "--initial"),
         time_step=_length(solving.time_step, "--time-step"),
         forecast=_length(solving.forecast, "--forecast"),

@@ -50,16 +50,13 @@ class Separable(Covariance):
     def _levels(self) -> int:
         return tree.size(self.vertical.structure)
 
-    def _stacked(self, like: PyTree) -> PyTree:
-        return jax.tree.map(lambda a: jax.ShapeDtypeStruct((self._levels, *a.shape), a.dtype), like)
-
     @property
     def structure(self) -> PyTree:
-        return jax.eval_shape(self._split, self._stacked(self.horizontal.structure))
+        return jax.eval_shape(self._split, tree.structure(self.horizontal.structure, self._levels))
 
     @property
     def control_structure(self) -> PyTree:
-        return self._stacked(self.horizontal.control_structure)
+        return tree.structure(self.horizontal.control_structure, self._levels)
 
     def _split(self, stack: Vector) -> Vector:
         if not self.variables:

@@ -12,6 +12,7 @@ from dagrad.diagnostics.likelihood import can_fit
 from dagrad.diagnostics.sites import Innovations
 from dagrad.diagnostics.statistics import Known
 from dagrad.errors import InputError
+from dagrad.experiments.bounds import Bounds
 from dagrad.experiments.checking import fit_and_check, width_of
 from dagrad.experiments.dynamics import MODELS, model_times, output_steps
 from dagrad.experiments.elevation import fit_elevated, has_heights
@@ -22,7 +23,7 @@ from dagrad.experiments.one_time import EARLY, SOLVERS, Increment, analyse_one_t
 from dagrad.experiments.reports import Reports, completed
 from dagrad.experiments.result import FieldAnalysis
 from dagrad.experiments.screening import NO_TIME, Screening, as_duration, one_time
-from dagrad.experiments.settings import Bounds, Errors
+from dagrad.experiments.settings import Errors
 from dagrad.experiments.time_window import analyse_window
 from dagrad.forecast import Model
 from dagrad.grids import LatLon
@@ -231,7 +232,7 @@ def _check_method(method: str | None, model: Any, step: Any, timed: bool, radius
         )
     if step is not None and not step:
         raise InputError("The time step must be one second or more.")
-    if radius and method not in EARLY:
+    if radius is not None and method not in EARLY:
         raise InputError(f"A radius goes with the methods {', '.join(EARLY)}.")
 
 

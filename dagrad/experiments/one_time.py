@@ -95,7 +95,7 @@ def analyse_one_time(
 def _early(
     name: Any, radius: Sequence[float] | None, innovations: Innovations, statistics: Statistics
 ) -> Method:
-    if not radius:
+    if radius is None:
         positions = np.unique(innovations.positions(), axis=0)
         # On a square network, the fourth neighbour is one spacing away.
         fourth = np.median(KDTree(positions).query(positions, 5)[0][:, -1])  # type: ignore

@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from dagrad.diagnostics.statistics import Statistics
+from dagrad.experiments.bounds import Bounds
 from dagrad.experiments.elevation import Elevated, plausible
 from dagrad.experiments.fields import Field, Sampler
 from dagrad.experiments.reports import Reports, completed
 from dagrad.experiments.screening import counted, nearest_of, possible
-from dagrad.experiments.settings import Bounds
 from dagrad.problem import Problem
 
 

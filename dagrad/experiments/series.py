@@ -105,7 +105,7 @@ class Clock(NamedTuple):
         if not self._monthly:
             return self.start + steps * self.step
         months = (first := self.start.astype("M8[M]")) + steps * self.step
-        last_day = months + 1 - np.timedelta64(1, "D")
+        last_day = months + np.timedelta64(1, "M") - np.timedelta64(1, "D")
         return np.minimum(months + (self.start - first), last_day.astype("M8[s]"))
 
     def ahead(self, lead: Any) -> int:

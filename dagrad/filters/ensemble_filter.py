@@ -16,7 +16,7 @@ from dagrad.filters.inflation import Adaptive, adapt, as_inflation, reach, relax
 from dagrad.filters.method import Outcome, Steps, setting
 from dagrad.filters.snapshot import Snapshot
 from dagrad.filters.system import Stream, System, sampler
-from dagrad.linalg.checks import Fault, as_floats, inspectable, naming, not_positive
+from dagrad.linalg.checks import Fault, as_floats, naming, not_a_share, not_positive
 from dagrad.linalg.dense import matmul
 from dagrad.linalg.status import Status
 from dagrad.linalg.tree import Layout, Scalar
@@ -62,8 +62,7 @@ class Inflated(Sampled):
         if not isinstance(self.inflation, Adaptive):
             yield not_positive(self.inflation, "inflation")
         if self.relaxation is not None:
-            share = inspectable(self.relaxation)[1]
-            yield Fault(~((share >= 0) & (share <= 1.5)), "relaxation must lie between 0 and 1.5.")
+            yield not_a_share(self.relaxation, "relaxation", 1.5)
 
     def _factor(self, last: Scalar, Y: Float[Array, "N p"], d: Float[Array, " p"]) -> Scalar:
         return adapt(last, Y, d) if isinstance(self.inflation, Adaptive) else self.inflation

@@ -21,7 +21,7 @@ from dagrad.filters.snapshot import Snapshot
 from dagrad.filters.system import System
 from dagrad.filters.windows import Windows
 from dagrad.linalg import tree
-from dagrad.linalg.checks import Fault, inspectable
+from dagrad.linalg.checks import Fault, not_a_share
 from dagrad.linalg.partition import replaced
 
 
@@ -37,8 +37,7 @@ class Hybrid(LETKF):
 
     def _faults(self) -> Iterator[Fault]:
         yield from super()._faults()
-        share = inspectable(self.weight)[1]
-        yield Fault(~((share >= 0) & (share <= 1)), "weight must lie between 0 and 1.")
+        yield not_a_share(self.weight, "weight")
 
     def _updater(self, system: System, plan: Any) -> Updater:
         local, grid = super()._updater(system, plan), plan.geometry.grid

@@ -14,7 +14,7 @@ from dagrad.filters.estimate import EnsembleEstimate, Estimate
 from dagrad.filters.method import Outcome, Steps, setting
 from dagrad.filters.snapshot import Snapshot
 from dagrad.filters.system import Stream, System, sampler
-from dagrad.linalg.checks import Fault, inspectable, negative, not_finite, not_positive
+from dagrad.linalg.checks import Fault, negative, not_a_share, not_finite, not_positive
 from dagrad.linalg.dense import covariance_root, matmul, safe_sqrt
 from dagrad.linalg.tree import Layout
 
@@ -55,8 +55,7 @@ class ParticleFilter(Sampled):
     consistent: bool = eqx.field(default=True, static=True, kw_only=True)
 
     def _faults(self) -> Iterator[Fault]:
-        share = inspectable(self.threshold)[1]
-        yield Fault(~((share >= 0) & (share <= 1)), "threshold is a share, between 0 and 1.")
+        yield not_a_share(self.threshold, "threshold")
         yield not_positive(self.inflation, "inflation")
         if self.regularisation is not None:
             yield from (

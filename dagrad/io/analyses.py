@@ -14,14 +14,10 @@ from dagrad.experiments.reports import Reports
 from dagrad.experiments.result import FieldAnalysis
 from dagrad.experiments.series_analysis import SeriesAnalysis
 from dagrad.io.background import FileField, Origin
-from dagrad.io.coordinates import grid_mapping
+from dagrad.io.coordinates import CF_AXES, grid_mapping
 from dagrad.io.selection import role_of
 
 FORMAT_VERSION = 1
-CF_AXES = (
-    {"standard_name": "latitude", "units": "degrees_north"},
-    {"standard_name": "longitude", "units": "degrees_east"},
-)
 # Attributes that were true of the background's values or file, and are not of ours.
 _STALE = re.compile(
     r"_.*|valid_(min|max|range)|actual_range|missing_value|scale_factor|add_offset|coordinates"

@@ -12,6 +12,10 @@ from dagrad.experiments.units import factor_to
 from dagrad.grids import LatLon
 from dagrad.io.datasets import units_of
 
+CF_AXES = (
+    {"standard_name": "latitude", "units": "degrees_north"},
+    {"standard_name": "longitude", "units": "degrees_east"},
+)
 _NAMES = {
     "latitude": r"lat|x?lat_?(m|0|rho)?|nav_lat|lats",
     "longitude": r"lon|x?long?_?(m|0|rho)?|nav_lon|lons",
@@ -38,10 +42,7 @@ def located(array: xr.DataArray, dataset: xr.Dataset, where: str) -> tuple[xr.Da
         )
     north, east = _unprojected(x, y, dataset[mapping].attrs, where)
     dims = (y.dims[0], x.dims[0])
-    coords = {
-        "latitude": (dims, north, {"standard_name": "latitude", "units": "degrees_north"}),
-        "longitude": (dims, east, {"standard_name": "longitude", "units": "degrees_east"}),
-    }
+    coords = {"latitude": (dims, north, CF_AXES[0]), "longitude": (dims, east, CF_AXES[1])}
     return array.assign_coords(coords), "latitude", "longitude"
 
 

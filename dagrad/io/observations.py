@@ -18,7 +18,7 @@ from dagrad.io.datasets import label, opened
 from dagrad.io.delimited import read_delimited
 from dagrad.io.formats import format_of
 from dagrad.io.headings import ALIASES, plain
-from dagrad.io.numbers import numbers
+from dagrad.io.numbers import MISSING, numbers
 from dagrad.io.point_data import from_frame, from_groups
 from dagrad.io.selection import Level, at_level, in_hpa, listed
 from dagrad.io.table import Column, Table
@@ -71,7 +71,7 @@ def read_reports(
             station=station and station.text(),
             elevation=metres,
             error=error,
-            flagged=flagged and np.isin(np.char.lower(flagged.text()), ["1", "true", "yes"]),
+            flagged=flagged and _flags(table, flagged),
             units=units,
         )
     return reports.take(_on_level(table, reports, own, level)) if own else reports
@@ -149,6 +149,16 @@ def _counted(table: Table, clock: Column) -> np.ndarray | None:
         return None
     least = 1e4 if "dat" in clock.heading.lower() else 1e7  # Excel's days, and 20240131
     return None if np.nanmin(values, initial=np.inf) > least else values
+
+
+def _flags(table: Table, column: Column) -> np.ndarray:
+    codes, cells = pd.factorize(np.char.lower(column.text()))
+    raised = [bool(re.fullmatch(r"1([.,]0+)?|true|yes|y|x", cell)) for cell in cells]
+    for i, cell in enumerate(cells):
+        if not (raised[i] or cell in MISSING or re.fullmatch(r"0([.,]0+)?|false|no|n", cell)):
+            problem = "is no flag. Write 1 or 0, or give --column flagged=none."
+            raise table.unreadable(column, int(np.argmax(codes == i)), problem)
+    return np.array(raised, bool)[codes]
 
 
 def _angle(table: Table, role: str) -> np.ndarray:

@@ -12,7 +12,7 @@ from dagrad.errors import InputError
 from dagrad.filters.run import Run
 from dagrad.grids import LatLon, Layered, Regular, SpherePoints
 from dagrad.grids.base import Grid
-from dagrad.io.analyses import CF_AXES
+from dagrad.io.coordinates import CF_AXES
 
 FORMAT_VERSION = 1
 _STATES = ("mean", "spread", "forecast_mean", "forecast_spread", "ensemble")

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from dagrad.covariance.base import Scaled
+from dagrad.covariance.matrices import Dense
 from dagrad.errors import InputError
 from dagrad.learning.fields import Field
 from dagrad.linalg.checks import as_float
@@ -39,7 +41,7 @@ def chart(name: str, field: Field, problem: Problem, positive: bool) -> Chart:
             return matmul(factor, factor.T)
 
         return matrix
-    scales = kind == "factor" and type(field.owner).__name__ == "Scaled"
+    scales = kind == "factor" and isinstance(field.owner, Scaled)
     if not (positive or scales or kind in (*_VARIANCES, *_POSITIVE, *_LARGEST)):
         return lambda free: start + free
     if (start < 0).any() or not (start > 0).any():
@@ -60,4 +62,4 @@ def _is_covariance_matrix(field: Field, problem: Problem) -> bool:
         return field.owner._variances() is None
     if field.attribute in _VARIANCES:
         return shape not in [leaf.shape for leaf in jax.tree.leaves(problem.background)]
-    return type(field.owner).__name__ == "Dense"
+    return isinstance(field.owner, Dense)

@@ -1,6 +1,5 @@
 """`fit`"""
 
-import inspect
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -18,7 +17,7 @@ from dagrad.learning.constraints import chart
 from dagrad.learning.fields import select, with_values
 from dagrad.learning.likelihood import log_likelihood
 from dagrad.linalg import tree
-from dagrad.linalg.checks import as_count, as_float, is_traced
+from dagrad.linalg.checks import as_count, as_float, is_traced, takes_argument
 from dagrad.linalg.tree import Scalar
 from dagrad.problem import Problem
 
@@ -75,7 +74,7 @@ def fit(
         raise InputError("fit runs its own loop; call it outside `jit`, `vmap` and `grad`.")
     if loss is not None and truncate is not None:
         raise InputError("With a loss of your own, give `truncate` to `cycle` inside it.")
-    batched = loss is not None and _takes_key(loss)
+    batched = loss is not None and takes_argument(loss, 2)
     if batched and key is None:
         raise InputError("This loss takes a key; give `key=jax.random.key(0)`.")
     both = problem, method
@@ -153,8 +152,3 @@ def _minimise(
             break
         free, state = update(free, state, loss, gradient, step)
     return jax.tree.map(jnp.astype, best, own), losses, settled
-
-
-def _takes_key(loss: Callable[..., Scalar]) -> bool:
-    third = list(inspect.signature(loss).parameters.values())[2:3]
-    return any(p.kind == p.POSITIONAL_OR_KEYWORD and p.default is p.empty for p in third)

@@ -4,6 +4,7 @@ An ingredient states what can be wrong with its values once, as `Fault`s. Values
 that are known raise at construction. Traced ones are checked in the compiled program.
 """
 
+import inspect
 import numbers
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -72,6 +73,11 @@ def not_positive(value: Any, name: str) -> Fault:
     xp, value = inspectable(value)
     value = xp.asarray(value)
     return Fault(~(xp.isfinite(value) & (value > 0)).all(), f"{name} must be positive and finite.")
+
+
+def not_a_share(value: Any, name: str, most: float = 1) -> Fault:
+    share = inspectable(value)[1]
+    return Fault(~((share >= 0) & (share <= most)), f"{name} must lie between 0 and {most:g}.")
 
 
 def _after(value: T, one: Float[Array, ""]) -> T:
@@ -157,6 +163,27 @@ def as_callable(function: Any, name: str) -> Callable[..., Any]:
         raise InputError(f"{name} must be a function or a module instance, not {function!r:.60}.")
     is_leaf = jax.tree_util.all_leaves([function])
     return jax.tree_util.Partial(function) if is_leaf else function
+
+
+def takes_argument(
+    function: Callable[..., Any],
+    index: int,
+    named: Callable[[str], bool] = lambda _: False,
+    unsure: bool = False,
+) -> bool:
+    """Whether a positional argument is required there, or is optional and has a fitting name.
+
+    `unsure` is the answer for `*args`, and for a function whose signature cannot be read.
+    """
+    try:
+        parameter = list(inspect.signature(function).parameters.values())[index]
+    except IndexError:
+        return False
+    except (TypeError, ValueError):
+        return unsure
+    if parameter.kind not in (parameter.POSITIONAL_ONLY, parameter.POSITIONAL_OR_KEYWORD):
+        return unsure and parameter.kind == parameter.VAR_POSITIONAL
+    return parameter.default is parameter.empty or named(parameter.name)
 
 
 def as_count(value: Any, name: str, least: int = 1) -> int:

@@ -76,8 +76,8 @@ def nbytes(like: PyTree) -> int:
     return size(like) * dtype(like).itemsize
 
 
-def structure(like: PyTree) -> PyTree:
-    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), like)
+def structure(like: PyTree, *batch: int) -> PyTree:
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct((*batch, *a.shape), a.dtype), like)
 
 
 def shapes(like: PyTree) -> PyTree:

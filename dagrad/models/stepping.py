@@ -1,6 +1,5 @@
 """Taking one step: of a right-hand side, or of a user's model."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,7 +11,15 @@ from jaxtyping import Array, ArrayLike, Int
 from dagrad.errors import InputError
 from dagrad.linalg import tree
 from dagrad.linalg.calls import call
-from dagrad.linalg.checks import as_callable, as_count, as_float, not_finite, not_positive, refuse
+from dagrad.linalg.checks import (
+    as_callable,
+    as_count,
+    as_float,
+    not_finite,
+    not_positive,
+    refuse,
+    takes_argument,
+)
 from dagrad.linalg.tree import Scalar, Vector
 
 
@@ -43,16 +50,8 @@ def _by_stages(rhs: Callable[[Vector, Any], Vector], x: Vector, time: Any, dt: A
 
 def step_of(model: Callable[..., Vector], state: Vector, step: Any) -> Vector:
     """`model(state, step)`, or `model(state)` for one with no such argument, like a network."""
-    try:
-        second = list(inspect.signature(model).parameters.values())[1:2]
-    except (TypeError, ValueError):
-        return call(model, state, step)
     # Equinox's layers have optional arguments of these names.
-    timed = any(
-        p.kind not in (p.KEYWORD_ONLY, p.VAR_KEYWORD)
-        and (p.default is p.empty or p.name not in ("key", "state"))
-        for p in second
-    )
+    timed = takes_argument(model, 1, lambda name: name not in ("key", "state"), unsure=True)
     return call(model, state, step) if timed else call(model, state)
 
 
@@ -86,7 +85,9 @@ class RungeKutta(eqx.Module):
     _timed: bool = eqx.field(static=True)
 
     def __init__(self, rhs: Callable[..., Vector], dt: ArrayLike, *, substeps: int = 1) -> None:
-        self.rhs, self._timed = as_callable(rhs, "rhs"), _takes_time(rhs)
+        self.rhs = as_callable(rhs, "rhs")
+        # `rhs(x, F=8)` takes no time.
+        self._timed = takes_argument(rhs, 1, lambda name: name in ("t", "time"), unsure=True)
         self.dt = as_parameter(dt, "dt", positive=True)
         self.substeps = as_count(substeps, "substeps")
 
@@ -109,16 +110,3 @@ class RungeKutta(eqx.Module):
         if self.substeps == 1:
             return substep(0, state)
         return jax.lax.fori_loop(0, self.substeps, substep, state)
-
-
-def _takes_time(rhs: Callable[..., Any]) -> bool:
-    """Whether a second argument is required, or is named as time: `rhs(x, F=8)` takes none."""
-    try:
-        parameters = list(inspect.signature(rhs).parameters.values())[1:2]
-    except (TypeError, ValueError):
-        return True
-    return any(
-        p.kind not in (p.KEYWORD_ONLY, p.VAR_KEYWORD)
-        and (p.default is p.empty or p.name in ("t", "time"))
-        for p in parameters
-    )

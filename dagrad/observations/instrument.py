@@ -25,6 +25,7 @@ from dagrad.linalg.checks import (
     output_of,
     refuse,
 )
+from dagrad.linalg.partition import replaced
 from dagrad.linalg.tree import Vector
 from dagrad.observations.laws import Law
 from dagrad.observations.masked import Masked
@@ -126,7 +127,7 @@ class Observations(eqx.Module):
             return Masked(self._each_time(), self._present())
         # Built without its checks, which `_faults` makes with this argument's name.
         spread = jnp.where(self._present(), variances, 1)
-        return eqx.tree_at(lambda c: c.variances, Diagonal(1.0), spread)
+        return replaced(Diagonal(1.0), variances=spread)
 
     def _places(self) -> PyTree:
         """`where` with a leading axis k. Gaps at missing values borrow a real place."""

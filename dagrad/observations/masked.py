@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
 from dagrad.covariance.base import Covariance, Entries
+from dagrad.linalg import tree
 from dagrad.linalg.dense import cholesky_solve
 from dagrad.linalg.tree import Vector
 
@@ -31,11 +32,7 @@ class Masked(Covariance):
 
     @property
     def control_structure(self) -> PyTree:
-        stacked = jax.tree.map(
-            lambda a: jax.ShapeDtypeStruct((len(self.present), *a.shape), a.dtype),
-            self.each.control_structure,
-        )
-        return stacked, self.structure
+        return tree.structure(self.each.control_structure, len(self.present)), self.structure
 
     def _root(self, control: Vector) -> Vector:
         return jnp.where(self.present, jax.vmap(self.each._root)(control[0]), control[1])

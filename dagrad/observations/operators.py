@@ -14,7 +14,7 @@ from dagrad.errors import InputError
 from dagrad.grids import LatLon, SpherePoints
 from dagrad.grids.base import Mesh, Stencil
 from dagrad.linalg import tree
-from dagrad.linalg.checks import as_float, is_traced, not_finite, refuse
+from dagrad.linalg.checks import as_callable, as_float, is_traced, not_finite, refuse
 from dagrad.linalg.dense import einsum, matmul
 from dagrad.linalg.tree import Vector
 
@@ -153,7 +153,8 @@ class Integrate(eqx.Module):
         if array.ndim not in (1, 2):
             raise InputError(f"weights must be (levels,) or (channels, levels), not {array.shape}.")
         refuse([not_finite(array, "weights")])
-        self.weights, self.at, self.field = array.reshape(-1, array.shape[-1]), at, field
+        self.weights, self.field = array.reshape(-1, array.shape[-1]), field
+        self.at = None if at is None else as_callable(at, "at")
 
     def __call__(self, state: Vector, *where: Any) -> Float[Array, " p"]:
         levels = jnp.asarray(pick(state, self.field))

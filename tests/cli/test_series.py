@@ -70,7 +70,11 @@ def test_an_unseen_entry_is_recovered_from_dated_values_with_gaps(run, method):
     assert code == 0, err
     result = xr.load_dataset("a.nc")
     last, angle = result.isel(time=-1), np.arctan2(0.6, 0.8) * 41
-    assert last.time == times[-1] + 12 and result.y.units == "m" and last.state_error.max() < 0.03
+    assert (
+        last.time == times[-1] + np.timedelta64(12, "h")
+        and result.y.units == "m"
+        and last.state_error.max() < 0.03
+    )
     assert (abs(last.state - [np.sin(angle), np.cos(angle)]) < 3 * last.state_error).all()
 
 

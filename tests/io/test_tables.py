@@ -4,6 +4,7 @@ from datetime import datetime, time
 import numpy as np
 import openpyxl
 import pytest
+import xlwt
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -205,6 +206,38 @@ def test_excel_with_a_title_a_margin_dates_and_a_second_sheet(tmp_path):
     with pytest.raises(dg.InputError, match=r"--sheet.*January, Copy"):
         dg.io.read_reports(tmp_path / "Copy.xlsx", "temperature")
     assert len(dg.io.read_reports(tmp_path / "Copy.xlsx", "temperature", sheet="Copy")) == 2
+
+
+def test_a_workbook_of_the_old_format(tmp_path):
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("January")
+    for row, cells in enumerate(
+        [
+            ["Station", "Latitude", "Longitude", "Temperature (°C)", "Date", "Time"],
+            [10033, 50.9, 6.96, -1.5, datetime(2024, 1, 31), time(12, 30)],
+            ["Oslo", 59.9, 10.75, "", datetime(2024, 2, 1), time(0, 0)],
+        ]
+    ):
+        for column, cell in enumerate(cells):
+            form = {datetime: "YYYY-MM-DD", time: "hh:mm"}.get(type(cell), "General")
+            sheet.write(row, column, cell, xlwt.easyxf(num_format_str=form))
+    book.save(str(path := tmp_path / "a.xls"))
+    reports = dg.io.read_reports(path, "temperature")
+    assert reports.station.tolist() == ["10033", "Oslo"] and reports.units == "°C"
+    assert reports.time.astype(str).tolist() == ["2024-01-31T12:30:00", "2024-02-01T00:00:00"]
+    np.testing.assert_array_equal([reports.lon, reports.values], [[6.96, 10.75], [-1.5, np.nan]])
+    path.write_bytes(path.read_bytes()[:1500])
+    with pytest.raises(dg.InputError, match="cut short or corrupt"):
+        dg.io.read_reports(path, "temperature")
+
+
+def test_a_flag_is_understood_or_refused(tmp_path):
+    text = "lat,lon,t,flagged\n1,1,5,1.0\n2,2,5,0.0\n3,3,5,\n4,4,5,TRUE\n5,5,5,no\n"
+    (path := tmp_path / "a.csv").write_text(text)
+    assert dg.io.read_reports(path, "t").flagged.tolist() == [True, False, False, True, False]
+    path.write_text(text.replace("TRUE", "suspect"))
+    with pytest.raises(dg.InputError, match=r"line 5: 'suspect'.*is no flag"):
+        dg.io.read_reports(path, "t")
 
 
 def test_a_table_beyond_the_limit_is_refused_even_when_packed(tmp_path, monkeypatch):
