@@ -60,3 +60,19 @@ def test_float32_programs_suit_accelerators(method):
     assert not re.search(r"[<x]f64>", program) and "callback" not in program
     products = re.findall(r"stablehlo\.dot_general.*", program)
     assert all("HIGHEST" in each for each in products)
+
+
+def test_the_sampled_spread_of_a_large_state_needs_no_callback():
+    """A callback would also keep the program out of JAX's compilation cache."""
+
+    def spread(y):
+        problem = dg.Problem(
+            background=jnp.ones(600),
+            background_error=1.0,
+            observations=dg.Observations(values=y, operator=lambda x: x, error=1.0, steps=[1, 2]),
+            model=dg.models.Lorenz96(),
+        )
+        return dg.cycle(problem, dg.Cycled(dg.Var4D(), window=2), throw=False).spread
+
+    program = str(jax.make_jaxpr(spread)(jnp.ones((2, 600))))
+    assert "custom_linear_solve" in program and "callback" not in program

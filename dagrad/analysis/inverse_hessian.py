@@ -39,8 +39,10 @@ class _Linearised:
     def hessian(self, v: Vector) -> Vector:
         return tree.add(self.Ut(self.Ht(self.weigh(self.H(self.U(v))))), v, self.prior)
 
-    def solve(self, v: Vector, tolerance: Array | None) -> Vector:
-        return implicit.solve(self.hessian, v, failure=_FAILURE, tolerance=tolerance)
+    def solve(self, v: Vector, tolerance: Array | None = None) -> Vector:
+        """A⁻¹ v: to rounding, or roughly to a given tolerance."""
+        rough = tolerance is not None
+        return implicit.solve(self.hessian, v, failure=_FAILURE, tolerance=tolerance, rough=rough)
 
 
 class InverseHessian(Covariance):
@@ -49,6 +51,7 @@ class InverseHessian(Covariance):
     A product or a sample costs one conjugate-gradient solve. The root is
     U χ + U A⁻¹ Uᵀ Hᵀ R⁻¹ (R^½ η − H U χ): the error of an analysis of perturbed data.
     In this form a `rough` solve, which stops early, errs towards the background error.
+    It needs a background, and never raises: JAX does not cache a program that can.
     """
 
     problem: Problem
@@ -70,7 +73,7 @@ class InverseHessian(Covariance):
     @eqx.filter_jit
     def _apply(self, x: Vector) -> Vector:
         local = self._linearised()
-        return local.U(local.solve(local.Ut(x), None))
+        return local.U(local.solve(local.Ut(x)))
 
     @eqx.filter_jit
     def _root(self, control: Vector) -> Vector:

@@ -24,16 +24,23 @@ def detached(compute: Callable[[], T]) -> T:
 
 
 def solve(
-    matvec: Map, b: Vector, *, failure: str | None, tolerance: Any = None, valid: Any = True
+    matvec: Map,
+    b: Vector,
+    *,
+    failure: str | None,
+    tolerance: Any = None,
+    valid: Any = True,
+    rough: bool = False,
 ) -> Vector:
     """A⁻¹ b by conjugate gradients, differentiable in both modes.
 
     If the solver does not converge, it raises with the message `failure`. With
     `failure=None` it gives NaN instead, which the caller must report. A system that is not
     `valid` fails likewise, unless b is zero: a case that a loss leaves out does it no harm.
+    A `rough` solve cannot fail: it gives its last iterate.
     """
     if len(jax.tree.leaves(b)) > 1:  # JAX cannot transpose a solve of which one part goes unused
-        layout, settings = tree.Layout(b), {"tolerance": tolerance, "valid": valid}
+        layout, settings = tree.Layout(b), {"tolerance": tolerance, "valid": valid, "rough": rough}
         flat = solve(
             lambda v: tree.flatten(matvec(layout.unflatten(v))),
             tree.flatten(b),
@@ -50,6 +57,8 @@ def solve(
             max_iterations=jnp.where(valid, MAX_ITERATIONS, 0),
             lanczos_vectors=default_lanczos_vectors(b),
         )
+        if rough:
+            return result.solution
         if failure is None:
             # On a singular matrix the solver's own residual can drift from the true one.
             miss = tree.largest(tree.add(rhs, product(result.solution), -1))
