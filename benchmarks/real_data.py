@@ -109,6 +109,8 @@ def main(data: Path) -> None:
         scores, seconds = heights(data, *options)
         print(scores.to_series().unstack("time").round(1).to_string())
         print(f"4D-Var {' '.join(options)} took {seconds:.0f} s.")
+    low, median, high = np.quantile([heights(data)[1] for _ in range(5)], [0, 0.5, 1])
+    print(f"Run again, with its programs cached, it takes {median:.1f} s ({low:.1f}–{high:.1f}).")
 
 
 if __name__ == "__main__":

@@ -42,11 +42,13 @@ def deviance(
     blocks: list[Apart], trial: ErrorModel, slope: bool = False
 ) -> tuple[float, float, float]:
     """dᵀS⁻¹d and log det S, for each value; and with `slope`, at the best factor on the rises."""
-    columns, log_determinant = [], 0.0
-    for block in blocks:
-        matrix, d = trial.matrix(block), block.a.values - trial.trend(block.a)
-        matrix.flat[:: len(matrix) + 1] *= 1 + 1e-8
-        factor = scipy.linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+    columns, log_determinant, factor = [], 0.0, np.empty(0)
+    for i, block in enumerate(blocks):
+        if not (i and block.a.same_sites(blocks[i - 1].a)):  # a fixed network is factorised once
+            S = trial.matrix(block)
+            S.flat[:: len(S) + 1] *= 1 + 1e-8
+            factor = scipy.linalg.cholesky(S.T, lower=True, overwrite_a=True, check_finite=False)
+        d = block.a.values - trial.trend(block.a)
         data = np.column_stack([d, block.a.rise if slope else 0 * d])  # type: ignore
         columns.append(scipy.linalg.solve_triangular(factor, data, lower=True, check_finite=False))
         log_determinant += 2 * np.log(np.diag(factor)).sum()

@@ -34,6 +34,14 @@ class Innovations(NamedTuple):
         stated = np.full(self.lat.shape, np.nan) if self.error is None else self.error
         return np.where(np.isnan(stated), usual, stated) ** 2
 
+    def same_sites(self, other: "Innovations") -> bool:
+        """Whether only the values and the times differ."""
+        blank = self._replace(values=other.values, times=other.times)
+        return all(
+            a is b or (a is not None and b is not None and np.array_equal(a, b, equal_nan=True))
+            for a, b in zip(blank, other, strict=True)
+        )
+
     def positions(self) -> Float[np.ndarray, "p 3"]:
         return positions_of(self.lat, self.lon)
 

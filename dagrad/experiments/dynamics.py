@@ -36,8 +36,7 @@ class BalancedHeight(eqx.Module):
     to_geopotential: float
 
     def __call__(self, z: Float[Array, "lat lon"], step: Int[Array, ""]) -> Float[Array, "lat lon"]:
-        psi = self.flow.streamfunction(z * self.to_geopotential)
-        return z + self.flow.geopotential(self.flow(psi, step) - psi) / self.to_geopotential
+        return z + self.flow._geopotential_change(z * self.to_geopotential) / self.to_geopotential
 
 
 def persistence(state: Array, step: Array) -> Array:

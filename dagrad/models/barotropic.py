@@ -18,6 +18,7 @@ from dagrad.linalg.tree import Scalar
 from dagrad.models.stepping import as_parameter, runge_kutta
 
 Field = Float[Array, "lat lon"]
+Spectrum = Float[Array, "m 2 n"]
 
 
 class Barotropic(eqx.Module):
@@ -61,8 +62,11 @@ class Barotropic(eqx.Module):
         return _grid(self.truncation)
 
     def __call__(self, state: Field, step: Int[ArrayLike, ""] = 0) -> Field:
-        sphere, psi = harmonics(self.truncation), self._spectrum(state)
-        p = tree.cast(self, psi.dtype)
+        return harmonics(self.truncation).to_grid(self._advance(self._spectrum(state)))
+
+    @eqx.filter_jit  # so that it is traced once, however often a program uses it
+    def _advance(self, psi: Spectrum) -> Spectrum:
+        sphere, p = harmonics(self.truncation), tree.cast(self, psi.dtype)
         # On the unit sphere: ψ is in units of the radius squared.
         laplacian = jnp.asarray(-sphere.degree * (sphere.degree + 1), psi.dtype)
         stretching = (
@@ -76,15 +80,23 @@ class Barotropic(eqx.Module):
             return -inverse * sphere.from_grid(advection)
 
         psi = runge_kutta(rhs, psi / EARTH_RADIUS**2, 0, p.dt) * EARTH_RADIUS**2
-        return sphere.to_grid(psi * jnp.exp(-p.diffusion * p.dt * (laplacian / laplacian[-1]) ** 4))
+        return psi * jnp.exp(-p.diffusion * p.dt * (laplacian / laplacian[-1]) ** 4)
+
+    def _geopotential_change(self, geopotential: Field) -> Field:
+        """What one step adds to Φ, through the ψ in balance with it."""
+        psi = _per_order(_inverse_balance(self.truncation), self._spectrum(geopotential))
+        change = _per_order(_balance(self.truncation), self._advance(psi) - psi)
+        return harmonics(self.truncation).to_grid(change)
 
     def geopotential(self, streamfunction: Field) -> Field:
         """Φ in m²/s² by linear balance, ∇²Φ = ∇·(f ∇ψ), with a global mean of zero."""
-        return self._per_order(_balance(self.truncation), streamfunction)
+        c = _per_order(_balance(self.truncation), self._spectrum(streamfunction))
+        return harmonics(self.truncation).to_grid(c)
 
     def streamfunction(self, geopotential: Field) -> Field:
         """The ψ in balance with Φ. Near the equator, where Φ says little, it is kept smooth."""
-        return self._per_order(_inverse_balance(self.truncation), geopotential)
+        c = _per_order(_inverse_balance(self.truncation), self._spectrum(geopotential))
+        return harmonics(self.truncation).to_grid(c)
 
     def winds(self, streamfunction: Field) -> tuple[Field, Field]:
         """The eastward and northward wind in m/s."""
@@ -93,7 +105,7 @@ class Barotropic(eqx.Module):
         cos = jnp.asarray(np.sqrt(1 - sphere.mu**2)[:, None], east.dtype)
         return -north * cos, east / cos
 
-    def _spectrum(self, field: Field) -> Float[Array, "m 2 n"]:
+    def _spectrum(self, field: Field) -> Spectrum:
         field = as_float(field, "state")
         if field.shape != self.grid.shape:
             raise InputError(
@@ -102,10 +114,9 @@ class Barotropic(eqx.Module):
             )
         return harmonics(self.truncation).from_grid(field)
 
-    def _per_order(self, matrices: np.ndarray, field: Field) -> Field:
-        c = self._spectrum(field)
-        mapped = einsum("mkn,mcn->mck", jnp.asarray(matrices, c.dtype), c)
-        return harmonics(self.truncation).to_grid(mapped)
+
+def _per_order(matrices: Float[np.ndarray, "m n n"], c: Spectrum) -> Spectrum:
+    return einsum("mkn,mcn->mck", jnp.asarray(matrices, c.dtype), c)
 
 
 @functools.cache

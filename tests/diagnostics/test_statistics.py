@@ -4,8 +4,8 @@ from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
 from dagrad.diagnostics.gross_errors import gross_errors, suspects
-from dagrad.diagnostics.likelihood import fit_statistics
-from dagrad.diagnostics.sites import Innovations, positions_of
+from dagrad.diagnostics.likelihood import deviance, fit_statistics
+from dagrad.diagnostics.sites import Apart, Innovations, places, positions_of
 from dagrad.diagnostics.statistics import Known, Statistics
 
 TRUE = Statistics(correlation="exponential", length=5e5, background_std=3.0, observation_std=1.0)
@@ -51,3 +51,14 @@ def test_gross_errors_are_found_and_their_neighbours_kept():
     innovations.values[bad] += [1000, -40, 20]
     assert set(np.flatnonzero(gross_errors(innovations, TRUE))) == set(bad)
     assert suspects(innovations)[bad[:2]].all()
+
+
+def test_the_likelihood_of_repeated_and_changed_networks_is_scipys():
+    rng = np.random.default_rng(0)
+    first = places(rng.uniform(40, 50, 12), rng.uniform(0, 10, 12))
+    networks = [first, first, first._replace(error=np.full(12, 2.0)), first.take(np.arange(9))]
+    blocks = [Apart(each._replace(values=rng.normal(size=len(each.lat)))) for each in networks]
+    trial = Statistics(correlation="matern32", length=3e5, background_std=1, observation_std=0.5)
+    squares, log_determinant, _ = deviance(blocks, trial)
+    expected = sum(multivariate_normal(cov=trial.matrix(b)).logpdf(b.a.values) for b in blocks)
+    assert -45 / 2 * (squares + log_determinant + np.log(2 * np.pi)) == pytest.approx(expected)
