@@ -115,11 +115,12 @@ def compare(work: str, peer: str, ours: tuple, theirs: tuple, target: float) -> 
     candidates = [Worker(theirs, threads) for threads in settings]
     other = min(candidates, key=lambda w: (w.first if w.first.seconds > 1 else w.run()).seconds)
     mine = Worker(ours, cores)
-    rounds = [(mine.run(), other.run()) for _ in range(3 if other.first.seconds > 2 else 9)]
+    rounds = [(mine.run(), other.run()) for _ in range(5 if other.first.seconds > 2 else 9)]
     for worker in (mine, *candidates):
         worker.close()
     times = np.array([[each.seconds / each.units for each in pair] for pair in rounds])
     ratios, (a, b) = times[:, 1] / times[:, 0], rounds[-1]
+    scores = np.median([[each.score for each in pair] for pair in rounds], axis=0)
     low, ratio, high = np.quantile(ratios, [0, 0.5, 1])
     cells = [
         work,
@@ -127,7 +128,7 @@ def compare(work: str, peer: str, ours: tuple, theirs: tuple, target: float) -> 
         *map(shown, np.median(times, axis=0)),
         f"{float(f'{ratio:.3g}'):g} ({float(f'{low:.2g}'):g}–{float(f'{high:.2g}'):g})",
         f"{target:.2f}".rstrip("0").rstrip(".") + (", met" if ratio >= target else ", **missed**"),
-        "" if np.isnan(a.score) else f"{a.score:.6g}, {b.score:.6g}",
+        "" if np.isnan(a.score) else f"{scores[0]:.6g}, {scores[1]:.6g}",
         f"{mine.first.seconds - a.seconds:.1f}",
         f"{a.mebibytes:.0f}, {b.mebibytes:.0f}",
     ]

@@ -1,5 +1,6 @@
 """dagrad's side of each comparison, through its public interface."""
 
+import itertools
 from typing import Any
 
 import equinox as eqx
@@ -91,7 +92,7 @@ def var4d() -> Side:
 
 def cycled(name: str) -> Side:
     truth, y = cases.twin(name)
-    particle, key = name == "particle", jax.random.key(0)
+    particle, keys = name == "particle", map(jax.random.key, itertools.count())
     steps = (25 if particle else 1) * np.arange(1, len(y) + 1)
     problem = dg.Problem(
         background=truth[0],
@@ -108,7 +109,7 @@ def cycled(name: str) -> Side:
         "particle": dg.ParticleFilter(members=800, threshold=0.2, regularisation=0.9),
     }[name]
     return Side(
-        lambda: np.asarray(dg.cycle(problem, method, key=key, keep="mean").mean),
+        lambda: np.asarray(dg.cycle(problem, method, key=next(keys), keep="mean").mean),
         cases.rmse_against(truth),
         len(y),
     )

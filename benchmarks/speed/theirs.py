@@ -1,6 +1,7 @@
 """The peers' side of each comparison. Each imports its library only when it is asked for."""
 
 import ctypes
+import itertools
 import subprocess
 import tempfile
 from pathlib import Path
@@ -126,8 +127,10 @@ def dapper(name: str) -> Side:
     HMM.X0 = modelling.GaussRV(mu=truth[0], C=2 if particle else 0.001)
     every = cases.path(truth[0], 25 * len(y), cases.tendency63, 0.01) if particle else truth
 
+    seeds = itertools.count(3000)
+
     def run() -> Any:
-        dpr.set_seed(3000)
+        dpr.set_seed(next(seeds))
         method = {
             "etkf": lambda: da.EnKF("Sqrt", N=24, infl=1.02),
             "letkf": lambda: da.LETKF(N=7, infl=1.04, loc_rad=4),
