@@ -1,6 +1,6 @@
 """The published twin experiments, as DAPPER 1.8.1 lists their scores. It takes some minutes.
 
-python benchmarks/published_scores.py [--float32] [MODEL ...]
+python -m benchmarks.published_scores [--float32] [MODEL ...]
 """
 
 import sys

@@ -1,6 +1,6 @@
 """Scores and wall times of `dagrad analyse` on real observations.
 
-    python benchmarks/real_data.py DATA_FOLDER
+    python -m benchmarks.real_data DATA_FOLDER
 
 The output files are scored with xarray alone, against data that the analysis never saw.
 """
