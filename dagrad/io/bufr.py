@@ -90,7 +90,7 @@ def _derived(frame: pd.DataFrame, name: str) -> tuple[np.ndarray, str] | None:
 
 def _stations(frame: pd.DataFrame) -> np.ndarray:
     numbers = 1000 * _first(frame, "blockNumber") + _first(frame, "stationNumber")
-    signs = frame.reindex(columns=_CALL_SIGNS).fillna("").to_numpy()
+    signs = frame.reindex(columns=_CALL_SIGNS).to_numpy(object, na_value="")
     names = [
         next(filter(None, own), "") if np.isnan(number) else f"{number:05.0f}"
         for number, own in zip(numbers, signs, strict=True)
