@@ -15,7 +15,7 @@ import optax
 import dagrad as dg
 
 
-def tune(cycles: int = 1000, side: int = 20, steps: int = 30) -> dict[str, dict[str, Any]]:
+def tune(cycles: int = 1000, side: int = 20, steps: int = 12) -> dict[str, dict[str, Any]]:
     """Each way's settings, its RMS error on this twin and on a fresh one, and its seconds."""
     setup = dg.experiments.standard_experiment("lorenz96", "letkf", cycles=cycles).problem
     twin, fresh = (dg.experiments.Twin(setup, jax.random.key(seed)) for seed in (0, 1))
@@ -38,7 +38,7 @@ def tune(cycles: int = 1000, side: int = 20, steps: int = 30) -> dict[str, dict[
 
     def by_gradient() -> dg.LETKF:
         # Steps are in the logarithms, where inflation matters on a finer scale.
-        rates = {"method.inflation": 0.01, "method.half_width": 0.15}
+        rates = {"method.inflation": 0.3 / steps, "method.half_width": 4.5 / steps}
         adams = {
             name: optax.adam(optax.cosine_decay_schedule(rate, steps), b1=0.5, b2=0.9)
             for name, rate in rates.items()

@@ -133,7 +133,9 @@ def _batch_last_matmul(a: Float[Array, "i k batch"], b: Float[Array, "k j batch"
 
 @inverse_root.defjvp
 def _inverse_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
-    # The divided difference of x^-½, in a form that holds for equal eigenvalues too.
+    # The divided difference of x^-½, in a form that holds for equal eigenvalues too. The value
+    # comes from the same eigenvectors: with the iteration's, float32 gradients lose digits
+    # when the spread is far above the observation error.
     values, vectors = jnp.linalg.eigh(primals[0])
     roots = jnp.sqrt(1 + jnp.maximum(values, 0))
     a, b = roots[..., :, None], roots[..., None, :]
