@@ -17,6 +17,7 @@ import xarray as xr
 
 GRAVITY = 9.80665
 PLAUSIBLE = {"temperature": (-60, 45), "pressure": (900, 1080)}
+VAR4D = "--method", "4dvar", "--model", "barotropic", "--forecast", "12h"
 
 
 def analyse(*arguments: object) -> tuple[xr.Dataset, float]:
@@ -73,15 +74,18 @@ def sondes(data: Path, *names: str) -> dict[str, float]:
     return errors | {"z": errors["z"] / GRAVITY}
 
 
+def sampled_era5(data: Path, *options: str) -> tuple[xr.Dataset, float]:
+    """The analysis of ERA5's heights at the sonde sites, and its seconds."""
+    folder = data / "upper-air"
+    common = ["--variable", "z", "--background", folder / "january-500hPa.nc"]
+    return analyse(folder / "era5-z500-at-sondes.csv", *common, *options)
+
+
 def heights(data: Path, *options: str) -> tuple[xr.DataArray, float]:
     """Area-weighted RMS errors against ERA5 in metres, by run, cap and time; 4D-Var's seconds."""
     folder = data / "upper-air"
-    common = [folder / "era5-z500-at-sondes.csv", "--variable", "z"]
-    common += ["--background", folder / "january-500hPa.nc"]
-    window, seconds = analyse(
-        *common, "--method", "4dvar", "--model", "barotropic", "--forecast", "12h", *options
-    )
-    last = analyse(*common, "--method", "3dvar")[0].drop_vars("time")
+    window, seconds = sampled_era5(data, *VAR4D, *options)
+    last = sampled_era5(data, "--method", "3dvar")[0].drop_vars("time")
     runs = {"background": last.z - last.z_increment, "3dvar": last.z, "4dvar": window.z}
     truth = xr.load_dataset(folder / "era5-z500-2017-01-01.nc").z.reset_coords(drop=True)
     caps = xr.Dataset({"north": truth.latitude >= 20, "south": truth.latitude <= -20})
@@ -109,7 +113,8 @@ def main(data: Path) -> None:
         scores, seconds = heights(data, *options)
         print(scores.to_series().unstack("time").round(1).to_string())
         print(f"4D-Var {' '.join(options)} took {seconds:.0f} s.")
-    low, median, high = np.quantile([heights(data)[1] for _ in range(5)], [0, 0.5, 1])
+    times = [sampled_era5(data, *VAR4D)[1] for _ in range(5)]
+    low, median, high = np.quantile(times, [0, 0.5, 1])
     print(f"Run again, with its programs cached, it takes {median:.1f} s ({low:.1f}–{high:.1f}).")
 
 
