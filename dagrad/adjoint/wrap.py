@@ -15,7 +15,7 @@ from dagrad.adjoint.routine import Routine
 from dagrad.errors import InputError
 from dagrad.linalg import tree
 from dagrad.linalg.checks import as_floats, is_numbers
-from dagrad.linalg.products import Products
+from dagrad.linalg.products import Arrays, Places, Products, Some
 
 Function = Callable[..., Any]
 
@@ -83,19 +83,25 @@ class _Code:
 def _call(code: _Code, like: PyTree, state: PyTree, step: Any) -> PyTree:
     shapes = tree.structure(state)
 
-    def flat(role: str, gives: PyTree, *takes: PyTree) -> Function:
-        def routine(fixed: list[Array], *lists: list[Array]) -> list[Array]:
-            arguments = map(jax.tree.unflatten, map(jax.tree.structure, takes), lists)
-            return jax.tree.leaves(code.run(role, gives, fixed[0], *arguments))
+    def flat(role: str, gives: PyTree, x: Arrays, *vectors: PyTree) -> Arrays:
+        at = jax.tree.unflatten(jax.tree.structure(shapes), x[:-1])
+        return jax.tree.leaves(code.run(role, gives, x[-1], at, *vectors))
 
-        return routine
+    def tangent(x: Arrays, dx: Some) -> Arrays:
+        whole = [dx.get(i, jnp.zeros_like(a)) for i, a in enumerate(x[:-1])]
+        return flat("tangent", like, x, jax.tree.unflatten(jax.tree.structure(shapes), whole))
+
+    def adjoint(x: Arrays, dy: Arrays, places: Places) -> Arrays:
+        dx = flat("adjoint", shapes, x, jax.tree.unflatten(jax.tree.structure(like), dy))
+        return [dx[i] for i in places]
 
     products = Products(
-        flat("forward", like, shapes),
-        flat("tangent", like, shapes, shapes),
-        flat("adjoint", shapes, shapes, like),
+        lambda x: flat("forward", like, x),
+        tangent,
+        adjoint,
         "Wrapped code has first derivatives only. To differentiate an analysis made with it, "
         'give the method `derivative="gauss-newton"`.',
+        code.tangent is not None,
     )
-    results = products([jnp.asarray(step, jnp.int32)], jax.tree.leaves(state))
+    results = products([*jax.tree.leaves(state), jnp.asarray(step, jnp.int32)])
     return jax.tree.unflatten(jax.tree.structure(like), results)

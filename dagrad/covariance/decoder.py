@@ -12,6 +12,7 @@ from dagrad.covariance.base import Covariance
 from dagrad.covariance.nonlinear import Nonlinear
 from dagrad.errors import InputError
 from dagrad.linalg import tree
+from dagrad.linalg.calls import call
 from dagrad.linalg.checks import as_callable, as_count, output_of
 from dagrad.linalg.tree import Vector
 
@@ -55,7 +56,7 @@ class Decoder(Nonlinear):
         return jax.ShapeDtypeStruct(self.shape, self._dtype)
 
     def _root(self, control: Vector) -> Vector:
-        return tree.cast(self.network(control), self._dtype)
+        return tree.cast(call(self.network, control), self._dtype)
 
     def _conform(self, like: PyTree) -> Covariance:
         same = Decoder(self.network, self.shape, dtype=tree.dtype(like))

@@ -32,7 +32,7 @@ _roll.def_abstract_eval(lambda x, **_: x)
 ad.deflinear2(_roll, lambda dy, _, axis, by: [_roll.bind(dy, axis=axis, by=-by)])
 
 
-def _run(equation: Any, inputs: list[Any]) -> list[Any]:
+def run_equation(equation: Any, inputs: list[Any]) -> list[Any]:
     primitive = equation.primitive
     found = primitive.get_bind_params(equation.params)
     functions, params = found if isinstance(found, tuple) else ((), found)
@@ -55,7 +55,7 @@ def _with_rolls(closed: Any, *arguments: Any) -> list[Any]:
         elif name == "concatenate" and (roll := _as_roll(equation, sources)):
             outputs = [_roll.bind(read(roll[0]), axis=roll[1], by=roll[2])]
         else:
-            outputs = _run(equation, inputs)
+            outputs = run_equation(equation, inputs)
         if name == "slice" and set(equation.params["strides"] or [1]) == {1}:
             sources[equation.outvars[0]] = equation
         values.update(zip(equation.outvars, outputs, strict=True))
@@ -149,13 +149,13 @@ def _on_halos(closed: Any, *arguments: Any) -> list[Any]:
         if equation.primitive is _roll:
             values[first] = inputs[0]
         elif halo is not None:
-            values[first] = _run(equation, inputs)[0]
+            values[first] = run_equation(equation, inputs)[0]
         elif equation.primitive.name == "broadcast_in_dim" and not np.ndim(inputs[0]):
             values[first] = jnp.full(
                 _padded_shape(first.aval.shape, halos[first]), inputs[0], first.aval.dtype
             )
         else:
-            results = zip(equation.outvars, _run(equation, inputs), strict=True)
+            results = zip(equation.outvars, run_equation(equation, inputs), strict=True)
             values |= {
                 atom: _wrapped(value, halos[atom]) for atom, value in results if atom in halos
             }

@@ -3,16 +3,19 @@
 That is so for code outside JAX, and for a `custom_vjp` such as Diffrax's default. One primitive
 stands for Dᵏf(x)[v₁, …, vₖ], or if `pulled`, for the gradient of ⟨u, Dᵏ⁻¹f(x)[v₂, …, vₖ]⟩. The
 derivative and the transpose of either is again one of the two.
+
+A vector holds only the inputs that move. A zero for the others would not do: the slope in a
+parameter may be infinite, as that of √0 is, and 0 · ∞ is NaN.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax.core import ShapedArray
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
@@ -20,21 +23,57 @@ from dagrad.errors import InputError
 from dagrad.linalg import tree
 
 Arrays: TypeAlias = list[Array]
+Some: TypeAlias = dict[int, Any]  # arrays, by their place in a list
+Places: TypeAlias = tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Products:
-    """f and its first derivatives, on lists of arrays. `fixed` ones have no derivative."""
+    """f and its first derivatives, on lists of arrays."""
 
-    value: Callable[[Arrays, Arrays], Arrays]  # (fixed, x) ↦ y
-    tangent: Callable[[Arrays, Arrays, Arrays], Arrays]  # (fixed, x, dx) ↦ dy
-    adjoint: Callable[[Arrays, Arrays, Arrays], Arrays]  # (fixed, x, dy) ↦ dx
+    value: Callable[[Arrays], Arrays]  # x ↦ y
+    tangent: Callable[[Arrays, Some], Arrays]  # (x, dx) ↦ dy
+    adjoint: Callable[[Arrays, Arrays, Places], Arrays]  # (x, dy, places) ↦ dx at those places
     no_second: str | None = None  # the error to raise if JAX cannot differentiate these two
+    has_tangent: bool = True  # or else `tangent` only raises an error
 
-    def __call__(self, fixed: Arrays, x: Arrays) -> Arrays:
+    def __call__(self, x: Arrays, *directions: Some) -> Arrays:
+        """f(x), or its derivative in these directions."""
         # Not a `custom_jvp`, whose rule JAX may drop after one derivative inside a loop.
-        outputs = jax.eval_shape(self.value, fixed, x)
-        return _bind([fixed, x], _Site(self, tuple(tree.structure(x)), tuple(outputs)), False, ())
+        site = _Site(self, tuple(tree.structure(x)), tuple(jax.eval_shape(self.value, x)))
+        return _bind([dict(enumerate(x)), *directions], site, None, ())
+
+
+def of_some(function: Callable[[Arrays], Any], x: Arrays, places: Iterable[int]) -> tuple[Any, Any]:
+    """`function` as one of these entries of x alone, and their present values."""
+
+    def partial(some: Some) -> Any:
+        return function([some.get(i, a) for i, a in enumerate(x)])
+
+    return partial, {i: x[i] for i in places}
+
+
+def jvp_of_some(function: Callable[[Arrays], Any], x: Arrays, dx: Some) -> tuple[Any, Any]:
+    partial, at = of_some(function, x, dx)
+    return jax.jvp(partial, (at,), (dx,))
+
+
+def vjp_of_some(
+    function: Callable[[Arrays], Any], x: Arrays, dy: Any, places: Places
+) -> tuple[Any, Arrays]:
+    y, pull = jax.vjp(*of_some(function, x, places))
+    (dx,) = pull(dy)
+    return y, [dx[i] for i in places]
+
+
+def has_tangents(jaxpr: Any) -> bool:
+    """Whether a program can run in forward mode."""
+    return all(
+        e.params["site"].products.has_tangent
+        if e.primitive is _product
+        else all(map(has_tangents, jaxprs_in_params(e.params)))
+        for e in jaxpr.eqns
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,74 +83,105 @@ class _Site:
     outputs: tuple[Any, ...]
 
 
-def _bind(groups: list[Any], site: _Site, pulled: bool, batch: tuple[int, ...]) -> Arrays:
-    """`groups` are the fixed arrays, x, and the vectors."""
-    leaves = [leaf for group in groups for leaf in group]
-    sizes = tuple(map(len, groups))
-    return _product.bind(*leaves, site=site, sizes=sizes, pulled=pulled, batch=batch)
+# For each `vmap`, from the outside in: its size, and which entries of x it maps.
+_Batch: TypeAlias = tuple[tuple[int, tuple[bool, ...]], ...]
 
 
-def _grouped(leaves: Any, sizes: tuple[int, ...]) -> list[list[Any]]:
+def _bind(groups: Sequence[Some], site: _Site, pulled: Places | None, batch: _Batch) -> Arrays:
+    """`groups` are x and the vectors. `pulled` gives the places of a gradient."""
+    leaves = [leaf for group in groups for leaf in group.values()]
+    return _product.bind(
+        *leaves, site=site, places=tuple(map(tuple, groups)), pulled=pulled, batch=batch
+    )
+
+
+def _grouped(leaves: Any, places: tuple[Places, ...]) -> list[Some]:
     each = iter(leaves)
-    return [[next(each) for _ in range(size)] for size in sizes]
+    return [{i: next(each) for i in group} for group in places]
 
 
-def _evaluate(*leaves: Array, site: _Site, sizes: Any, pulled: bool, batch: Any) -> Arrays:
-    first = site.products.adjoint if pulled else site.products.tangent
-
-    def one(fixed: Arrays, x: Arrays, *vectors: Arrays) -> Arrays:
+def _evaluate(*leaves: Array, site: _Site, places: Any, pulled: Any, batch: _Batch) -> Arrays:
+    def one(x: Arrays, vectors: list[Some]) -> Arrays:
         if not vectors:
-            return site.products.value(fixed, x)
-        if len(vectors) == 1:
-            return first(fixed, x, *vectors)
-        return jax.jvp(lambda x: one(fixed, x, *vectors[:-1]), (x,), (vectors[-1],))[1]
+            return site.products.value(x)
+        if len(vectors) > 1:
+            return jvp_of_some(lambda x: one(x, vectors[:-1]), x, vectors[-1])[1]
+        if pulled is None:
+            return site.products.tangent(x, vectors[0])
+        dy = [vectors[0].get(i, tree.zeros(like)) for i, like in enumerate(site.outputs)]
+        return site.products.adjoint(x, dy, pulled)
 
     function: Callable[..., Arrays] = one
-    for _ in batch:
-        function = jax.vmap(function)
-    return function(*_grouped(leaves, sizes))
+    for size, mapped in reversed(batch):
+        function = jax.vmap(function, ([0 if m else None for m in mapped], 0), axis_size=size)
+    x, *vectors = _grouped(leaves, places)
+    return function(list(x.values()), vectors)
 
 
-def _shapes(*_: Any, site: _Site, sizes: Any, pulled: bool, batch: Any) -> list[ShapedArray]:
-    return [
-        ShapedArray(batch + a.shape, a.dtype) for a in (site.inputs if pulled else site.outputs)
-    ]
+def _shapes(*_: Any, site: _Site, places: Any, pulled: Any, batch: _Batch) -> list[ShapedArray]:
+    results = site.outputs if pulled is None else [site.inputs[i] for i in pulled]
+    return [ShapedArray((*(size for size, _ in batch), *a.shape), a.dtype) for a in results]
 
 
-def _jvp(primals: Any, tangents: Any, *, site: _Site, sizes: Any, **form: Any) -> tuple[Any, Any]:
-    groups, terms = _grouped(primals, sizes), []
-    for i, change in list(enumerate(_grouped(tangents, sizes)))[1:]:
-        if all(type(leaf) is ad.Zero for leaf in change):
+def _spread(change: Some, batch: _Batch) -> Some:
+    """A change in x with all the batch's axes, as every vector has."""
+
+    def spread(i: int, leaf: Array) -> Array:
+        for axis, (size, mapped) in enumerate(batch):
+            leaf = leaf if mapped[i] else jnp.repeat(jnp.expand_dims(leaf, axis), size, axis)
+        return leaf
+
+    return {i: spread(i, leaf) for i, leaf in change.items()}
+
+
+def _nonzero(vector: Some) -> Some:
+    return {i: leaf for i, leaf in vector.items() if type(leaf) is not ad.Zero}
+
+
+def _jvp(primals: Any, tangents: Any, *, site: _Site, places: Any, **form: Any) -> tuple[Any, Any]:
+    groups, terms = _grouped(primals, places), []
+    for i, change in enumerate(map(_nonzero, _grouped(tangents, places))):
+        if not change:
             continue
-        if i == 1 and len(groups) > 2 and site.products.no_second:
+        if i:
+            terms.append(_bind([*groups[:i], change, *groups[i + 1 :]], site, **form))
+        elif len(groups) > 1 and site.products.no_second:
             raise InputError(site.products.no_second)
-        change = list(map(ad.instantiate_zeros, change))
-        moved = [*groups, change] if i == 1 else [*groups[:i], change, *groups[i + 1 :]]
-        terms.append(_bind(moved, site, **form))
+        else:
+            terms.append(_bind([*groups, _spread(change, form["batch"])], site, **form))
     value = _bind(groups, site, **form)
     return value, [
         sum(each[1:], each[0]) for each in zip(*terms or [tree.zeros(value)], strict=True)
     ]
 
 
-def _transpose(given: Any, *leaves: Any, site: _Site, sizes: Any, pulled: bool, batch: Any) -> list:
-    groups, given = _grouped(leaves, sizes), list(map(ad.instantiate_zeros, given))
-    i = next(i for i, group in enumerate(groups) if any(map(ad.is_undefined_primal, group)))
-    rest = groups[2:i] + groups[i + 1 :]
-    vectors = [*rest, given] if pulled else [given, *rest]
-    found = _bind([*groups[:2], *vectors], site, not (pulled and i == 2), batch)
-    results: list[Any] = [None] * sum(sizes[:i]) + found + [None] * sum(sizes[i + 1 :])
-    return [r if ad.is_undefined_primal(a) else None for a, r in zip(leaves, results, strict=True)]
+def _transpose(given: Any, *leaves: Any, site: _Site, places: Any, pulled: Any, batch: Any) -> list:
+    groups = _grouped(leaves, places)
+    unknown = [tuple(j for j, a in g.items() if ad.is_undefined_primal(a)) for g in groups]
+    i = next(i for i, wanted in enumerate(unknown) if wanted)
+    rest, given = groups[1:i] + groups[i + 1 :], list(map(ad.instantiate_zeros, given))
+    given = dict(zip(range(len(given)) if pulled is None else pulled, given, strict=True))
+    if pulled is not None and i == 1:
+        found = dict(enumerate(_bind([groups[0], *rest, given], site, None, batch)))
+    else:
+        vectors = [given, *rest] if pulled is None else [*rest, given]
+        results = _bind([groups[0], *vectors], site, unknown[i], batch)
+        found = dict(zip(unknown[i], results, strict=True))
+    return [found[j] if j in unknown[k] else None for k, group in enumerate(places) for j in group]
 
 
-def _batch(leaves: Any, axes: Any, *, batch: tuple[int, ...], **form: Any) -> tuple[Any, Any]:
-    pairs = list(zip(leaves, axes, strict=True))
+def _batch(leaves: Any, axes: Any, *, batch: _Batch, **form: Any) -> tuple[Any, Any]:
+    pairs, count = list(zip(leaves, axes, strict=True)), len(form["places"][0])
     size = next(leaf.shape[axis] for leaf, axis in pairs if axis is not None)
-    stacked = [
-        jnp.broadcast_to(leaf, (size, *leaf.shape)) if axis is None else jnp.moveaxis(leaf, axis, 0)
-        for leaf, axis in pairs
-    ]
-    results = _product.bind(*stacked, batch=(size, *batch), **form)
+
+    def stacked(i: int, leaf: Array, axis: int | None) -> Array:
+        if axis is not None:
+            return jnp.moveaxis(leaf, axis, 0)
+        return leaf if i < count else jnp.broadcast_to(leaf, (size, *leaf.shape))
+
+    mapped = tuple(axis is not None for axis in axes[:count])
+    leaves = [stacked(i, *pair) for i, pair in enumerate(pairs)]
+    results = _product.bind(*leaves, batch=((size, mapped), *batch), **form)
     return results, [0] * len(results)
 
 

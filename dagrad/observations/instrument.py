@@ -13,6 +13,7 @@ from dagrad.covariance import Covariance, Dense, Diagonal
 from dagrad.covariance.block import as_covariance
 from dagrad.covariance.matrices import has_cholesky
 from dagrad.errors import InputError
+from dagrad.linalg.calls import call
 from dagrad.linalg.checks import (
     Fault,
     as_callable,
@@ -29,7 +30,7 @@ from dagrad.linalg.partition import replaced
 from dagrad.linalg.tree import Vector
 from dagrad.observations.laws import Law
 from dagrad.observations.masked import Masked
-from dagrad.observations.operators import Matrix
+from dagrad.observations.operators import Matrix, Sparse
 
 
 class Observations(eqx.Module):
@@ -146,7 +147,11 @@ class Observations(eqx.Module):
 
     def _predict(self, state: Vector, place: PyTree) -> Float[Array, " p"]:
         arguments = () if self.where is None else (place,)
-        return jnp.ravel(jnp.asarray(self.operator(state, *arguments))).astype(self.values.dtype)
+        ours = isinstance(self.operator, Sparse | Matrix)
+        values = (
+            self.operator(state, *arguments) if ours else call(self.operator, state, *arguments)
+        )
+        return jnp.ravel(jnp.asarray(values)).astype(self.values.dtype)
 
     def _check_against(self, state: PyTree) -> None:
         if self.operator is None:

@@ -15,6 +15,7 @@ from jax.scipy.special import erf, gammaln
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from dagrad.errors import InputError
+from dagrad.linalg.calls import call
 from dagrad.linalg.checks import Fault, as_callable, as_float, inspectable, not_positive, refuse
 from dagrad.linalg.partition import replaced
 from dagrad.linalg.tree import Scalar
@@ -180,7 +181,7 @@ class LogDensity(Law):
         )
 
     def _each(self, d: Values) -> Values:
-        logs = jnp.vectorize(lambda row: self.function(row), signature="(p)->(q)")(d)
+        logs = jnp.vectorize(lambda row: call(self.function, row), signature="(p)->(q)")(d)
         if logs.shape != d.shape:
             raise InputError(
                 f"function must give one log-density for each of {d.shape[-1]} values."

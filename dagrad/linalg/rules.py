@@ -1,0 +1,255 @@
+"""Custom derivative rules that hold to every order, and in both modes.
+
+JAX drops a `custom_jvp` when it differentiates a loop twice, and has no forward mode for a
+`custom_vjp`. Here each call of either is sealed in a primitive, which JAX cannot look into.
+The primitive's derivative is the rule, with the calls in that sealed in turn.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.core import eval_jaxpr
+from jax.extend.core import Literal, Primitive, jaxprs_in_params
+from jax.extend.core.primitives import closed_call_p
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+from dagrad.errors import InputError
+from dagrad.linalg import tree
+from dagrad.linalg.halos import run_equation
+from dagrad.linalg.products import Arrays, Places, Products, Some, jvp_of_some, vjp_of_some
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+class _Call:
+    """A function of arrays that has a rule. It closes over no array."""
+
+    def __init__(self, function: Callable[[Arrays], Arrays], equation: Any, outputs: Any) -> None:
+        self.function, self.equation, self.outputs = function, equation, outputs
+
+    def __call__(self, x: Any) -> Arrays:
+        return _sealed.bind(*x, call=self)
+
+
+def sealed(part: Any) -> Any:
+    """A jaxpr, or a parameter that may hold some. If it has no rule, it is the same object."""
+    if type(part) is tuple:
+        parts = tuple(map(sealed, part))
+        return part if _same(parts, part) else parts
+    if not hasattr(part, "eqns"):
+        return part
+    if (inner := getattr(part, "jaxpr", part)) is not part:
+        return part if (new := sealed(inner)) is inner else part.replace(jaxpr=new)
+    equations = list(map(_sealed_equation, part.eqns))
+    return part if _same(equations, part.eqns) else part.replace(eqns=equations)
+
+
+def _sealed_equation(equation: Any) -> Any:
+    if equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
+        outputs = [each.aval for each in equation.outvars]
+        call = _Call(functools.partial(run_equation, equation), equation, outputs)
+        return equation.replace(primitive=_sealed, params={"call": call})
+    params = {key: sealed(value) for key, value in equation.params.items()}
+    unchanged = _same(params.values(), equation.params.values())
+    return equation if unchanged else equation.replace(params=params)
+
+
+def _same(new: Any, old: Any) -> bool:
+    return all(a is b for a, b in zip(new, old, strict=True))
+
+
+def lasting(function: F) -> F:
+    """A function of arrays whose `custom_jvp` is never dropped."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        results = eval_jaxpr(sealed(closed.jaxpr), closed.consts, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return call  # type: ignore
+
+
+def _run_rule(jaxpr: Any, inputs: list[Any], y: Arrays) -> list[Any]:
+    """The outputs of a rule after its first, for which the call's own results `y` stand in.
+
+    A rule may find the value by the very steps whose derivative it replaces, and then use it.
+    """
+    jaxpr = sealed(jaxpr)
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+    known = {a: b for a, b in zip(jaxpr.outvars, y, strict=False) if not isinstance(a, Literal)}
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        outputs = [known.get(atom) for atom in equation.outvars]
+        if not outputs or any(each is None for each in outputs):
+            outputs = run_equation(equation, list(map(read, equation.invars)))
+        values |= {a: known.get(a, b) for a, b in zip(equation.outvars, outputs, strict=True)}
+    return list(map(read, jaxpr.outvars[len(y) :]))
+
+
+def _is_inexact(array: Any) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.inexact)
+
+
+def _jvp(primals: Any, tangents: Any, *, call: _Call) -> tuple[Arrays, list[Any]]:
+    x, y = list(map(jnp.asarray, primals)), call(primals)
+    dx = {i: t for i, t in enumerate(tangents) if type(t) is not ad.Zero and _is_inexact(x[i])}
+    by_rule = _by_vjp if call.equation.primitive.name.startswith("custom_vjp") else _by_jvp
+    dy = by_rule(call, x, dx, y) if dx else {}
+    return y, [dy.get(i, ad.Zero(jax.typeof(a).to_tangent_aval())) for i, a in enumerate(y)]
+
+
+def _by_jvp(call: _Call, x: Arrays, dx: Some, y: Arrays) -> Some:
+    rule = jax.make_jaxpr(functools.partial(jvp_of_some, call.function))(x, dx)
+    dy = _run_rule(rule.jaxpr, [*rule.consts, *x, *jax.tree.leaves(dx)], y)
+    moved = _reached(rule.jaxpr, rule.jaxpr.invars[len(x) :])[len(y) :]
+    return {i: change for i, change in enumerate(dy) if moved[i] and _is_inexact(y[i])}
+
+
+def _reached(jaxpr: Any, sources: Any) -> list[bool]:
+    """Which outputs depend on these inputs."""
+    reached = set(sources)
+
+    def depends(atom: Any) -> bool:
+        return not isinstance(atom, Literal) and atom in reached
+
+    for equation in jaxpr.eqns:
+        if any(map(depends, equation.invars)):
+            reached.update(equation.outvars)
+    return list(map(depends, jaxpr.outvars))
+
+
+def _by_vjp(call: _Call, x: Arrays, dx: Some, y: Arrays) -> Some:
+    count, constants = len(x), call.equation.params["num_consts"]
+    if min(dx) < constants:
+        raise InputError(
+            "A `custom_vjp` closes over a value that is differentiated, so its rule leaves that "
+            "value out. Pass it as an argument."
+        )
+    floats = [i for i, a in enumerate(y) if _is_inexact(a)]
+    like = tree.structure([y[i] for i in floats])
+
+    def of_floats(function: Callable[[Arrays], Arrays]) -> Callable[[Arrays], Arrays]:
+        return lambda x: [a for i, a in enumerate(function(x[:count])) if i in floats]
+
+    def traced(places: Places) -> Any:
+        pull = functools.partial(vjp_of_some, of_floats(call.function), places=places)
+        return jax.make_jaxpr(pull)(tree.structure(x), like)
+
+    # The rule may close over values that will be gone by the time the products are evaluated.
+    first, value = traced(tuple(dx)), of_floats(call)
+
+    def adjoint(x: Arrays, dy: Arrays, places: Places) -> Arrays:
+        rule = first if places == tuple(dx) else traced(places)
+        constants = x[count:] if rule is first else rule.consts
+        return _run_rule(rule.jaxpr, [*constants, *x[:count], *dy], value(x))
+
+    def tangent(x: Arrays, dx: Some) -> Arrays:
+        if _is_checkpointed_loop(call.equation):
+            return jvp_of_some(of_floats(_without_rule(call.function)), x, dx)[1]
+        return _transposed(lambda dy: adjoint(x, dy, tuple(dx)), like, list(dx.values()))
+
+    products = Products(value, tangent, adjoint)
+    return dict(zip(floats, products([*x, *map(jnp.asarray, first.consts)], dx), strict=True))
+
+
+def _transposed(adjoint: Callable[[Arrays], Arrays], like: Any, dx: Arrays) -> Arrays:
+    """The tangent that an adjoint implies."""
+    try:
+        # Any point serves for a linear function, but at zero a solver may divide by it.
+        return jax.vjp(adjoint, tree.normal(jax.random.key(0), like))[1](dx)[0]
+    except (TypeError, ValueError, RuntimeError):  # a rule with a loop has no transpose
+
+        def entry(index: Array) -> Array:
+            return tree.dot(adjoint(_like(tree.unit(index, like), like)), dx)
+
+        return _like(tree.unflatten(jax.lax.map(entry, jnp.arange(tree.size(like))), like), like)
+
+
+def _like(arrays: Arrays, like: Any) -> Arrays:
+    return [a.astype(b.dtype) for a, b in zip(arrays, like, strict=True)]
+
+
+def _is_checkpointed_loop(equation: Any) -> bool:
+    """Equinox's loop, which Diffrax uses. Its rule only saves memory, and changes no derivative."""
+    loops = (e for e in equation.params["call_jaxpr"].eqns if e.primitive.name == "while")
+    sources = (j.debug_info.func_src_info or "" for e in loops for j in jaxprs_in_params(e.params))
+    return any("equinox/internal/_loop" in each.replace("\\", "/") for each in sources)
+
+
+def _without_rule(function: Callable[[Arrays], Arrays]) -> Callable[[Arrays], Arrays]:
+    """The same function, with its outermost `custom_vjp` taken off."""
+
+    def opened(equation: Any) -> Any:
+        if not equation.primitive.name.startswith("custom_vjp"):
+            return equation
+        inside = {"call_jaxpr": equation.params["call_jaxpr"]}
+        return equation.replace(primitive=closed_call_p, params=inside)
+
+    def plain(x: Arrays) -> Arrays:
+        closed = jax.make_jaxpr(function)(x)
+        jaxpr = closed.jaxpr.replace(eqns=list(map(opened, closed.jaxpr.eqns)))
+        return eval_jaxpr(sealed(jaxpr), closed.consts, *x)
+
+    return plain
+
+
+def _batch(axis: Any, x: Any, dims: Any, *, call: _Call) -> tuple[Arrays, list[int | None]]:
+    if all(dim is None for dim in dims):
+        return call(x), [None] * len(call.outputs)
+    # An output that no mapped input reaches stays unmapped, as a loop's counter must.
+    kept = []
+
+    def mapped(x: Arrays) -> Arrays:
+        def one(x: Arrays) -> tuple[Arrays, Arrays]:
+            y = call.function(x)
+            kept[:] = [isinstance(a, batching.BatchTracer) and a.batch_dim is not None for a in y]
+            return tuple([a for a, k in zip(y, kept, strict=True) if k == b] for b in (True, False))
+
+        parts = jax.vmap(one, (list(dims),), (0, None), axis_name=axis.name)(x)
+        remaining = {True: iter(parts[0]), False: iter(parts[1])}
+        return [next(remaining[k]) for k in kept]
+
+    return lasting(mapped)(list(x)), [0 if k else None for k in kept]
+
+
+def _transpose(dy: Any, *x: Any, call: _Call) -> list[Any]:
+    """For a rule that applies a function with a rule to its tangents."""
+    places = tuple(i for i, a in enumerate(x) if ad.is_undefined_primal(a))
+    at = [tree.zeros(a.aval) if i in places else a for i, a in enumerate(x)]
+    dx = vjp_of_some(call, at, list(map(ad.instantiate_zeros, dy)), places)[1]
+    return [dx[places.index(i)] if i in places else None for i in range(len(x))]
+
+
+def _evaluate(*x: Array, call: _Call) -> Arrays:
+    return call.function(list(x))
+
+
+_sealed = Primitive("sealed")
+_sealed.multiple_results = True
+_sealed.def_impl(_evaluate)
+_sealed.def_effectful_abstract_eval(lambda *_, call: (call.outputs, call.equation.effects))
+mlir.register_lowering(_sealed, mlir.lower_fun(_evaluate))
+ad.primitive_jvps[_sealed] = _jvp
+ad.primitive_transposes[_sealed] = _transpose
+batching.fancy_primitive_batchers[_sealed] = _batch
+
+
+def vanishing(x: Any) -> Any:
+    """Zeros with the derivatives of x. Unless they are asked for, x is never computed."""
+    return jax.tree.map(_vanishing.bind, x)
+
+
+_vanishing = Primitive("vanishing")
+_vanishing.def_impl(jnp.zeros_like)
+_vanishing.def_abstract_eval(lambda x: x)
+mlir.register_lowering(_vanishing, mlir.lower_fun(jnp.zeros_like, multiple_results=False))
+ad.defjvp(_vanishing, lambda dx, _: dx)
+batching.defvectorized(_vanishing)
