@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Int, PyTree
 from dagrad.errors import InputError
 from dagrad.linalg import tree
 from dagrad.linalg.checks import as_callable, as_floats, fail_if, is_traced, output_of
+from dagrad.linalg.compiled import compiled
 from dagrad.linalg.tree import Vector
 from dagrad.models.stepping import step_of
 
@@ -171,7 +171,7 @@ def trajectory(model: Model, state: Vector, steps: ArrayLike, *, throw: bool = T
     return fail_if(states, ~tree.finite(states), message) if throw else states
 
 
-@eqx.filter_jit
+@compiled
 def _trajectory(model: Model, state: Vector, count: int, steps: Any, order: Any) -> Vector:
     check_model(model, state)
     (states,) = run(model, state, count, [Probe(steps, lambda x, _: x)])

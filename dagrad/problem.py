@@ -23,6 +23,7 @@ from dagrad.linalg.checks import (
     not_finite,
     refuse,
 )
+from dagrad.linalg.compiled import tracing
 from dagrad.linalg.partition import replaced
 from dagrad.linalg.tree import Vector
 from dagrad.observations.instrument import Observations
@@ -90,8 +91,9 @@ class Problem(eqx.Module):
         self._check()
 
     def _check(self) -> None:
-        self._check_shapes()
-        refuse(self._state_faults())
+        with tracing(self):
+            self._check_shapes()
+            refuse(self._state_faults())
 
     def _instruments(self) -> list[Observations]:
         given = self.observations

@@ -14,6 +14,7 @@ from dagrad.covariance.base import Reshaped
 from dagrad.covariance.nonlinear import require_linear, root_of
 from dagrad.linalg import tree
 from dagrad.linalg.checks import check_choice
+from dagrad.linalg.compiled import compiled
 from dagrad.linalg.dense import matmul, positive_qr
 from dagrad.linalg.maps import linearise, matrix_of, prepared, transpose
 from dagrad.linalg.tree import Vector
@@ -51,7 +52,7 @@ class BLUE(Windowed):
             return gain_solution(window, *innovation_system(window, B))
         return _Information(window).solution()
 
-    @eqx.filter_jit
+    @compiled
     def _covariance(self, problem: Problem, state: Vector) -> Covariance:
         window = Window(problem)
         if self._uses_gain(window):

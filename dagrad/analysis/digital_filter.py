@@ -13,6 +13,7 @@ from dagrad.errors import InputError
 from dagrad.forecast import Model, check_model, repeat
 from dagrad.linalg import tree
 from dagrad.linalg.checks import as_callable, as_count, as_floats, fail_if
+from dagrad.linalg.compiled import compiled
 from dagrad.linalg.partition import replaced
 from dagrad.linalg.tree import Vector
 from dagrad.models.stepping import step_of
@@ -60,7 +61,7 @@ class DigitalFilter(eqx.Module):
         message = "The model blew up in the filter. Give a `backward` model with no friction."
         return fail_if(result, ~tree.finite(result), message)
 
-    @eqx.filter_jit
+    @compiled
     def _both_ways(self, state: Vector, backward: Model) -> Vector:
         check_model(self.model, state)
         weights = self.weights[self.span + 1 :]

@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Int
 
@@ -16,8 +17,10 @@ from dagrad.covariance.marginal import Marginal
 from dagrad.covariance.nonlinear import Linearised
 from dagrad.errors import InputError
 from dagrad.forecast import Model, trajectory
-from dagrad.linalg.checks import raise_outcome
-from dagrad.linalg.partition import Packed, replaced
+from dagrad.linalg import tree
+from dagrad.linalg.checks import is_traced, raise_outcome
+from dagrad.linalg.compiled import compiled, version
+from dagrad.linalg.partition import Aside, Packed, replaced
 from dagrad.linalg.status import ADVICE, History, Status
 from dagrad.linalg.tree import Vector
 from dagrad.observations.instrument import Observations
@@ -44,6 +47,7 @@ class Analysis(eqx.Module):
     _control: Vector = eqx.field(repr=False)
     _unknowns: Vector = eqx.field(repr=False)  # all that was solved for
     _source: Packed = eqx.field(repr=False)
+    _version: Aside = eqx.field(static=True, repr=False)  # of the functions in `_source`
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -90,7 +94,15 @@ class Analysis(eqx.Module):
     def _given(self, wanted: str) -> tuple[Problem, Method]:
         if self.status.ndim:
             raise InputError(f"This is a batch of analyses; use `{wanted}` inside `vmap`.")
-        return self._source.unpack()
+        problem, method = self._source.unpack()
+        if version((problem, method)) != self._version.value and not is_traced(self._unknowns):
+            again = analyse(problem, method, throw=False)._unknowns
+            if not np.allclose(*map(tree.flatten, (again, self._unknowns)), 1e-5, 0, True):
+                raise InputError(
+                    f"The model or an operator has changed since this analysis. Read `{wanted}` "
+                    "before you change it, or analyse again."
+                )
+        return problem, method
 
     def _linear(self, wanted: str) -> tuple[Problem, Method]:
         """The problem as solved, with B and R Gaussian about the analysis; and the method."""
@@ -120,7 +132,7 @@ def _reweighted(each: Observations, weights: Array) -> Observations:
     return replaced(each, error=replaced(Diagonal(1.0), variances=variances))
 
 
-@eqx.filter_jit
+@compiled
 def _fit(problem: Problem, method: Method, unknowns: Vector) -> tuple[Observed, Observed]:
     window = Window(method._posed(problem))
     d = window.departures(window.observe(unknowns))
@@ -146,10 +158,11 @@ def analyse(problem: Problem, method: Method | None = None, *, throw: bool = Tru
     if throw:
         solution = raise_outcome(solution, outcome, messages, len(Status))
     unknowns, *details = solution
-    return Analysis(method._initial(unknowns), *details, unknowns, Packed((problem, method)))  # type: ignore
+    source = Packed((problem, method)), Aside(version((problem, method)))
+    return Analysis(method._initial(unknowns), *details, unknowns, *source)  # type: ignore
 
 
-@eqx.filter_jit
+@compiled
 def _solve(problem: Problem, method: Method, throw: bool) -> tuple[Solution, Array, list[str]]:
     """The solution, and an index into messages: a status, or beyond those, a fault."""
     solution = method._solve(method._posed(problem), throw)

@@ -11,6 +11,7 @@ from dagrad.analysis.method import Solution, direct, required_background
 from dagrad.covariance import Covariance
 from dagrad.errors import InputError
 from dagrad.linalg import tree
+from dagrad.linalg.compiled import compiled
 from dagrad.linalg.dense import cholesky_solve, whiten
 from dagrad.linalg.maps import linearise, matrix_of, prepared, sum_of_squares, transpose
 from dagrad.linalg.tree import Vector
@@ -85,22 +86,22 @@ class Joseph(Covariance):
 
         return eqx.filter_eval_shape(controls, self.problem)
 
-    @eqx.filter_jit
+    @compiled
     def _root(self, control: Vector) -> Vector:
         K = _Gain(self.problem)
         return K.analysis_error(K.B._root(control[0]), K.window.R._root(control[1]))
 
-    @eqx.filter_jit
+    @compiled
     def _apply(self, x: Vector) -> Vector:
         K = _Gain(self.problem)
         w = transpose(K, K.window.values)(x)
         return K.analysis_error(K.B._apply(tree.add(x, K.Ht(w), -1)), K.window.R._apply(w))
 
-    @eqx.filter_jit
+    @compiled
     def dense(self) -> Array:
         return super().dense()
 
-    @eqx.filter_jit
+    @compiled
     def _diagonal(self) -> Vector:
         if tree.size(self.structure) <= _SMALL:
             return tree.unflatten(jnp.diag(self.dense()), self.structure)

@@ -12,6 +12,7 @@ from dagrad.covariance import Covariance
 from dagrad.errors import InputError
 from dagrad.forecast import Storage
 from dagrad.linalg import implicit, tree
+from dagrad.linalg.compiled import compiled
 from dagrad.linalg.dense import whiten
 from dagrad.linalg.maps import linearise, matrix_of, prepared, sum_of_squares, transpose
 from dagrad.linalg.tree import Map, Vector
@@ -70,12 +71,12 @@ class InverseHessian(Covariance):
     def _linearised(self) -> _Linearised:
         return _Linearised(self.problem, self.at, self.storage)
 
-    @eqx.filter_jit
+    @compiled
     def _apply(self, x: Vector) -> Vector:
         local = self._linearised()
         return local.U(local.solve(local.Ut(x)))
 
-    @eqx.filter_jit
+    @compiled
     def _root(self, control: Vector) -> Vector:
         local = self._linearised()
         prior = local.control if control[0] is None else control[0]
@@ -86,11 +87,11 @@ class InverseHessian(Covariance):
             tolerance = jnp.minimum(0.03, tree.size(innovation) ** 0.5 / tree.norm(forcing))
         return local.U(tree.add(prior, local.solve(forcing, tolerance)))
 
-    @eqx.filter_jit
+    @compiled
     def dense(self) -> Array:
         return super().dense()
 
-    @eqx.filter_jit
+    @compiled
     def _diagonal(self) -> Vector:
         local = self._linearised()
         window, unknowns = local.window, tree.size(local.control)

@@ -17,6 +17,7 @@ from dagrad.errors import InputError
 from dagrad.grids.base import Grid
 from dagrad.linalg import tree
 from dagrad.linalg.checks import as_count, not_positive, refuse
+from dagrad.linalg.compiled import compiled
 from dagrad.linalg.dense import matmul, whiten
 from dagrad.linalg.maps import tabulate
 from dagrad.linalg.tree import Vector
@@ -149,7 +150,7 @@ def _remaining(window: Window, explained: Vector) -> Vector:
 
 
 class _Global(Joseph):
-    @eqx.filter_jit
+    @compiled
     def _diagonal(self) -> Vector:
         window = Window(self.problem)
         pairs = pairs_of(window, required_background(window, _NAME))
@@ -172,7 +173,7 @@ class _Boxed(Covariance):
     def structure(self) -> PyTree:
         return Joseph(self.problem).structure
 
-    @eqx.filter_jit
+    @compiled
     def _diagonal(self) -> Vector:
         window = Window(self.problem)
         pairs = pairs_of(window, required_background(window, _NAME))

@@ -1,6 +1,5 @@
 """An ensemble of analyses (Houtekamer and others 1996)."""
 
-import equinox as eqx
 import jax
 from jaxtyping import PRNGKeyArray
 
@@ -9,6 +8,7 @@ from dagrad.analysis.method import Method
 from dagrad.errors import InputError
 from dagrad.linalg import tree
 from dagrad.linalg.checks import as_count, as_floats
+from dagrad.linalg.compiled import compiled
 from dagrad.linalg.partition import replaced
 from dagrad.linalg.tree import Vector
 from dagrad.models.stepping import step_of
@@ -38,7 +38,7 @@ def perturbed_analyses(
     return _analyses(problem, method, jax.random.split(key, as_count(members, "members")), ensemble)
 
 
-@eqx.filter_jit
+@compiled
 def _analyses(problem: Problem, method: Method, keys: PRNGKeyArray, ensemble: Vector) -> Vector:
     window = Window(problem)
     model, Q = window.problem.model, window.problem._covariance("model_error")

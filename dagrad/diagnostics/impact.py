@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +16,7 @@ from dagrad.analysis.variational import Variational
 from dagrad.errors import InputError
 from dagrad.linalg import tree
 from dagrad.linalg.checks import as_count, output_of
+from dagrad.linalg.compiled import compiled
 from dagrad.linalg.dense import cholesky_solve
 from dagrad.linalg.maps import linearise, prepared, tabulate
 from dagrad.linalg.partition import replaced
@@ -60,7 +60,7 @@ def observation_impact(
     return _impact(problem, method, error, as_count(points, "points", least=2))
 
 
-@eqx.filter_jit
+@compiled
 def _impact(problem: Problem, method: Method, error: Callable, points: int) -> Impact:
     window = Window(problem)
     d = window.departures(window.observe(window.background))
@@ -111,7 +111,7 @@ def degrees_of_freedom(
     )
 
 
-@eqx.filter_jit
+@compiled
 def _influence(problem: Problem, key: PRNGKeyArray | None, samples: int) -> Observed:
     window = Window(problem)
     like = window.values

@@ -15,6 +15,7 @@ from dagrad.filters.driver import cycle
 from dagrad.filters.kalman import ExtendedKalmanFilter
 from dagrad.filters.smoother import smooth
 from dagrad.forecast import trajectory
+from dagrad.linalg.compiled import compiled
 from dagrad.linalg.dense import einsum, safe_sqrt
 from dagrad.linalg.partition import replaced
 from dagrad.models.stepping import step_of
@@ -31,7 +32,7 @@ class Path(NamedTuple):
         return safe_sqrt(jnp.diagonal(self.covariance, axis1=1, axis2=2))
 
 
-@eqx.filter_jit
+@compiled
 def observed(path: Path, operator: Any) -> tuple[Float[Array, "k p"], ...]:
     """The background, the analysis and its error, as the instrument would see them."""
     H = jax.vmap(jax.jacrev(operator))(path.state)

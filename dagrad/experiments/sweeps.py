@@ -20,6 +20,7 @@ from dagrad.filters.records import Moment
 from dagrad.filters.timeline import Timeline
 from dagrad.linalg import tree
 from dagrad.linalg.checks import as_callable, as_count, as_float, refuse
+from dagrad.linalg.compiled import compiled
 from dagrad.linalg.dense import safe_sqrt
 from dagrad.linalg.partition import replaced
 from dagrad.linalg.tree import Vector
@@ -129,7 +130,7 @@ class _Scorer(eqx.Module):
         return size(error), size(now.analysis.spread), fit.chi_squared, fit.present.sum()
 
 
-@eqx.filter_jit
+@compiled
 def _summary(kept: tuple[Array, ...], spin_up: int, *health: Any) -> Scores:
     errors, spreads, chi_squared, counts = (each[spin_up:] for each in kept)
     ratio = chi_squared.sum() / jnp.maximum(counts.sum(), 1).astype(errors.dtype)

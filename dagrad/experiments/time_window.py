@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +22,7 @@ from dagrad.experiments.settings import Errors
 from dagrad.forecast import Model, trajectory
 from dagrad.grids import LatLon
 from dagrad.linalg import tree
+from dagrad.linalg.compiled import compiled
 from dagrad.linalg.partition import replaced
 from dagrad.observations import Interpolate
 from dagrad.observations.instrument import Observations
@@ -132,7 +132,7 @@ def analyse_window(
     return Increment(states - background, np.sqrt(variance), "4dvar", iterations, problem, weights)
 
 
-@eqx.filter_jit
+@compiled
 def _evolve(
     model: Model, unknowns: PyTree, error: InverseHessian, draws: PyTree, steps: tuple[int, ...]
 ) -> tuple[Float[Array, "t lat lon"], Float[Array, "t lat lon"]]:

@@ -11,6 +11,7 @@ from dagrad.filters.timeline import Timeline
 from dagrad.forecast import Probe, run
 from dagrad.linalg import tree
 from dagrad.linalg.checks import fail_if
+from dagrad.linalg.compiled import compiled
 from dagrad.linalg.partition import replaced
 from dagrad.linalg.tree import Vector
 from dagrad.models.stepping import step_of
@@ -56,7 +57,7 @@ class Twin(eqx.Module):
         self.problem = problem._with_instruments(instruments)
 
 
-@eqx.filter_jit
+@compiled
 def _simulate(nature: Problem, steps: Array, seed: Array | None) -> tuple[Vector, list[Array]]:
     keys, window = jax.random.split(stream_key(seed, Stream.TRUTH), 3), Window(nature)
     start, model, Q = (

@@ -1,13 +1,19 @@
 """The file from which a run resumes.
 
 It is a NumPy .npz archive. `dagrad_checkpoint` holds JSON: the format version, the number of
-observation times done, and a digest of each input. `carry…` holds the state of the method,
-`records…` what was kept so far, and `probe` one output of the model and the operators.
+observation times done, and a digest of each input. `carry…` holds the state of the method, and
+`records…` what was kept so far.
+
+Functions have no digest of their own. With the same libraries, that of the whole program stands
+for them. It changes with any upgrade, so `probe` and `survey` hold some of their outputs too.
 """
 
 import dataclasses
+import functools
 import hashlib
+import importlib
 import json
+import re
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -20,12 +26,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dagrad.errors import InputError
-from dagrad.filters.loop import Carry, Job
+from dagrad.filters.loop import Carry, Job, Loop
 from dagrad.filters.system import System
+from dagrad.filters.timeline import Leg
+from dagrad.linalg.compiled import compiled, tracing
 from dagrad.paths import check_writable, replacing
 
 FORMAT_VERSION = 1
 _HEADER = "dagrad_checkpoint"
+_LATER = (".period", ".sum_over", ".mean_over", ".accuracy")
+_SURVEYED = 256  # steps
 
 
 class Saved(NamedTuple):
@@ -39,27 +49,21 @@ class Checkpoint:
         check_writable(self.path)
         inputs = {name: getattr(job, name) for name in ("problem", "method", "members", "previous")}
         self.digests = dict(_digests(inputs | {"key": job.seed}, ""))
-        self.probe = np.asarray(_probe(job))
+        self.probes = jax.tree.map(np.asarray, {"probe": _probe(job), "survey": _survey(job)})
+        self.program = {"libraries": _libraries(), "digest": _program(job)}
 
     def save(self, saved: Saved, tables: Any) -> None:
         header = {"version": FORMAT_VERSION, "done": saved.done, "inputs": self.digests}
+        header["program"] = self.program
         arrays = {name: a[: saved.done] for name, a in _named("records", tables).items()}
-        arrays |= _named("carry", saved.carry) | {"probe": self.probe, _HEADER: json.dumps(header)}
+        arrays |= _named("carry", saved.carry) | self.probes | {_HEADER: json.dumps(header)}
         with replacing(self.path) as scratch, scratch.open("wb") as file:
             np.savez(file, **arrays)
 
     def load(self, like: Carry, tables: Any) -> Saved:
         """The saved state. The saved records are written into `tables`."""
         header, arrays = self._read()
-        # Settings that a later release adds are absent from the file, and do not count.
-        for name, digest in header["inputs"].items():
-            if self.digests.get(name) != digest:
-                raise self._foreign(f"{name} differs")
-        probe, tolerance = arrays["probe"], 1000 * np.finfo(self.probe.dtype).eps
-        if not np.allclose(
-            probe, self.probe, tolerance, tolerance * np.nanmedian(abs(probe)), True
-        ):
-            raise self._foreign("the model or an operator differs")
+        self._check(header, arrays)
         records, carry = _named("records", tables), _named("carry", like)
         stored = {name: a.shape[1:] for name, a in arrays.items() if name.startswith("records")}
         if stored != {name: a.shape[1:] for name, a in records.items()}:
@@ -69,6 +73,21 @@ class Checkpoint:
         # A field that the file lacks is a later addition, and keeps its starting value.
         leaves = [jnp.asarray(arrays.get(name, fresh)) for name, fresh in carry.items()]
         return Saved(header["done"], jax.tree.unflatten(jax.tree.structure(like), leaves))
+
+    def _check(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        # A setting that a later release adds is absent from the file, and must be left unset.
+        unset = dict.fromkeys((name for name in self.digests if name.endswith(_LATER)), "None")
+        for name, digest in (unset | header["inputs"]).items():
+            if self.digests.get(name) != digest:
+                raise self._foreign(f"{name} differs")
+        for name, own in self.probes.items():
+            saved, tolerance = arrays.get(name, own), 1000 * np.finfo(own.dtype).eps
+            least = tolerance * np.median(abs(np.nan_to_num(saved)))
+            if saved.shape != own.shape or not np.allclose(saved, own, tolerance, least, True):
+                raise self._foreign("the model or an operator differs")
+        program = header.get("program", self.program)
+        if program["libraries"] == self.program["libraries"] and program != self.program:
+            raise self._foreign("the model or an operator differs, or else `keep` differs")
 
     def _read(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         try:
@@ -110,7 +129,49 @@ def _digests(value: Any, name: str) -> Iterator[tuple[str, str]]:
         yield name, repr(value)
 
 
-@eqx.filter_jit
+@functools.cache
+def _libraries() -> str:
+    """All that decides how a run is traced, other than the run."""
+    digest = hashlib.sha256(f"{jax.default_backend()} {jax.device_count()}".encode())
+    for name in ("jax", "jaxlib", "equinox", "optax", "numpy"):
+        digest.update(importlib.import_module(name).__version__.encode())
+    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(source.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+def _program(job: Job) -> str:
+    """A digest of the computation, with every constant that its functions close over."""
+
+    def one_leg(job: Job, leg: Leg) -> Any:
+        loop = Loop(job)
+        return loop.travel(loop.begin(), leg)
+
+    job, leg = job._replace(throw=False, truncate=None), jax.tree.map(np.min, job.timeline.legs())
+    with tracing(job):
+        text = eqx.filter_jit(one_leg).lower(job, leg).as_text()  # type: ignore
+    # The address of a callback changes from one process to the next.
+    return hashlib.sha256(re.sub(r".*python_\w*callback.*", "", text).encode()).hexdigest()[:16]
+
+
+@compiled
+def _survey(job: Job) -> Float[Array, "times 2 m"]:
+    """The same at steps all through the run, and at a state far from the background too."""
+    system, last = System(job.problem, job.timeline, None, False), job.timeline.steps[-1]
+    wave = jnp.cos(jnp.arange(system.size, dtype=system.dtype))
+
+    def sample(x: Array, i: Array) -> Array:
+        parts = [f.predict(x, f.place(i * len(f.steps) // _SURVEYED)) for f in system.feeds]
+        if job.problem.model is not None:
+            step = jnp.where(last <= _SURVEYED, i % jnp.maximum(last, 1), i * (last // _SURVEYED))
+            parts.append(system.advance(x, step.astype(jnp.int32)))
+        return jnp.concatenate([part[:: -(-len(part) // 16)] for part in parts])
+
+    states = system.background + jnp.stack([0.001 * wave, wave])
+    return jax.lax.map(lambda i: jax.vmap(sample, (0, None))(states, i), jnp.arange(_SURVEYED))
+
+
+@compiled
 def _probe(job: Job) -> Float[Array, " m"]:
     """A sample of what the functions compute, which shows a change that no array does."""
     system = System(job.problem, job.timeline, None, False)

@@ -18,6 +18,7 @@ from dagrad.filters.timeline import Timeline
 from dagrad.grids.neighbours import Cells
 from dagrad.linalg import tree
 from dagrad.linalg.checks import Fault, as_count, is_traced
+from dagrad.linalg.compiled import compiled
 from dagrad.linalg.dense import einsum, matmul, safe_sqrt, small_matmul, whiten
 from dagrad.linalg.maps import in_batches, tabulate
 from dagrad.problem import Problem
@@ -127,7 +128,7 @@ def _entries_by_point(sites: Int[np.ndarray, " n"], points: int) -> tuple[Any, A
     return entries, slots
 
 
-@eqx.filter_jit
+@compiled
 def _most_within_reach(problem: Problem, timeline: Timeline, geometry: Geometry) -> Int[Array, ""]:
     system = System(problem, timeline, None, False)
     geometry = tree.cast(geometry, system.dtype)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, UInt32
@@ -16,6 +15,7 @@ from dagrad.filters.system import System
 from dagrad.filters.timeline import Leg, Timeline
 from dagrad.forecast import choose, repeat, scan_in_segments
 from dagrad.linalg import tree
+from dagrad.linalg.compiled import compiled
 from dagrad.problem import Problem
 
 
@@ -96,7 +96,7 @@ class Loop:
         return jax.lax.cond(leg.arrives, self.analyse, lambda c, _: (c, blank), carry, leg.target)
 
 
-@eqx.filter_jit
+@compiled
 def whole(job: Job, legs: Leg) -> tuple[Carry, dict[str, Any], Report]:
     """A run in one piece, with a record for each observation time."""
     loop = Loop(job)
@@ -112,7 +112,7 @@ def whole(job: Job, legs: Leg) -> tuple[Carry, dict[str, Any], Report]:
     return carry, records, loop.report
 
 
-@eqx.filter_jit
+@compiled
 def begin(job: Job) -> tuple[Carry, dict[str, Any]]:
     """The start of a run in pieces, and an empty table of records."""
     loop = Loop(job)
@@ -120,7 +120,7 @@ def begin(job: Job) -> tuple[Carry, dict[str, Any]]:
     return carry, loop.blank(carry, 0)
 
 
-@eqx.filter_jit
+@compiled
 def piece(
     job: Job, carry: Carry, legs: Leg, count: Int[Array, ""]
 ) -> tuple[Carry, dict[str, Any], Report]:

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -19,6 +18,7 @@ from dagrad.filters.system import System
 from dagrad.filters.timeline import Timeline
 from dagrad.linalg import tree
 from dagrad.linalg.checks import check_choice
+from dagrad.linalg.compiled import compiled
 from dagrad.linalg.dense import compress, covariance_root, matmul, safe_sqrt
 from dagrad.linalg.partition import replaced
 from dagrad.linalg.tree import Layout
@@ -122,7 +122,7 @@ def _both_estimates(now: Moment) -> tuple[Gaussian, Gaussian]:
     return gaussian(now.forecast), gaussian(now.analysis)
 
 
-@eqx.filter_jit
+@compiled
 def _backward(
     forecasts: Gaussian, analyses: Gaussian, layout: Layout, names: tuple[str, ...]
 ) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from dagrad.filters.timeline import Timeline
 from dagrad.grids.base import Grid
 from dagrad.linalg import tree
 from dagrad.linalg.checks import as_float, as_floats, is_traced, raise_outcome
+from dagrad.linalg.compiled import compiled
 from dagrad.linalg.partition import replaced
 from dagrad.linalg.status import Status
 from dagrad.linalg.tree import Scalar, Vector
@@ -117,7 +118,7 @@ def _side_by_side(tables: list[ArrayLike], instruments: list[Observations], N: i
     return jnp.hstack(arrays)
 
 
-@eqx.filter_jit
+@compiled
 def _update(job: Job, predicted: Any, memory: Any) -> tuple[Update, Array, list[str], Any]:
     loop = Loop(job)
     carry, now = loop.begin(), loop.system.snapshot(jnp.int32(0))

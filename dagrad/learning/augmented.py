@@ -17,6 +17,7 @@ from dagrad.forecast import Model
 from dagrad.learning.fields import dotted, fields_of, select, with_values
 from dagrad.linalg import tree
 from dagrad.linalg.checks import as_float
+from dagrad.linalg.compiled import compiled
 from dagrad.linalg.dense import safe_sqrt
 from dagrad.linalg.maps import tabulate
 from dagrad.linalg.partition import replaced
@@ -141,7 +142,7 @@ def parameters_of(result: Analysis | Run) -> dict[str, Parameter]:
     return {name: Parameter(value, std[name]) for name, value in x.parameters.items()}
 
 
-@eqx.filter_jit
+@compiled
 def _deviations(C: Any, x: Augmented) -> Vector:
     """By one solve for each parameter, which works at any size of state."""
 

@@ -2,7 +2,6 @@
 
 import math
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
@@ -20,6 +19,7 @@ from dagrad.filters.method import Filter
 from dagrad.filters.records import Moment
 from dagrad.linalg import tree
 from dagrad.linalg.checks import fail_if
+from dagrad.linalg.compiled import compiled
 from dagrad.linalg.dense import whiten
 from dagrad.linalg.tree import Scalar
 from dagrad.problem import Problem
@@ -56,7 +56,7 @@ def log_likelihood(
     return jnp.where(failed, -jnp.inf, jnp.asarray(value))
 
 
-@eqx.filter_jit
+@compiled
 def _of_window(problem: Problem, method: Method) -> Scalar:
     window = Window(method._posed(problem))
     B = required_background(window, "The likelihood")

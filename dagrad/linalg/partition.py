@@ -1,6 +1,7 @@
 """Pytrees and modules, taken apart and put together again."""
 
 import copy
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -16,6 +17,13 @@ def replaced(module: T, **fields: Any) -> T:
     for name, value in fields.items():
         object.__setattr__(changed, name, value)
     return changed
+
+
+@dataclass(frozen=True)
+class Aside:
+    """A static note on a pytree, which makes no difference to its structure."""
+
+    value: Any = field(compare=False)
 
 
 class Packed(eqx.Module):

@@ -1,0 +1,230 @@
+"""What a Python function can read, as a value that changes when any of it does.
+
+JAX knows a function by its identity, and would run the old program after its closure, a global
+or an attribute has changed. Tracing again on every call would cost more than a small solve, so
+this follows the names in the function's code instead.
+"""
+
+import collections
+import dataclasses
+import enum
+import functools
+import numbers
+import sys
+import types
+import zlib
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+# Their code is taken to be fixed. What it closes over is not.
+_LIBRARIES = frozenset(
+    {"dagrad", "jax", "jaxlib", "jaxtyping", "equinox", "optax", "diffrax", "lineax", "optimistix"}
+    | {"flax", "numpy", "scipy", "pandas", "xarray", "torch", "matplotlib"}
+)
+_CONTAINERS = (list, tuple, set, frozenset, collections.deque)
+_PLAIN = frozenset({type(None), bool, int, str, bytes, range})
+# Code that has one of these names may read any attribute.
+_REFLECTIVE = frozenset({"getattr", "vars", "__dict__", "asdict", "astuple", "attrgetter"})
+_CALLED = ("__call__", "__getattr__", "__getitem__", "__iter__", "__array__", "__jax_array__")
+_OPERATORS = [
+    f"__{r}{op}__" for op in ("add", "sub", "mul", "matmul", "truediv") for r in ("", "r")
+]
+
+
+class _Identity:
+    """Keeps its object alive, so that no other takes its address."""
+
+    __slots__ = ("value",)
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and self.value is other.value
+
+
+def fingerprint(pytree_nodes: Iterable[Any]) -> Hashable:
+    """Of the functions and settings in these nodes of a pytree. Its arrays do not count."""
+    walk = _Walk()
+    for node in pytree_nodes:
+        kind = type(node)
+        if kind is jax.tree_util.Partial:
+            walk.queue.append(node.func)
+        elif (static := _static_fields(kind)) is not None:
+            walk.queue += [getattr(node, name, None) for name in static]
+            walk.queue += [] if _is_fixed(kind) else [kind]
+        elif not isinstance(node, _Data) and kind not in _PLAIN:
+            walk.queue.append(node if jax.tree_util.all_leaves([node]) else _Node(node))
+    return walk.finish()
+
+
+_Data = jax.Array | np.ndarray | np.generic | dict | list | tuple
+
+
+class _Node:
+    """A registered pytree of a user's own: its class and what it keeps beside its children."""
+
+    def __init__(self, node: Any) -> None:
+        layout = jax.tree.structure(node, is_leaf=lambda each: each is not node)
+        self.parts = layout.node_data()
+
+
+@functools.cache
+def _static_fields(kind: type) -> tuple[str, ...] | None:
+    if not any(base.__module__.startswith("equinox") for base in kind.__mro__):
+        return None
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    return tuple(field.name for field in fields if field.metadata.get("static"))
+
+
+def _is_fixed(kind: type) -> bool:
+    return _is_library(kind.__module__)
+
+
+@functools.cache
+def _is_library(name: str | None) -> bool:
+    top = (name or "").partition(".")[0]
+    if top not in sys.stdlib_module_names:
+        return top in _LIBRARIES
+    # A user's own file may have the name of a standard module.
+    file = getattr(sys.modules.get(top), "__file__", None)
+    return file is None or file.startswith((sys.base_prefix, sys.base_exec_prefix))
+
+
+@functools.lru_cache(4096)
+def _names(code: types.CodeType) -> tuple[str, ...]:
+    """The globals and attributes that code may read, and its strings, which may name others."""
+    names = [*code.co_names, *(each for each in code.co_consts if isinstance(each, str))]
+    for inner in code.co_consts:
+        names += _names(inner) if isinstance(inner, types.CodeType) else ()
+    return tuple(dict.fromkeys(names))
+
+
+class _Walk:
+    """An attribute counts only if some code names it, so a log beside a model changes nothing."""
+
+    def __init__(self) -> None:
+        self.queue: list[Any] = []
+        self.parts: list[Hashable] = []
+        self.seen: dict[int, tuple[int, Any]] = {}
+        self.names = {*_CALLED, *_OPERATORS}
+        self.unread: list[dict[str, Any]] = []
+
+    def finish(self) -> Hashable:
+        while self.queue:
+            while self.queue:
+                self._visit(self.queue.pop())
+            every = not self.names.isdisjoint(_REFLECTIVE)
+            for place, attributes in enumerate(self.unread):
+                for name in [n for n in attributes if n in self.names or (every and n[:2] != "__")]:
+                    self.parts.append((place, name))
+                    self.queue.append(attributes.pop(name))
+        return tuple(self.parts)
+
+    def _visit(self, value: Any) -> None:
+        kind = type(value)
+        if kind in _PLAIN:
+            self.parts.append((kind, value))
+        elif isinstance(value, numbers.Number | np.generic | enum.Enum):
+            self.parts.append((kind, repr(value)))  # unlike the value, equal for NaN
+        elif id(value) in self.seen:
+            self.parts.append(self.seen[id(value)][0])
+        else:
+            self.seen[id(value)] = len(self.seen), value
+            self.parts.append(self._open(value))
+
+    def _open(self, value: Any) -> Hashable:
+        """Queue what a value holds, and return what else there is to it."""
+        kind = type(value)
+        if isinstance(value, jax.Array):
+            return _Identity(value)
+        if isinstance(value, np.ndarray):
+            return self._array(value)
+        if kind is types.FunctionType:
+            return self._function(value)
+        if isinstance(value, types.ModuleType):
+            self.unread += [] if _is_library(value.__name__) else [dict(vars(value))]
+            return _Identity(value)
+        if isinstance(value, type):
+            self.unread += [dict(vars(base)) for base in value.__mro__ if not _is_fixed(base)]
+            return _Identity(value)
+        held = _contents(value)
+        self.queue += held
+        if not _is_fixed(kind) or kind.__name__ in ("SimpleNamespace", "Namespace"):
+            self.queue.append(kind)
+            # A library's code, which is not followed, may read any attribute of its own objects.
+            if jax.tree_util.all_leaves([value]) and not any(map(_has_code, kind.__mro__)):
+                self.unread.append(_attributes(value))
+            else:
+                self.queue.append(_attributes(value))
+        elif not held and not isinstance(value, (*_CONTAINERS, Mapping)):
+            return _Identity(value)
+        return kind, len(held)
+
+    def _array(self, array: np.ndarray) -> Hashable:
+        if isinstance(array, np.ma.MaskedArray):
+            self.queue.append(np.ma.getmaskarray(array))
+        if array.dtype.hasobject:
+            self.queue.append(array.tolist())
+            return array.shape
+        return array.shape, array.dtype, zlib.crc32(np.asarray(array).ravel().view(np.uint8))
+
+    def _function(self, function: types.FunctionType) -> Hashable:
+        self.queue += [function.__defaults__, function.__kwdefaults__]
+        for cell in function.__closure__ or ():
+            try:
+                self.queue.append(cell.cell_contents)
+            except ValueError:  # not yet assigned
+                self.queue.append(None)
+        code, scope = function.__code__, function.__globals__
+        if not _is_library(scope.get("__name__")):
+            self.names.update(names := _names(code))
+            self.queue += [scope[name] for name in names if name in scope]
+            self.unread += [dict(vars(function))] if vars(function) else []
+        return _Identity(code)
+
+
+def _has_code(kind: type) -> bool:
+    return kind.__module__.partition(".")[0] in _LIBRARIES
+
+
+def _attributes(value: Any) -> dict[str, Any]:
+    slots = (
+        name
+        for base in type(value).__mro__
+        for name, each in vars(base).items()
+        if isinstance(each, types.MemberDescriptorType) and name[:2] != "__"
+    )
+    return {name: getattr(value, name, None) for name in slots} | getattr(value, "__dict__", {})
+
+
+def _contents(value: Any) -> list[Any]:
+    """What a container or a wrapper holds."""
+    library = type(value).__module__.partition(".")[0]
+    if isinstance(value, _Node):
+        return [value.parts]
+    if library in ("pandas", "xarray") and hasattr(value, "to_numpy"):
+        return [value.to_numpy()]
+    if isinstance(value, _CONTAINERS):
+        return list(value)
+    if isinstance(value, Mapping):
+        return [*value.keys(), *value.values()]
+    if isinstance(value, functools.partial):
+        return [value.func, value.args, value.keywords]
+    if isinstance(value, types.MethodType):
+        return [value.__func__, value.__self__]
+    if isinstance(value, staticmethod | classmethod):
+        return [value.__func__]
+    if isinstance(value, property | functools.cached_property):
+        return [value.fget if isinstance(value, property) else value.func]
+    if library in ("dagrad", "equinox", "flax", "diffrax") or type(value).__name__.startswith(
+        ("custom_", "_HashableCallable")
+    ):
+        return list(_attributes(value).values())
+    return []
