@@ -12,10 +12,12 @@ from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from dagrad.errors import InputError
 from dagrad.linalg import tree
-from dagrad.linalg.checks import as_callable, as_floats, fail_if, is_traced, output_of
+from dagrad.linalg.checks import as_callable, fail_if, is_traced, output_of
 from dagrad.linalg.compiled import compiled
+from dagrad.linalg.conversion import as_floats
 from dagrad.linalg.tree import Vector
 from dagrad.models.stepping import step_of
+from dagrad.observations.schedule import whole_steps
 
 T = TypeVar("T")
 Model: TypeAlias = Callable[[Vector, Int[Array, ""]], Vector]
@@ -161,18 +163,26 @@ def trajectory(model: Model, state: Vector, steps: ArrayLike, *, throw: bool = T
     `steps` is a list of steps, which gives a leading axis, or one step. A model that
     blows up raises, unless `throw` is false.
     """
-    wanted = None if is_traced(steps) else np.asarray(steps)
-    if wanted is None or wanted.dtype.kind not in "iu" or not wanted.size or wanted.min() < 0:
+    if is_traced(steps):
         raise InputError("steps must be whole numbers, 0 or more, and not traced.")
+    wanted = whole_steps(steps)
     model, state = as_callable(model, "model"), as_floats(state, "state")
     distinct, order = np.unique(wanted, return_inverse=True)
-    states = _trajectory(model, state, int(distinct[-1]), distinct, order.reshape(wanted.shape))
+    states, intact = _trajectory(
+        model, state, int(distinct[-1]), distinct, order.reshape(wanted.shape)
+    )
     message = "The model blew up: its state holds NaN or infinity. Shorten its time step."
-    return fail_if(states, ~tree.finite(states), message) if throw else states
+    return fail_if(states, ~intact, message) if throw else states
 
 
 @compiled
-def _trajectory(model: Model, state: Vector, count: int, steps: Any, order: Any) -> Vector:
+def _trajectory(
+    model: Model, state: Vector, count: int, steps: Any, order: Any
+) -> tuple[Vector, Array]:
     check_model(model, state)
     (states,) = run(model, state, count, [Probe(steps, lambda x, _: x)])
-    return jax.tree.map(lambda a: a[order], states)
+    # Cells that start as NaN, such as land, may stay so.
+    sea = jax.tree.map(
+        lambda a, x: jnp.where(jnp.isnan(x) & ~jnp.isnan(x).all(), 0, a), states, state
+    )
+    return jax.tree.map(lambda a: a[order], states), tree.finite(sea)

@@ -1,17 +1,22 @@
 """A problem as the methods see it: x ↦ H(x) over all times, with y, B and R."""
 
+import itertools
+from collections.abc import Callable
 from typing import TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from dagrad.covariance import Block
 from dagrad.forecast import Model, Probe, Storage, run
 from dagrad.linalg import tree
-from dagrad.linalg.tree import Vector
+from dagrad.linalg.maps import prepared, transpose
+from dagrad.linalg.precision import epsilon
+from dagrad.linalg.tree import Scalar, Vector
 from dagrad.models.stepping import step_of
+from dagrad.observations.angles import nearest
 from dagrad.observations.instrument import Observations
 from dagrad.problem import Problem
 
@@ -46,7 +51,7 @@ class Window:
 
     def __init__(self, problem: Problem, storage: Storage = "auto") -> None:
         self.dtype = tree.dtype(problem.background)
-        self.problem: Problem = tree.cast(problem, self.dtype)
+        self.problem = problem._ready()
         self.storage: Storage = storage
         self.instruments = self.problem._instruments()
         self.background = self.problem.background
@@ -60,21 +65,66 @@ class Window:
 
     def observe(self, state: Vector) -> Observed:
         """H(x): what the instruments would read if this were the state at step 0."""
-        probes = [probe_of(each) for each in self.instruments]
         model, count = self.problem.model, self.problem._last_step
         if isinstance(state, Forced) and model is not None:
             model, state = state.forcing(model), state.state
-        return self.masked(run(model, state, count, probes, self.storage))
+        probes = [probes_of(each) for each in self.instruments]
+        tables = run(model, state, count, list(itertools.chain(*probes)), self.storage)
+        parts = zip(self.readings(tables), self.values, self.instruments, strict=True)
+        return self.masked([nearest(table, y, each.period) for table, y, each in parts])
+
+    def readings(self, tables: list[Array]) -> Observed:
+        """Each instrument's table, from those of its probes."""
+        remaining = iter(tables)
+
+        def assembled(each: Observations) -> Array:
+            if each._span == 1:
+                return next(remaining)
+            table = jnp.zeros(each._shape, self.dtype)
+            for first in range(each._overlap):
+                sums = next(remaining).reshape(-1, each._span, each._shape[1]).sum(1)
+                table = table.at[first :: each._overlap].set(each._weight * sums)
+            return table
+
+        return list(map(assembled, self.instruments))
+
+    def periods(self) -> Float[Array, " p"] | None:
+        """Of all the values, flattened, if any has one."""
+        if all(each.period is None for each in self.instruments):
+            return None
+        return tree.flatten([each._periods() for each in self.instruments])
+
+    def whitener(self) -> Callable[[Observed], Float[Array, " q"]]:
+        """d ↦ R^-½ d, flat, with R factorised once."""
+        R, weigh = self.R, prepared(self.R._solve, self.values)
+        root_transpose = transpose(prepared(R._root, R.control_structure), R.control_structure)
+        return lambda d: tree.flatten(root_transpose(weigh(d)))
+
+    def rounding(self, tables: Observed) -> Scalar:
+        """The norm of the rounding errors in values of this size, in standard deviations of R."""
+        scaled = tree.multiply(tables, jax.tree.map(jax.lax.rsqrt, self.R._diagonal()))
+        return tree.norm(jax.lax.stop_gradient(tree.scale(epsilon(self.dtype), scaled)))
 
     def departures(self, predicted: Observed) -> Observed:
         """y − H(x)"""
         return tree.add(self.values, predicted, -1)
 
 
-def probe_of(instrument: Observations) -> Probe:
-    places = instrument._places()
+def probes_of(instrument: Observations) -> list[Probe]:
+    """A probe reads once in a step, so rows whose sums overlap are shared among several."""
+    places, span, count = instrument._places(), instrument._span, instrument._overlap
 
-    def read(state: Vector, row: Array) -> Array:
-        return instrument._predict(state, jax.tree.map(lambda a: a[row], places))
+    def probe(first: int) -> Probe:
+        def read(state: Vector, i: Array) -> Array:
+            row = i if span == 1 else first + i // span * count
+            return instrument._predict(state, jax.tree.map(lambda a: a[row], places))
 
-    return Probe(jnp.asarray(instrument._steps()), read)
+        steps = jnp.asarray(instrument._steps())
+        return Probe(steps if span == 1 else spanned(steps[first::count], span).ravel(), read)
+
+    return list(map(probe, range(count)))
+
+
+def spanned(steps: Int[Array, " k"], span: int) -> Int[Array, "k span"]:
+    """The steps that each sum takes in."""
+    return steps[:, None] + jnp.arange(1 - span, 1, dtype=steps.dtype)

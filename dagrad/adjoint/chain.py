@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 from dagrad.adjoint.routine import Routine
 from dagrad.errors import InputError
-from dagrad.linalg.checks import as_count, takes_argument
+from dagrad.linalg.checks import as_count
+from dagrad.linalg.signatures import takes_argument
 
 _ARGUMENTS = {"forward": 1, "tangent": 2, "adjoint": 2, "reference": 1}
 

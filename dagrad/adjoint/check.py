@@ -17,7 +17,8 @@ from dagrad.adjoint.report import Report
 from dagrad.adjoint.routine import Routine
 from dagrad.adjoint.subject import Subject
 from dagrad.errors import InputError
-from dagrad.linalg.checks import as_count, is_numbers, is_traced
+from dagrad.linalg.checks import as_count, is_traced
+from dagrad.linalg.conversion import is_numbers
 
 Function: TypeAlias = Callable[..., Any]
 Routines: TypeAlias = Function | Sequence[Function | None] | Mapping[str, Function | None]

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from dagrad.errors import InputError
-from dagrad.linalg.checks import is_numbers
+from dagrad.linalg.conversion import is_numbers
 
 Flat: TypeAlias = Float[np.ndarray, " n"]
 Indices: TypeAlias = Int[np.ndarray, " k"]

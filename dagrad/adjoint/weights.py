@@ -8,7 +8,7 @@ from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from dagrad.adjoint.layout import Flat, Layout
 from dagrad.errors import InputError
-from dagrad.linalg.checks import is_numbers
+from dagrad.linalg.conversion import is_numbers
 
 
 class Weights:

@@ -14,7 +14,7 @@ from dagrad.adjoint.chain import at_step
 from dagrad.adjoint.routine import Routine
 from dagrad.errors import InputError
 from dagrad.linalg import tree
-from dagrad.linalg.checks import as_floats, is_numbers
+from dagrad.linalg.conversion import as_floats, is_numbers
 from dagrad.linalg.products import Arrays, Places, Products, Some
 
 Function = Callable[..., Any]

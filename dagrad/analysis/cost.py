@@ -1,5 +1,6 @@
 """The variational cost function, in the control variable."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,15 +8,20 @@ import jax
 import jax.numpy as jnp
 
 from dagrad.analysis.misfit import Misfit
-from dagrad.covariance.nonlinear import root_of
+from dagrad.covariance.nonlinear import is_linear, root_of, unrooted
 from dagrad.forecast import STORAGES, Storage
 from dagrad.linalg import tree
 from dagrad.linalg.checks import check_choice
+from dagrad.linalg.implicit import detached
 from dagrad.linalg.maps import linearise
 from dagrad.linalg.minimum import Expansion
+from dagrad.linalg.partition import replaced
+from dagrad.linalg.precision import epsilon
 from dagrad.linalg.tree import Scalar, Vector
 from dagrad.problem import Problem
 from dagrad.window import Observed, Window
+
+_PROBES = 8
 
 
 class CostFunction:
@@ -35,6 +41,35 @@ class CostFunction:
         self._misfit = Misfit(window)
         self._first: Any = False  # whether laws give way to their convex stand-ins
         self._inner = window  # whose tangent the inner loops use
+        self._background = window.background
+
+    def _equilibrated(self) -> "CostFunction":
+        """With no background, a control whose Hessian has about 1 on its diagonal in any units."""
+        if self.has_background:
+            return self
+        window = self._window
+
+        def scales() -> Vector:
+            adjoint, R = linearise(window.observe, window.background)[2], window.R
+            noise = R.sample(jax.random.key(0), _PROBES)  # any draws serve
+            pulls = jax.vmap(lambda e: adjoint(self._misfit.weigh(e)))(noise)
+            sizes = jax.tree.map(lambda a: abs(a).mean(0), pulls)
+            return jax.tree.map(lambda a: 1 / jnp.where((a > 0) & (a < jnp.inf), a, 1), sizes)
+
+        return replaced(self, _root=functools.partial(tree.multiply, detached(scales)))
+
+    def _shifted(self, control: Vector) -> "CostFunction":
+        """The same cost, with the derivative that its minimum has at a variance of zero.
+
+        There B^½ has none. But xa = xb − B ∇Jo, so the rest of B acts as a shift of xb.
+        """
+        B = self._window.B
+        if B is None or not is_linear(B) or not self._window.problem._errors_may_move:
+            return self
+        slope = detached(
+            lambda: jax.grad(lambda x: self._cost_of(self._window.observe(x)))(self.state(control))
+        )
+        return replaced(self, _background=tree.add(self._background, unrooted(B, slope), -1))
 
     @property
     def has_background(self) -> bool:
@@ -47,7 +82,7 @@ class CostFunction:
 
     def state(self, control: Vector) -> Vector:
         """x = xb + B^½ χ"""
-        return tree.add(self._window.background, self._root(control))
+        return tree.add(self._background, self._root(control))
 
     def __call__(self, control: Vector) -> Scalar:
         return self.background_cost(control) + self.observation_cost(control)
@@ -78,20 +113,23 @@ class CostFunction:
 
     def _expand(self, control: Vector) -> Expansion:
         window = self._window
-        predicted, tangent, adjoint = linearise(lambda c: window.observe(self.state(c)), control)
+        x, spread, gather = linearise(self.state, control)
+        predicted, tangent, adjoint = linearise(window.observe, x)
         Jo, weighted, weigh = self._misfit.expand(window.departures(predicted), self._first)
         Jb, prior = self.background_cost(control), float(self.has_background)
-        gradient = tree.add(tree.scale(prior, control), adjoint(weighted), -1)
+        gradient = tree.add(tree.scale(prior, control), gather(pull := adjoint(weighted)), -1)
         if self._inner is not window:
-            _, tangent, adjoint = linearise(lambda c: self._inner.observe(self.state(c)), control)
-        # Each departure is rounded at the size of its value, however small it is itself.
-        exposure = tree.dot(*jax.tree.map(jnp.abs, (window.values, weighted)))
+            _, tangent, adjoint = linearise(self._inner.observe, x)
+        # The state and each departure are rounded at the size of their values.
+        eps = epsilon(window.dtype)
+        exposure = tree.dot(*jax.tree.map(jnp.abs, ((window.values, x), (weighted, pull))))
         # A law's terms are differences of logarithms, each of order 1.
         exposure += 0 if self._misfit.is_gaussian else tree.size(window.values)
         return Expansion(
             Jb,
             Jo,
-            jnp.finfo(window.dtype).eps * (Jb + abs(Jo) + exposure),
+            eps * (Jb + abs(Jo) + exposure) + self._misfit.noise**2,
+            self._misfit.noise,
             gradient,
-            lambda v: tree.add(adjoint(weigh(tangent(v))), v, prior),
+            lambda v: tree.add(gather(adjoint(weigh(tangent(spread(v))))), v, prior),
         )

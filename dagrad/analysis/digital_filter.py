@@ -12,8 +12,9 @@ from jaxtyping import Array, Float
 from dagrad.errors import InputError
 from dagrad.forecast import Model, check_model, repeat
 from dagrad.linalg import tree
-from dagrad.linalg.checks import as_callable, as_count, as_floats, fail_if
+from dagrad.linalg.checks import as_callable, as_count, fail_if
 from dagrad.linalg.compiled import compiled
+from dagrad.linalg.conversion import as_floats
 from dagrad.linalg.partition import replaced
 from dagrad.linalg.tree import Vector
 from dagrad.models.stepping import step_of

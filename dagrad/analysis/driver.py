@@ -1,6 +1,6 @@
 """`analyse`, and what it returns."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,12 +11,13 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 
 from dagrad.analysis.method import Method, Solution
 from dagrad.analysis.misfit import Misfit
+from dagrad.analysis.rounding import is_spoiled, is_suspect, linear_about
 from dagrad.analysis.variational import Var4D
 from dagrad.covariance import Covariance, Diagonal
 from dagrad.covariance.marginal import Marginal
-from dagrad.covariance.nonlinear import Linearised
 from dagrad.errors import InputError
 from dagrad.forecast import Model, trajectory
+from dagrad.land import WithLand, covered
 from dagrad.linalg import tree
 from dagrad.linalg.checks import is_traced, raise_outcome
 from dagrad.linalg.compiled import compiled, version
@@ -24,7 +25,7 @@ from dagrad.linalg.partition import Aside, Packed, replaced
 from dagrad.linalg.status import ADVICE, History, Status
 from dagrad.linalg.tree import Vector
 from dagrad.observations.instrument import Observations
-from dagrad.problem import Problem
+from dagrad.problem import Problem, noting_tracers
 from dagrad.window import Forced, Observed, Window
 
 
@@ -65,12 +66,14 @@ class Analysis(eqx.Module):
 
     def trajectory(self, steps: ArrayLike) -> Vector:
         """The model's states at these steps, from the analysis and with its model errors."""
-        model, unknowns = self._given("trajectory")[0].model, self._unknowns
+        problem, unknowns = self._given("trajectory")[0], self._unknowns
+        land = problem._land()
+        model = (problem._ready() if problem._has_land else problem).model
         if model is None:
             raise InputError("The problem has no model, so the analysis has no trajectory.")
         if isinstance(unknowns, Forced):
             model = Partial(_forced_step, unknowns, model)
-        return trajectory(model, self.state, steps)
+        return covered(land, trajectory(model, covered(land, self.state, 0), steps))
 
     @property
     def residuals(self) -> Any:
@@ -89,7 +92,9 @@ class Analysis(eqx.Module):
         """The analysis error covariance, as an operator that works when it is used."""
         problem, method = self._linear("covariance")
         C = method._covariance(problem, self._unknowns)
-        return Marginal(C, _state_of) if isinstance(self._unknowns, Forced) else C
+        C = Marginal(C, _state_of) if isinstance(self._unknowns, Forced) else C
+        land = self._source.unpack()[0]._land()
+        return C if land is None else WithLand(C, land)
 
     def _given(self, wanted: str) -> tuple[Problem, Method]:
         if self.status.ndim:
@@ -97,7 +102,7 @@ class Analysis(eqx.Module):
         problem, method = self._source.unpack()
         if version((problem, method)) != self._version.value and not is_traced(self._unknowns):
             again = analyse(problem, method, throw=False)._unknowns
-            if not np.allclose(*map(tree.flatten, (again, self._unknowns)), 1e-5, 0, True):
+            if not np.allclose(tree.flatten(again), tree.flatten(self._unknowns), 1e-5, 0, True):
                 raise InputError(
                     f"The model or an operator has changed since this analysis. Read `{wanted}` "
                     "before you change it, or analyse again."
@@ -107,10 +112,7 @@ class Analysis(eqx.Module):
     def _linear(self, wanted: str) -> tuple[Problem, Method]:
         """The problem as solved, with B and R Gaussian about the analysis; and the method."""
         given, method = self._given(wanted)
-        problem = method._posed(given)
-        if self._control is not None:
-            B = Linearised(Window(problem).B, self._control)  # type: ignore
-            problem = replaced(problem, background_error=B)
+        problem = linear_about(method._posed(noting_tracers(given)), self._control)
         if problem._has_laws():
             pairs = zip(problem._instruments(), _fit(given, method, self._unknowns)[1], strict=True)
             problem = problem._with_instruments([_reweighted(*pair) for pair in pairs])
@@ -152,23 +154,55 @@ def analyse(problem: Problem, method: Method | None = None, *, throw: bool = Tru
             "analyse takes a Problem and a method, as in `analyse(problem, Var4D())`. "
             "Filters go to `cycle`."
         )
-    if not method._takes_laws():
-        problem._require_gaussian(type(method).__name__)
-    solution, outcome, messages = _solve(replaced(problem, _times=None), method, throw)
+    given = noting_tracers(problem, _times=None)
+    solution, verdict, (messages, functions) = _solve(given, method, throw)
+    # What only a hard problem needs is compiled when one first comes, or else as a branch.
+    if verdict.doubtful is not None and (is_traced(verdict.doubtful) or verdict.doubtful):
+        solution, verdict = _reconsider(given, method, solution, verdict, throw)
     if throw:
-        solution = raise_outcome(solution, outcome, messages, len(Status))
-    unknowns, *details = solution
-    source = Packed((problem, method)), Aside(version((problem, method)))
-    return Analysis(method._initial(unknowns), *details, unknowns, *source)  # type: ignore
+        solution = raise_outcome(solution, verdict.outcome, messages, len(Status))
+    unknowns, *details, control, _ = solution
+    source, state = (Packed((problem, method)), functions), method._initial(unknowns)
+    state = covered(problem._land(), state) if problem._has_land else state
+    return Analysis(state, *details, control, unknowns, *source)  # type: ignore
+
+
+class _Verdict(NamedTuple):
+    outcome: Int[Array, ""]  # an index into the messages: a status, or beyond those, a fault
+    doubtful: Bool[Array, ""] | None
 
 
 @compiled
-def _solve(problem: Problem, method: Method, throw: bool) -> tuple[Solution, Array, list[str]]:
-    """The solution, and an index into messages: a status, or beyond those, a fault."""
-    solution = method._solve(method._posed(problem), throw)
-    faults = list(problem._faults())
+def _solve(
+    problem: Problem, method: Method, throw: bool
+) -> tuple[Solution, _Verdict, tuple[list[str], Aside]]:
+    functions = Aside(version((problem, method)))
+    if not method._takes_laws():
+        problem._require_gaussian(type(method).__name__)
+    posed = method._posed(problem)
+    solution, faults = method._solve(posed, throw), list(problem._faults())
     found = jnp.stack([fault.found for fault in faults])
-    outcome = jnp.where(found.any(), len(Status) + found.argmax(), solution.status)
-    status = jnp.where(found.any(), int(Status.INVALID_INPUT), solution.status)
+    outcome = jnp.where(found.any(), len(Status) + found.argmax(), method._failure(solution.status))
+    solution = solution._replace(
+        status=jnp.where(found.any(), int(Status.INVALID_INPUT), solution.status)
+    )
+    doubtful = is_suspect(method, posed, solution)
+    if method._can_refine(posed):
+        doubtful = solution.is_held_back | (False if doubtful is None else doubtful)
+    else:
+        solution = solution._replace(increment=None)
     messages = [ADVICE[status] for status in Status] + [fault.message for fault in faults]
-    return solution._replace(status=status), outcome, messages
+    return solution, _Verdict(outcome, doubtful), (messages, functions)
+
+
+@compiled
+def _reconsider(
+    problem: Problem, method: Method, first: Solution, verdict: _Verdict, throw: bool
+) -> tuple[Solution, _Verdict]:
+    posed = method._posed(problem)
+    solution = method._mended(posed, first, throw)
+    spoiled = is_spoiled(method, posed, solution)
+    solution = solution._replace(status=jnp.where(spoiled, int(Status.IMPRECISE), solution.status))
+    faulty = verdict.outcome >= len(Status)
+    outcome = jnp.where(faulty, verdict.outcome, method._failure(solution.status))
+    return solution, verdict._replace(outcome=outcome)

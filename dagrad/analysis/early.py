@@ -15,12 +15,13 @@ from dagrad.errors import InputError
 from dagrad.grids import LatLon, SpherePoints
 from dagrad.grids.base import Grid, unit_vectors
 from dagrad.linalg import tree
-from dagrad.linalg.checks import as_float, check_choice, not_positive, refuse
+from dagrad.linalg.checks import check_choice, not_positive, refuse
+from dagrad.linalg.conversion import as_float
 from dagrad.linalg.dense import matmul
 from dagrad.linalg.maps import tabulate
 from dagrad.linalg.tree import Vector
 from dagrad.observations.instrument import Observations
-from dagrad.observations.operators import Interpolate, Select
+from dagrad.observations.operators import Interpolate, Select, Sparse
 from dagrad.problem import Problem
 from dagrad.window import Window
 
@@ -66,6 +67,8 @@ class _Network:
 
 def _positions(each: Observations, grid: Grid, name: str) -> Float[Array, "p d"]:
     operator, place = each.operator, jax.tree.map(lambda a: a[0], each._places())
+    if isinstance(operator, Sparse):  # beside land it is wrapped
+        operator = getattr(operator, "inner", operator)
     if each.positions is not None:
         found = each.positions
     elif isinstance(operator, Interpolate):
@@ -83,13 +86,16 @@ class _Early(Method):
     @abc.abstractmethod
     def _analyse(self, network: _Network) -> Vector: ...
 
+    def _is_optimal(self) -> bool:
+        return False
+
     def _solve(self, problem: Problem, throw: bool) -> Solution:
         require_one_time(problem, name := type(self).__name__)
         window = Window(problem)
         state = self._analyse(_Network(window, name))
         misfit = window.departures(window.observe(state))
         Jo = tree.dot(misfit, window.R._solve(misfit)) / 2
-        return direct(state, jnp.zeros_like(Jo), Jo)
+        return direct(window, tree.add(state, window.background, -1), jnp.zeros_like(Jo), Jo)
 
     def _covariance(self, problem: Problem, state: Vector) -> NoReturn:
         raise InputError(f"{type(self).__name__} estimates no error; use OptimalInterpolation.")

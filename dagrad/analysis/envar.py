@@ -7,19 +7,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from dagrad.analysis.cost import CostFunction
 from dagrad.analysis.inverse_hessian import InverseHessian
-from dagrad.analysis.method import Solution
 from dagrad.analysis.variational import Variational
 from dagrad.covariance import Covariance, Ensemble, Separable
 from dagrad.covariance.marginal import Marginal
 from dagrad.errors import InputError
 from dagrad.forecast import Probe, run
+from dagrad.land import covered, without_land
 from dagrad.linalg import tree
-from dagrad.linalg.checks import as_float, as_floats, not_a_share, refuse
+from dagrad.linalg.checks import not_a_share, refuse
+from dagrad.linalg.conversion import as_float, as_floats
 from dagrad.linalg.partition import replaced
 from dagrad.linalg.tree import Vector
 from dagrad.problem import Problem
+from dagrad.window import spanned
 
 
 class EnVar(Variational):
@@ -39,7 +40,7 @@ class EnVar(Variational):
     weight: Any = eqx.field(default=0.5, kw_only=True, converter=lambda w: as_float(w, "weight"))
 
     def __check_init__(self) -> None:
-        Ensemble(self.ensemble, self.localisation)
+        Ensemble(without_land(self.ensemble), self.localisation)
         refuse([not_a_share(self.weight, "weight")])
 
     def _posed(self, problem: Problem) -> Problem:
@@ -47,13 +48,19 @@ class EnVar(Variational):
         if problem.model_error is not None and problem._last_step:
             raise InputError("EnVar would ignore model_error. Leave it out, or use Var4D.")
         dtype = tree.dtype(problem.background)
-        problem, method = tree.cast((problem, self), dtype)
+        land, problem, method = problem._land(), problem._ready(), tree.cast(self, dtype)
         if not tree.same_shapes(_first(method.ensemble), problem.background):
             raise InputError(
                 f"ensemble has shape {tree.shapes(method.ensemble)}, but its members must be "
                 f"like the background, {tree.shapes(problem.background)}."
             )
-        probes = [Probe(jnp.asarray(i._steps()), lambda x, _: x) for i in problem._instruments()]
+        members = covered(land, method.ensemble, problem.background)
+        # Each sum takes its own copy of the states that it spans, in probes that do not overlap.
+        probes = [
+            Probe(steps, lambda x, _: x)
+            for each in problem._instruments()
+            for steps in spanned(jnp.asarray(each._steps()), each._span).T
+        ]
 
         def path(x: Vector) -> Vector:
             tables = run(problem.model, x, problem._last_step, probes)
@@ -66,14 +73,17 @@ class EnVar(Variational):
                 replaced(
                     each,
                     values=each.values.reshape(each._shape),
-                    operator=_AtRow(each.operator, each.where is not None),
+                    operator=_AtRows(each.operator, each.where is not None, each._weight),
                     steps=jnp.arange(k, dtype=jnp.int32),
-                    where=(start + jnp.arange(k), each._places()),
+                    where=(start + jnp.arange(k * each._span).reshape(-1, k).T, each._places()),
+                    sum_over=None,
+                    mean_over=None,
+                    _overlap=1,
                     last_step=k - 1,
                 )
             )
-            start += k
-        B: Covariance = Ensemble(jax.vmap(path)(method.ensemble), method.localisation)
+            start += k * each._span
+        B: Covariance = Ensemble(jax.vmap(path)(members), method.localisation)
         if (static := problem._covariance("background_error")) is not None:
             held = Separable(jnp.ones((start, start), dtype), static)
             B = method.weight * B + (1 - method.weight) * held
@@ -81,9 +91,6 @@ class EnVar(Variational):
         return replaced(
             stacked, background=path(problem.background), background_error=B, model=_still
         )
-
-    def _solve(self, problem: Problem, throw: bool) -> Solution:
-        return self._solution(CostFunction(problem), throw)
 
     def _initial(self, unknowns: Vector) -> Vector:
         return _first(unknowns)
@@ -100,9 +107,14 @@ def _still(stack: Vector) -> Vector:
     return stack
 
 
-class _AtRow(eqx.Module):
+class _AtRows(eqx.Module):
     operator: Any
     moves: bool = eqx.field(static=True)
+    weight: float = eqx.field(static=True)
 
     def __call__(self, stack: Vector, where: tuple[Array, PyTree]) -> Float[Array, " p"]:
-        return self.operator(jax.tree.map(lambda a: a[where[0]], stack), *where[1:] * self.moves)
+        def read(row: Array) -> Array:
+            state = jax.tree.map(lambda a: a[row], stack)
+            return jnp.asarray(self.operator(state, *where[1:] * self.moves))
+
+        return self.weight * jax.vmap(read)(where[0]).sum(0)

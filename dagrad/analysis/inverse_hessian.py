@@ -1,23 +1,28 @@
 """The analysis error covariance of the variational methods."""
 
-from collections.abc import Callable
-
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from dagrad.analysis.cost import CostFunction
-from dagrad.covariance import Covariance
+from dagrad.analysis.gain import (
+    Posterior,
+    Variances,
+    either,
+    exact_variances,
+    forgets_error,
+    remaining,
+)
+from dagrad.analysis.square_root import SquareRoot, is_affordable
 from dagrad.errors import InputError
 from dagrad.forecast import Storage
 from dagrad.linalg import implicit, tree
 from dagrad.linalg.compiled import compiled
 from dagrad.linalg.dense import whiten
 from dagrad.linalg.maps import linearise, matrix_of, prepared, sum_of_squares, transpose
-from dagrad.linalg.tree import Map, Vector
+from dagrad.linalg.precision import ACCURACY, epsilon
+from dagrad.linalg.tree import Vector
 from dagrad.problem import Problem
-from dagrad.window import Window
 
 _EXACT_VARIANCES = 8192  # the most observations, or else unknowns
 _SMALL = 512
@@ -31,7 +36,7 @@ class _Linearised:
     """The pieces of A = I + Uᵀ Hᵀ R⁻¹ H U at one state."""
 
     def __init__(self, problem: Problem, at: Vector, storage: Storage) -> None:
-        cost = CostFunction(problem, trajectory=storage)
+        cost = CostFunction(problem, trajectory=storage)._equilibrated()
         self.window, self.control = cost._window, cost.start
         self.U, self.weigh, self.prior = cost._root, cost._misfit.weigh, float(cost.has_background)
         self.Ut = transpose(self.U, self.control)
@@ -46,7 +51,7 @@ class _Linearised:
         return implicit.solve(self.hessian, v, failure=_FAILURE, tolerance=tolerance, rough=rough)
 
 
-class InverseHessian(Covariance):
+class InverseHessian(Posterior):
     """U A⁻¹ Uᵀ, where A is the Gauss-Newton Hessian of the cost, and B = U Uᵀ.
 
     A product or a sample costs one conjugate-gradient solve. The root is
@@ -55,18 +60,9 @@ class InverseHessian(Covariance):
     It needs a background, and never raises: JAX does not cache a program that can.
     """
 
-    problem: Problem
     at: Vector
     storage: Storage = eqx.field(default="auto", static=True)
     rough: bool = eqx.field(default=False, static=True)
-
-    @property
-    def structure(self) -> PyTree:
-        return tree.structure(self.at)
-
-    @property
-    def control_structure(self) -> PyTree:
-        return eqx.filter_eval_shape(_controls, self.problem)
 
     def _linearised(self) -> _Linearised:
         return _Linearised(self.problem, self.at, self.storage)
@@ -88,11 +84,7 @@ class InverseHessian(Covariance):
         return local.U(tree.add(prior, local.solve(forcing, tolerance)))
 
     @compiled
-    def dense(self) -> Array:
-        return super().dense()
-
-    @compiled
-    def _diagonal(self) -> Vector:
+    def _variances(self) -> Variances:
         local = self._linearised()
         window, unknowns = local.window, tree.size(local.control)
         count = tree.size(window.values)
@@ -102,28 +94,32 @@ class InverseHessian(Covariance):
                 f"Exact variances need at most {_EXACT_VARIANCES} observations or unknowns, but "
                 f"there are {count} and {unknowns}. Estimate them from `sample(key, count)`."
             )
+        item_bytes = tree.nbytes(local.control) + 4 * tree.nbytes(self.at)
+        if not dual and is_affordable(window):
+            return exact_variances(SquareRoot(window, self.at))
         if window.B is None or not dual:
-            return self._quadratic(local.U, local.hessian, local.control)
+            like, spread, S = (
+                local.control,
+                local.U,
+                matrix_of(local.hessian, local.control, item_bytes),
+            )
+            stiff = jnp.asarray(False)
+        else:
+            # In observation space the same matrix is B − B Hᵀ (H B Hᵀ + R)⁻¹ H B.
+            B, R = prepared(window.B._apply, self.at), prepared(window.R._apply, window.values)
+            like, spread = window.values, lambda w: B(local.Ht(w))
+            S = matrix_of(lambda w: tree.add(local.H(spread(w)), R(w)), like, item_bytes)
+            stiff = forgets_error(window, S)
 
-        # In observation space the same matrix is B − B Hᵀ (H B Hᵀ + R)⁻¹ H B.
-        B, R = prepared(window.B._apply, self.at), prepared(window.R._apply, window.values)
-        explained = self._quadratic(
-            lambda w: B(local.Ht(w)),
-            lambda w: tree.add(local.H(B(local.Ht(w))), R(w)),
-            window.values,
-        )
-        return jax.tree.map(lambda b, e: jnp.maximum(b - e, 0), window.B._diagonal(), explained)
+        def usual() -> Variances:
+            factor = jnp.linalg.cholesky(S)
+            rows = whiten(factor, jnp.eye(len(S), dtype=S.dtype))
+            sums = sum_of_squares(
+                lambda i: spread(tree.unflatten(rows[i], like)), len(S), item_bytes
+            )
+            if dual:
+                return remaining(window, sums)
+            kept = jnp.diag(factor) ** 2 / jnp.diag(S)
+            return sums, ~(kept > epsilon(S.dtype) / ACCURACY).all() | ~tree.finite(sums)
 
-    def _quadratic(self, F: Callable[[Vector], Vector], S: Map, like: PyTree) -> Vector:
-        """The diagonal of F S⁻¹ Fᵀ."""
-        count, item_bytes = tree.size(like), tree.nbytes(like) + 4 * tree.nbytes(self.at)
-        factor = jnp.linalg.cholesky(matrix_of(S, like, item_bytes))
-        rows = whiten(factor, jnp.eye(count, dtype=factor.dtype))
-        diagonal = sum_of_squares(lambda i: F(tree.unflatten(rows[i], like)), count, item_bytes)
-        return eqx.error_if(diagonal, ~tree.finite(diagonal), _FAILURE)
-
-
-def _controls(problem: Problem) -> PyTree:
-    window = Window(problem)
-    prior = None if window.B is None else window.B.control_structure
-    return tree.zeros((prior, window.R.control_structure))
+        return either(window, stiff, exact_variances, usual, self.at)

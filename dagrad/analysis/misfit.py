@@ -19,6 +19,7 @@ class Misfit:
         self._laws = [each._law for each in window.instruments]
         parts = zip(self._laws, window.R.parts, window.present, strict=True)
         self._facts: list[Any] = [law and (R._diagonal(), present) for law, R, present in parts]
+        self.noise = window.rounding(window.values)
         self.is_gaussian = not any(self._laws)
         self.is_convex = all(cost is None for cost in self._each("_first_cost", window.values))
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from dagrad.analysis.gain import refuse_large
+from dagrad.analysis.method import refuse_large
 from dagrad.covariance import Covariance
 from dagrad.covariance.base import Entries
 from dagrad.linalg import tree

@@ -5,10 +5,13 @@ from jaxtyping import PRNGKeyArray
 
 from dagrad.analysis.driver import analyse
 from dagrad.analysis.method import Method
+from dagrad.covariance.varying import at_step
 from dagrad.errors import InputError
+from dagrad.land import covered
 from dagrad.linalg import tree
-from dagrad.linalg.checks import as_count, as_floats
+from dagrad.linalg.checks import as_count
 from dagrad.linalg.compiled import compiled
+from dagrad.linalg.conversion import as_floats
 from dagrad.linalg.partition import replaced
 from dagrad.linalg.tree import Vector
 from dagrad.models.stepping import step_of
@@ -41,7 +44,7 @@ def perturbed_analyses(
 @compiled
 def _analyses(problem: Problem, method: Method, keys: PRNGKeyArray, ensemble: Vector) -> Vector:
     window = Window(problem)
-    model, Q = window.problem.model, window.problem._covariance("model_error")
+    model, Q = window.problem.model, window.problem._model_error()
     length = steps if isinstance(steps := method._sub_window(), int) else problem._last_step + 1
 
     def member(key: PRNGKeyArray, xb: Vector) -> Vector:
@@ -57,10 +60,12 @@ def _analyses(problem: Problem, method: Method, keys: PRNGKeyArray, ensemble: Ve
         def noisy(x: Vector, step: jax.Array) -> Vector:
             assert model is not None and Q is not None
             return tree.add(
-                step_of(model, x, step), Q.sample(jax.random.fold_in(third, step // length))
+                step_of(model, x, step),
+                at_step(Q, step).sample(jax.random.fold_in(third, step // length)),
             )
 
         own = replaced(window.problem._with_instruments(instruments), background=xb)
         return analyse(own if Q is None else replaced(own, model=noisy), method).state
 
-    return jax.vmap(member)(keys, tree.cast(ensemble, window.dtype))
+    ensemble = covered(problem._land(), tree.cast(ensemble, window.dtype), window.background)
+    return covered(problem._land(), jax.vmap(member)(keys, ensemble))

@@ -1,5 +1,6 @@
 """3D-Var and 4D-Var."""
 
+from collections.abc import Callable
 from typing import Any, Literal
 
 import equinox as eqx
@@ -10,7 +11,7 @@ from jaxtyping import Array, Bool
 
 from dagrad.analysis.cost import CostFunction
 from dagrad.analysis.inverse_hessian import InverseHessian
-from dagrad.analysis.method import Method, Solution, Windowed, check_tolerance, require_one_time
+from dagrad.analysis.method import Iterative, Solution, Windowed, require_one_time
 from dagrad.covariance import Covariance
 from dagrad.covariance.nonlinear import is_linear
 from dagrad.errors import InputError
@@ -27,8 +28,10 @@ from dagrad.linalg.descent import descend
 from dagrad.linalg.gauss_newton import gauss_newton
 from dagrad.linalg.implicit import MAX_ITERATIONS, as_minimum, detached
 from dagrad.linalg.lbfgs import lbfgs
-from dagrad.linalg.minimum import Minimum
+from dagrad.linalg.minimum import Goal, Minimum
 from dagrad.linalg.partition import replaced
+from dagrad.linalg.precision import epsilon
+from dagrad.linalg.products import has_tangents
 from dagrad.linalg.status import Status
 from dagrad.linalg.tree import Vector
 from dagrad.linalg.unrolled import unrolled
@@ -53,14 +56,12 @@ def _as_optimiser(value: Any) -> Any:
     return value if isinstance(value, eqx.Module) else _Fixed(value)
 
 
-class Variational(Method):
+class Variational(Iterative):
     incremental: bool | None = eqx.field(default=None, static=True, kw_only=True)
     optimiser: Any = eqx.field(default=None, kw_only=True, converter=_as_optimiser)
-    tolerance: float | None = eqx.field(default=None, static=True, kw_only=True)
-    max_iterations: int = eqx.field(default=5000, static=True, kw_only=True)
+    accuracy: float | None = eqx.field(default=None, static=True, kw_only=True)
     outer_loops: int = eqx.field(default=200, static=True, kw_only=True)
     inner_iterations: int | None = eqx.field(default=None, static=True, kw_only=True)
-    lanczos_vectors: int | None = eqx.field(default=None, static=True, kw_only=True)
     precondition: bool = eqx.field(default=True, static=True, kw_only=True)
     derivative: Literal["exact", "gauss-newton"] = eqx.field(
         default="exact", static=True, kw_only=True
@@ -73,33 +74,72 @@ class Variational(Method):
             as_count(self.unroll, "unroll")
             if self.incremental or self.derivative != "exact":
                 raise InputError("`unroll` goes without `incremental` and `derivative`.")
-        check_tolerance(self.tolerance)
-        as_count(self.max_iterations, "max_iterations")
+        if self.accuracy is not None:
+            if not 0 < self.accuracy <= 1:
+                raise InputError(f"accuracy is a share, above 0 and up to 1, not {self.accuracy}.")
+            if self.tolerance is not None or self.unroll is not None:
+                raise InputError("`accuracy` goes without `tolerance` and `unroll`.")
         as_count(self.outer_loops, "outer_loops")
         if self.inner_iterations is not None:
             as_count(self.inner_iterations, "inner_iterations")
-        if self.lanczos_vectors is not None:
-            as_count(self.lanczos_vectors, "lanczos_vectors", least=0)
         if self.optimiser is not None and self.incremental:
             raise InputError("An optimiser minimises the full cost; leave out `incremental`.")
 
     def _takes_laws(self) -> bool:
         return True
 
-    def _search(self, cost: CostFunction) -> Minimum:
+    def _is_optimal(self) -> bool:
+        return self.unroll is None
+
+    def _iterates(self) -> bool:
+        return True
+
+    def _cost(self, problem: Problem) -> CostFunction:
+        return CostFunction(problem)
+
+    def _solve(self, problem: Problem, throw: bool) -> Solution:
+        cost, patient = self._cost(problem), not self._can_refine(problem)
+        # An optimiser's step sizes are in the units that the user chose.
+        cost = cost if self.optimiser is not None or self.unroll else cost._equilibrated()
+        return self._solution(cost, lambda: self._search(cost, patient), throw, not patient)
+
+    def _is_incremental(self, problem: Problem) -> bool:
+        if self.incremental is not None or self.optimiser is not None:
+            return bool(self.incremental)
+        # Reweighting converges slowly, so laws go to L-BFGS unless the user says otherwise.
+        return not problem._has_laws() or getattr(self, "inner_model", None) is not None
+
+    def _can_refine(self, problem: Problem) -> bool:
+        if self.unroll or self.accuracy or self._is_incremental(problem):
+            return False
+        window = Window(problem)
+        return has_tangents(jax.make_jaxpr(window.observe)(window.background).jaxpr)
+
+    def _refined(self, problem: Problem, first: Solution, throw: bool) -> Solution:
+        """Gradients alone cannot fit a stiff problem, nor prove that they have."""
+        cost, start = self._cost(problem)._equilibrated(), first.control
+        if not cost.has_background:
+            start = jax.tree.map(jnp.divide, first.increment, cost._root(tree.ones(start)))
+        newton = replaced(self, incremental=True, optimiser=None)
+        second = self._solution(cost, lambda: newton._minimise(cost, start, True), throw, True)
+        # The first status says more about a cost that is not smooth.
+        status = jnp.where(second.status == Status.CONVERGED, second.status, first.status)
+        return second._replace(status=status)
+
+    def _search(self, cost: CostFunction, patient: bool) -> Minimum:
         """Where the cost has false minima, start from the minimum of a convex stand-in."""
         if cost._misfit.is_convex:
-            return self._minimise(cost, cost.start)
+            return self._minimise(cost, cost.start, patient)
 
         def stage(start: Vector, first: Array) -> tuple[Vector, Minimum]:
-            minimum = self._minimise(replaced(cost, _first=first), start)
+            minimum = self._minimise(replaced(cost, _first=first), start, patient)
             return minimum.control, minimum._replace(control=None)
 
         control, both = jax.lax.scan(stage, cost.start, jnp.array([True, False]))
         last = jax.tree.map(lambda a: a[1], both)
         return last._replace(control=control, iterations=both.iterations.sum(dtype=jnp.int32))
 
-    def _minimise(self, cost: CostFunction, start: Vector) -> Minimum:
+    def _minimise(self, cost: CostFunction, start: Vector, patient: bool) -> Minimum:
         optimiser = self.optimiser
         optimiser = optimiser.rule if isinstance(optimiser, _Fixed) else optimiser
         if self.unroll is not None:
@@ -107,37 +147,46 @@ class Variational(Method):
         # With no background, nothing bounds the Hessian below, and a small gradient says less.
         default = default_tolerance(start) if cost.has_background else tight_tolerance(start)
         tolerance = default if self.tolerance is None else self.tolerance
-        limits = {"tolerance": tolerance, "max_iterations": self.max_iterations}
+        # A Hessian with a unit diagonal and a smaller eigenvalue leaves the state undetermined.
+        least = 1.0 if cost.has_background else (100 * epsilon(tree.dtype(start))) ** 0.5
+        goal, limit = (
+            Goal(tolerance, self.accuracy, tree.size(cost._window.values), least),
+            self.max_iterations,
+        )
         if optimiser is not None:
-            return descend(cost, start, optimiser, **limits)
-        # Reweighting converges slowly, so laws go to L-BFGS unless the user says otherwise.
-        usual = cost._misfit.is_gaussian or cost._inner is not cost._window
-        if not (usual if self.incremental is None else self.incremental):
-            return lbfgs(cost, start, **limits)
-        kept = self.lanczos_vectors
+            return descend(cost, start, optimiser, goal, max_iterations=limit)
+        if not self._is_incremental(cost._window.problem):
+            return lbfgs(cost, start, goal, max_iterations=limit, patient=patient)
         return gauss_newton(
             cost,
             start,
-            **limits,
+            goal,
+            max_iterations=limit,
             outer_loops=self.outer_loops,
-            inner_iterations=self.inner_iterations or self.max_iterations,
-            lanczos_vectors=default_lanczos_vectors(start) if kept is None else kept,
+            inner_iterations=self.inner_iterations or limit,
+            lanczos_vectors=self._vectors(start),
             precondition=self.precondition,
         )
 
-    def _solution(self, cost: CostFunction, throw: bool) -> Solution:
-        minimum = self._search(cost) if self.unroll else detached(lambda: self._search(cost))
+    def _solution(
+        self, cost: CostFunction, search: Callable[[], Minimum], throw: bool, keep: bool
+    ) -> Solution:
+        minimum = search() if self.unroll else detached(search)
         control, status = minimum.control, minimum.status
         if not cost.has_background:
             unseen = ~detached(lambda: _is_determined(cost, minimum.control))
             status = jnp.where(unseen & (status != Status.NOT_FINITE), Status.UNDETERMINED, status)
         if not self.unroll:
+            cost = cost._shifted(control)
             J = cost.__call__ if self.derivative == "exact" else cost._quadratic(control)
             accuracy = max(tight_tolerance(cost.start), min(self.tolerance or 1, 1e-8))
-            found = status == Status.CONVERGED
+            # A result that was asked for within a budget is differentiated as if it were final.
+            at_limit = (status == Status.MAX_ITERATIONS) & self._returns_at_limit()
+            found = (status == Status.CONVERGED) | at_limit
             control = as_minimum(J, control, found, tolerance=accuracy, throw=throw)
-        kept = None if is_linear(cost._window.B) else control
-        return Solution(cost.state(control), status.astype(jnp.int32), *minimum[2:], kept)
+        kept = control if keep or not is_linear(cost._window.B) else None
+        state, increment = cost.state(control), cost._root(control)
+        return Solution(state, status.astype(jnp.int32), *minimum[2:], kept, increment)
 
 
 def _is_determined(cost: CostFunction, control: Vector) -> Bool[Array, ""]:
@@ -165,9 +214,9 @@ class Var3D(Variational):
     The operators may be nonlinear. The settings are those of `Var4D`, less the last three.
     """
 
-    def _solve(self, problem: Problem, throw: bool) -> Solution:
+    def _cost(self, problem: Problem) -> CostFunction:
         require_one_time(problem, "Var3D")
-        return self._solution(CostFunction(problem), throw)
+        return CostFunction(problem)
 
     def _covariance(self, problem: Problem, state: Vector) -> Covariance:
         return InverseHessian(problem, state)
@@ -180,10 +229,15 @@ class Var4D(Variational, Windowed):
         incremental: outer loops that linearise, with conjugate gradients inside (the
             default). If false, L-BFGS minimises the full nonlinear cost.
         optimiser: any optax optimiser, for the full cost. Build it once: a new one compiles again.
-        tolerance: stop when the gradient norm is this fraction of its first value, or when
-            rounding hides any further gain. By default 1e-6 in float32, and 1e-7 in float64
-            (1e-12 with no background).
+        tolerance: stop when the gradient norm is this fraction of its first value, and the
+            analysis is within √tolerance standard deviations of the minimum; or when rounding
+            hides any further gain. By default 1e-6 in float32, and 1e-7 in float64 (1e-12 with
+            no background).
+        accuracy: in place of that, stop once J − J* ≤ accuracy² J*, where J* is the least cost.
+            With 0.1, what is left is about a tenth of the error that the statistics imply.
         max_iterations: the limit on iterations, inner ones in all.
+        on_limit: "return" makes the limits a budget. The result so far then comes back with
+            `Status.MAX_ITERATIONS`, and any other failure still raises.
         outer_loops: the limit on outer loops.
         inner_iterations: the limit on iterations in one outer loop.
         lanczos_vectors: residuals kept for re-orthogonalisation and eigenpairs. By
@@ -211,13 +265,13 @@ class Var4D(Variational, Windowed):
         if self.inner_model and (self.incremental is False or self.optimiser or self.unroll):
             raise InputError("inner_model is for the inner loops of the incremental method.")
 
-    def _solve(self, problem: Problem, throw: bool) -> Solution:
+    def _cost(self, problem: Problem) -> CostFunction:
         cost = CostFunction(problem, trajectory=self.trajectory)
         if self.inner_model is not None:
             with naming("inner_model"):
                 check_model(self.inner_model, self._initial(problem.background))
             cost._inner = Window(replaced(problem, model=self.inner_model), self.trajectory)
-        return self._solution(cost, throw)
+        return cost
 
     def _covariance(self, problem: Problem, state: Vector) -> Covariance:
         return InverseHessian(problem, state, self.trajectory)

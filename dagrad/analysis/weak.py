@@ -3,9 +3,10 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from dagrad.covariance import Block, Covariance
+from dagrad.covariance.varying import Varying, at_step
 from dagrad.errors import InputError
 from dagrad.linalg import tree
 from dagrad.linalg.partition import replaced
@@ -15,12 +16,15 @@ from dagrad.window import Forced
 
 def with_model_errors(problem: Problem, sub_window: int | str) -> Problem:
     """A problem with an exact model, whose state is `Forced`; or with no Q, the same one."""
-    steps, Q = problem._last_step, problem._covariance("model_error")
+    problem = problem._ready() if problem._has_land else problem
+    steps, Q = problem._last_step, problem._model_error()
     if Q is None or not steps:
         return problem
     if (B := problem._covariance("background_error")) is None:
         raise InputError("With a model_error, give a background_error too; it may be large.")
     length = sub_window if isinstance(sub_window, int) else steps
+    if isinstance(Q, Varying) and length > 1:
+        raise InputError("A model_error that varies from step to step needs sub_window=1.")
     count = -(-steps // length)
     errors = tree.zeros(tree.cast(problem.background, tree.dtype(problem.background)), count)
     return replaced(
@@ -32,24 +36,30 @@ def with_model_errors(problem: Problem, sub_window: int | str) -> Problem:
 
 
 class _Repeated(Covariance):
-    """Independent errors with one covariance, along a leading axis."""
+    """Independent errors along a leading axis of steps."""
 
-    each: Covariance
+    each: Covariance | Varying
     count: int = eqx.field(static=True)
 
     @property
     def structure(self) -> PyTree:
-        return tree.structure(self.each.structure, self.count)
+        return tree.structure(at_step(self.each, 0).structure, self.count)
 
     @property
     def control_structure(self) -> PyTree:
-        return tree.structure(self.each.control_structure, self.count)
+        return tree.structure(at_step(self.each, 0).control_structure, self.count)
+
+    def _over_steps(self, name: str, *rows: PyTree) -> PyTree:
+        def one(step: Array, *row: PyTree) -> PyTree:
+            return getattr(at_step(self.each, step), name)(*row)
+
+        return jax.vmap(one)(jnp.arange(self.count), *rows)
 
     def _root(self, control: PyTree) -> PyTree:
-        return jax.vmap(self.each._root)(control)
+        return self._over_steps("_root", control)
 
     def _apply(self, x: PyTree) -> PyTree:
-        return jax.vmap(self.each._apply)(x)
+        return self._over_steps("_apply", x)
 
     def _diagonal(self) -> PyTree:
-        return jax.tree.map(lambda a: jnp.stack([a] * self.count), self.each._diagonal())
+        return self._over_steps("_diagonal")

@@ -35,7 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"dagrad: {error}", file=sys.stderr)
         return 2
     except MemoryError:
-        print("dagrad: Out of memory. Use a coarser grid, or fewer observations.", file=sys.stderr)
+        print("dagrad: Out of memory. Ask for a smaller run, grid or ensemble.", file=sys.stderr)
         return 2
     except AnalysisError as error:
         print(f"dagrad: {error}", file=sys.stderr)

@@ -1,5 +1,6 @@
 """`dagrad twin`"""
 
+import math
 import sys
 from json import dumps
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from dagrad.cli import scores as report
 from dagrad.cli.runtime import progress_printer, start_jax
 from dagrad.errors import AnalysisError, InputError
+from dagrad.limits import check_memory
 from dagrad.paths import PICTURES, check_suffix, check_writable, replacing
 
 if TYPE_CHECKING:
@@ -74,7 +76,7 @@ def twin(
 
     say = progress_printer()
     start_jax(precision)
-    from dagrad.experiments.standard import settings_of, standard_experiment
+    from dagrad.experiments.standard import footprint, settings_of, standard_experiment
 
     for option in set(options).difference(*map(settings_of, names)):
         raise InputError(f"--{option.replace('_', '-')} is not a setting of {' or '.join(names)}.")
@@ -83,9 +85,13 @@ def twin(
         own = {key: values for key, values in options.items() if key in settings_of(name)}
         first = {key: values[0] for key, values in own.items()}
         swept = {key: values for key, values in own.items() if len(values) > 1}
-        plans.append(
-            (name, standard_experiment(model, name, cycles=cycles, every=every, **first), swept)
-        )
+        parts = footprint(model, name, cycles=cycles, **first, **{"every": every} if every else {})
+        _check_size(name, parts, seeds, math.prod(map(len, swept.values())))
+        plans.append((name, first, swept))
+    plans = [
+        (name, standard_experiment(model, name, cycles=cycles, every=every, **first), swept)
+        for name, first, swept in plans
+    ]
 
     rows: list[tuple[dict[str, Any], Scores]] = []
     for name, experiment, swept in plans:
@@ -110,6 +116,14 @@ def twin(
         print(f"dagrad: {warning}", file=sys.stderr)
     if failed := [result for result in results if result["failure"]]:
         raise AnalysisError(f"{failed[0]['label']} failed. {failed[0]['failure']}")
+
+
+def _check_size(name: str, parts: dict[str, float], seeds: int, variants: int) -> None:
+    """All the runs of one method are held at once."""
+    one, option = sum(parts.values()), f"--{max(parts, key=parts.__getitem__)}"
+    check_memory(one, f"A run of {name}", f"Lower {option}.")
+    what = f"{seeds * variants:,} runs of {name}"
+    check_memory(one * seeds * variants, what, f"Lower --seeds or {option}, or sweep fewer values.")
 
 
 def _items(texts: list[str]) -> list[str]:

@@ -13,7 +13,8 @@ from dagrad.errors import InputError
 from dagrad.grids import LatLon, Regular
 from dagrad.grids.base import coriolis_at
 from dagrad.grids.derivatives import gradient
-from dagrad.linalg.checks import Fault, as_float, as_floats, named, not_finite, refuse
+from dagrad.linalg.checks import Fault, named, not_finite, refuse
+from dagrad.linalg.conversion import as_float, as_floats
 from dagrad.linalg.maps import transpose
 from dagrad.linalg.tree import Vector
 

@@ -10,16 +10,8 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from dagrad.errors import InputError
 from dagrad.linalg import implicit, tree
-from dagrad.linalg.checks import (
-    Fault,
-    as_count,
-    as_float,
-    as_floats,
-    fail_if,
-    negative,
-    not_finite,
-    refuse,
-)
+from dagrad.linalg.checks import Fault, as_count, fail_if, negative, not_finite, refuse
+from dagrad.linalg.conversion import as_float, as_floats
 from dagrad.linalg.dense import safe_sqrt
 from dagrad.linalg.maps import matrix_of, prepared, sum_of_squares, transpose
 from dagrad.linalg.tree import Scalar, Vector

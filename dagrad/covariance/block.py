@@ -13,7 +13,8 @@ from dagrad.covariance.decoder import Decoder
 from dagrad.covariance.matrices import Dense, Diagonal
 from dagrad.errors import InputError
 from dagrad.linalg import tree
-from dagrad.linalg.checks import Fault, as_floats, naming
+from dagrad.linalg.checks import Fault, naming
+from dagrad.linalg.conversion import as_floats
 from dagrad.linalg.tree import Vector
 
 

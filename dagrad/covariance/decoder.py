@@ -40,7 +40,11 @@ class Decoder(Nonlinear):
         dtype: Any = None,
     ) -> None:
         self.network = as_callable(network, "network")
-        sizes = _first_size(network) if shape is None else shape
+        if (sizes := first_size(network) if shape is None else shape) is None:
+            raise InputError(
+                "The size of this decoder's input is unknown; give "
+                "`covariance.Decoder(network, size)`."
+            )
         sizes = sizes if isinstance(sizes, tuple | list) else [sizes]
         self.shape = tuple(as_count(size, "The control's size") for size in sizes)
         weights = eqx.filter(self.network, eqx.is_inexact_array)
@@ -63,11 +67,10 @@ class Decoder(Nonlinear):
         return Covariance._conform(same, like)
 
 
-def _first_size(network: Any) -> int:
+def first_size(network: Any) -> int | None:
+    """Of the input, if the first layer is an `eqx.nn.Linear`."""
     layers = jax.tree.leaves(network, is_leaf=lambda node: isinstance(node, eqx.nn.Linear))
     first = next((a for a in layers if isinstance(a, eqx.nn.Linear) or eqx.is_array(a)), None)
     if not isinstance(first, eqx.nn.Linear) or first.in_features == "scalar":
-        raise InputError(
-            "The size of this decoder's input is unknown; give `covariance.Decoder(network, size)`."
-        )
+        return None
     return int(first.in_features)

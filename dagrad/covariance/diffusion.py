@@ -16,7 +16,6 @@ from dagrad.errors import InputError
 from dagrad.grids import LatLon, Regular
 from dagrad.linalg.checks import (
     Fault,
-    as_float,
     inspectable,
     is_traced,
     negative,
@@ -24,6 +23,7 @@ from dagrad.linalg.checks import (
     not_positive,
     refuse,
 )
+from dagrad.linalg.conversion import as_float
 from dagrad.linalg.maps import sum_of_squares
 from dagrad.linalg.tree import Map, Vector
 

@@ -10,7 +10,8 @@ from jaxtyping import Array, PyTree
 from dagrad.covariance.base import Covariance, Entries
 from dagrad.errors import InputError
 from dagrad.linalg import tree
-from dagrad.linalg.checks import Fault, as_floats, named, not_finite, refuse
+from dagrad.linalg.checks import Fault, named, not_finite, refuse
+from dagrad.linalg.conversion import as_floats
 from dagrad.linalg.dense import einsum
 from dagrad.linalg.tree import Vector
 

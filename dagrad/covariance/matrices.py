@@ -11,15 +11,8 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from dagrad.covariance.base import Covariance, Entries
 from dagrad.errors import InputError
 from dagrad.linalg import tree
-from dagrad.linalg.checks import (
-    Fault,
-    as_float,
-    as_floats,
-    inspectable,
-    negative,
-    not_finite,
-    refuse,
-)
+from dagrad.linalg.checks import Fault, inspectable, negative, not_finite, refuse
+from dagrad.linalg.conversion import as_float, as_floats
 from dagrad.linalg.dense import cholesky_solve, covariance_root, einsum, matmul, safe_sqrt
 from dagrad.linalg.tree import Vector
 

@@ -6,7 +6,9 @@ import jax
 
 from dagrad.covariance.base import Covariance, Wrapping
 from dagrad.errors import InputError
-from dagrad.linalg.maps import prepared
+from dagrad.linalg import tree
+from dagrad.linalg.maps import prepared, transpose
+from dagrad.linalg.rules import vanishing
 from dagrad.linalg.tree import Map, Vector
 
 
@@ -46,6 +48,12 @@ def root_of(C: Covariance) -> Map:
     if isinstance(C, Nonlinear):
         return C._prepared()
     return prepared(C._root, C.control_structure) if is_linear(C) else C._root
+
+
+def unrooted(C: Covariance, x: Vector) -> Vector:
+    """(C − U Uᵀ) x. It is zero, but has the derivative that a root loses at a variance of zero."""
+    U = root_of(C)
+    return vanishing(tree.add(C._apply(x), U(transpose(U, C.control_structure)(x)), -1))
 
 
 class Linearised(Wrapping):

@@ -16,7 +16,8 @@ from dagrad.covariance.zonal import Zonal, zonal_extent
 from dagrad.errors import InputError
 from dagrad.grids import LatLon, Regular
 from dagrad.grids.base import Grid
-from dagrad.linalg.checks import Fault, as_float, negative, not_finite, not_positive, refuse
+from dagrad.linalg.checks import Fault, negative, not_finite, not_positive, refuse
+from dagrad.linalg.conversion import as_float
 from dagrad.linalg.dense import cholesky_solve
 from dagrad.linalg.tree import Vector
 

@@ -18,7 +18,8 @@ from dagrad.covariance.block import as_covariance, is_whole
 from dagrad.covariance.nonlinear import Nonlinear, root_of
 from dagrad.errors import InputError
 from dagrad.linalg import tree
-from dagrad.linalg.checks import Fault, as_float, as_floats, inspectable, not_finite, refuse
+from dagrad.linalg.checks import Fault, inspectable, not_finite, refuse
+from dagrad.linalg.conversion import as_float, as_floats
 from dagrad.linalg.partition import replaced
 from dagrad.linalg.tree import Map, Vector
 

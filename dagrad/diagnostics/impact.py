@@ -9,11 +9,13 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from dagrad.analysis.driver import Analysis, analyse
-from dagrad.analysis.gain import innovation_system
+from dagrad.analysis.gain import either, forgets_error, innovation_system
 from dagrad.analysis.inverse_hessian import InverseHessian
 from dagrad.analysis.method import Method
+from dagrad.analysis.square_root import SquareRoot
 from dagrad.analysis.variational import Variational
 from dagrad.errors import InputError
+from dagrad.land import covered
 from dagrad.linalg import tree
 from dagrad.linalg.checks import as_count, output_of
 from dagrad.linalg.compiled import compiled
@@ -70,7 +72,8 @@ def _impact(problem: Problem, method: Method, error: Callable, points: int) -> I
             replaced(each, values=jnp.where(present, y, jnp.nan).reshape(each.values.shape))
             for each, y, present in zip(window.instruments, values, window.present, strict=True)
         ]
-        return error(analyse(window.problem._with_instruments(instruments), method).state)
+        state = analyse(window.problem._with_instruments(instruments), method).state
+        return error(covered(problem._land(), state))
 
     def at(share: Scalar) -> tuple[Scalar, Observed]:
         return jax.value_and_grad(outcome)(tree.add(window.values, d, share - 1))
@@ -104,6 +107,7 @@ def degrees_of_freedom(
     count = sum(each.values.size for each in problem._instruments())
     if key is None and count > _EXACT:
         raise InputError(f"{count} values are too many for the exact answer; give a `key`.")
+    problem = problem._ready()
     at = analysis._unknowns if isinstance(method, Variational) else problem.background
     problem = replaced(problem, background=at)
     return analysis._given("degrees_of_freedom")[0]._as_given(
@@ -117,8 +121,18 @@ def _influence(problem: Problem, key: PRNGKeyArray | None, samples: int) -> Obse
     like = window.values
     if key is None and window.B is not None:
         S, _ = innovation_system(window, window.B)
-        unexplained = jnp.diag(cholesky_solve(jnp.linalg.cholesky(S), window.R.dense()))
-        return window.masked(tree.unflatten(1 - unexplained, like))
+
+        def usual() -> Array:
+            return 1 - jnp.diag(cholesky_solve(jnp.linalg.cholesky(S), window.R.dense()))
+
+        def careful(form: SquareRoot) -> Array:
+            def own(i: Array) -> Array:
+                return tree.flatten(form.H(form.gain(tree.unit(i, like))))[i]
+
+            return tabulate(own, len(S), 8 * tree.nbytes(window.background))
+
+        shares = either(window, forgets_error(window, S), careful, usual)
+        return window.masked(tree.unflatten(shares, like))
     _, H, Ht = linearise(window.observe, window.background)
     P, weigh = InverseHessian(problem, window.background), prepared(window.R._solve, like)
     std = jax.tree.map(jnp.sqrt, window.R._diagonal())

@@ -1,18 +1,19 @@
 """Scores against a truth.
 
 States are pytrees with a leading axis of k times, and ensembles have the members next, as in
-a `Run`. All fields count alike, so pass one field if their units differ.
+a `Run`. All fields count alike, so pass one field if their units differ. Entries that are NaN
+throughout, such as land, do not count.
 """
 
 import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from dagrad.errors import InputError
 from dagrad.linalg import tree
-from dagrad.linalg.checks import as_float, as_floats
+from dagrad.linalg.conversion import as_float, as_floats
 from dagrad.linalg.dense import safe_sqrt
 from dagrad.linalg.tree import Vector
 
@@ -34,14 +35,23 @@ def _errors(states: Vector, truth: Vector, name: str, axes: int = 1) -> Array:
     return found - (true if axes == 1 else true[:, None])
 
 
+def _sea_mean(scores: Float[Array, "k n"], known: Float[Array, "k n"]) -> Float[Array, " k"]:
+    sea = _sea(known)
+    return jnp.where(sea, scores, 0).sum(1) / sea.sum().astype(scores.dtype)
+
+
+def _sea(known: Float[Array, "k n"]) -> Bool[Array, " n"]:
+    return ~jnp.isnan(known).all(0)
+
+
 def rmse(mean: Vector, truth: Vector) -> Float[Array, " k"]:
     """The root mean square error at each time."""
-    return safe_sqrt((_errors(mean, truth, "mean") ** 2).mean(1))
+    return safe_sqrt(_sea_mean(_errors(mean, truth, "mean") ** 2, _table(truth, "truth")))
 
 
 def rms_spread(spread: Vector) -> Float[Array, " k"]:
     """The root mean variance at each time. In a reliable filter it matches the RMSE."""
-    return safe_sqrt((_table(spread, "spread") ** 2).mean(1))
+    return safe_sqrt(_sea_mean((std := _table(spread, "spread")) ** 2, std))
 
 
 def crps(ensemble: Vector, truth: Vector, weights: ArrayLike | None = None) -> Float[Array, " k"]:
@@ -61,7 +71,7 @@ def crps(ensemble: Vector, truth: Vector, weights: ArrayLike | None = None) -> F
     errors, w = jax.lax.sort((errors, w), dimension=1, num_keys=1)
     # In sorted order, a member is the larger one of each pair with the weight below it.
     half_gap = (w * errors * (2 * w.cumsum(1) - w - 1)).sum(1)
-    return ((w * abs(errors)).sum(1) - half_gap).mean(1)
+    return _sea_mean((w * abs(errors)).sum(1) - half_gap, _table(truth, "truth"))
 
 
 def gaussian_crps(mean: Vector, spread: Vector, truth: Vector) -> Float[Array, " k"]:
@@ -70,7 +80,7 @@ def gaussian_crps(mean: Vector, spread: Vector, truth: Vector) -> Float[Array, "
     z = error / jnp.where(std > 0, std, 1)
     density = jax.scipy.stats.norm.pdf(z)
     score = std * (z * jax.lax.erf(z / 2**0.5) + 2 * density - math.pi**-0.5)
-    return jnp.where(std > 0, score, abs(error)).mean(1)
+    return _sea_mean(jnp.where(std > 0, score, abs(error)), _table(truth, "truth"))
 
 
 def rank_histogram(ensemble: Vector, truth: Vector) -> Int[Array, " N+1"]:
@@ -79,4 +89,5 @@ def rank_histogram(ensemble: Vector, truth: Vector) -> Int[Array, " N+1"]:
     below, tied = (errors < 0).sum(1).ravel(), (errors == 0).sum(1).ravel()
     # Members that equal the truth, as with no rain, would otherwise all count as rank 0.
     ranks = below + jax.random.randint(jax.random.key(0), tied.shape, 0, tied + 1)
-    return jnp.bincount(ranks, length=errors.shape[1] + 1)
+    counted = jnp.tile(_sea(_table(truth, "truth")), len(errors)).astype(ranks.dtype)
+    return jnp.bincount(ranks, counted, length=errors.shape[1] + 1)

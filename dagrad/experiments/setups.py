@@ -10,6 +10,7 @@ import numpy as np
 from dagrad import models
 from dagrad.covariance import Covariance, Dense, Gaussian, LowRank, Spatial
 from dagrad.experiments import ghil
+from dagrad.experiments.twin import Twin
 from dagrad.forecast import Model, trajectory
 from dagrad.grids import Regular
 from dagrad.linalg import tree
@@ -24,6 +25,7 @@ class Setup(NamedTuple):
     covariance, `every` sets other observation times, and `lag` is a window in those times."""
 
     problem: Callable[[np.ndarray], Problem]  # for these observation steps
+    sizes: tuple[int, int]  # of the state, and of the observations at one time
     every: int
     spin_up: int
     tunings: dict[str, dict[str, Any]]
@@ -110,8 +112,23 @@ def climate(problem: Problem) -> tuple[Vector, Covariance]:
         return problem.background, problem.background_error
     assert problem.model is not None
     states = trajectory(problem.model, problem.background, np.arange(0, 100_000, 5))
+    return _moments(states, problem.background)
+
+
+def driven_climate(setup: Setup, last_step: int) -> tuple[Vector, Covariance]:
+    """Of a model that is driven by noise, and so spreads for as long as it runs.
+
+    It is taken over free runs as long as the experiment, with other noise than any seed's.
+    """
+    problem = setup.problem(np.unique(np.linspace(0, last_step, 200).astype(int)))
+    keys = jax.random.split(jax.random.fold_in(jax.random.key(0), 1), 16)
+    states = jax.vmap(lambda key: Twin(problem, key).truth)(keys)
+    return _moments(jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), states), problem.background)
+
+
+def _moments(states: Vector, like: Vector) -> tuple[Vector, Covariance]:
     flat = np.hstack([np.reshape(a, (len(a), -1)) for a in jax.tree.leaves(states)])
-    return tree.unflatten(jnp.asarray(flat.mean(0)), problem.background), Dense(np.cov(flat.T))
+    return tree.unflatten(jnp.asarray(flat.mean(0)), like), Dense(np.cov(flat.T))
 
 
 def _ensemble(members: int, inflation: Any, **more: Any) -> dict[str, Any]:
@@ -127,6 +144,7 @@ SETUPS = {
     # Sakov and Oke (2008); the windows are those of Bocquet and Sakov (2013).
     "lorenz96": Setup(
         _lorenz96,
+        sizes=(40, 40),
         every=1,
         spin_up=400,
         tunings={
@@ -147,6 +165,7 @@ SETUPS = {
     # Sakov, Oliver and Bertino (2012)
     "lorenz63": Setup(
         _lorenz63,
+        sizes=(3, 3),
         every=25,
         spin_up=64,
         tunings={
@@ -163,6 +182,7 @@ SETUPS = {
     # Bocquet and Farchi (2019)
     "ks": Setup(
         _kuramoto_sivashinsky,
+        sizes=(128, 128),
         every=2,
         spin_up=1000,
         tunings={
@@ -177,6 +197,7 @@ SETUPS = {
     ),
     "ghil": Setup(
         lambda steps: ghil.ghil_problem(steps, 0.0005),
+        sizes=(3 * ghil.POINTS, 3 * ghil.LAND),
         every=ghil.EVERY,
         spin_up=40,
         tunings={"3dvar": {"scale": 0.05}, "4dvar": {"scale": 0.05}, "rrkf": {"rank": 48}}
@@ -186,6 +207,7 @@ SETUPS = {
     ),
     "two-scale": Setup(
         _two_scale,
+        sizes=(396, 36),
         every=10,
         spin_up=200,
         tunings={"3dvar": {"scale": 0.03}, "4dvar": {"scale": 0.03}},
@@ -193,6 +215,7 @@ SETUPS = {
     ),
     "shallow-water": Setup(
         _shallow_water,
+        sizes=(768, 64),
         every=18,
         spin_up=20,
         tunings={"3dvar": {"scale": 0.03}, "4dvar": {"scale": 0.03}, "rrkf": {"rank": 100}}

@@ -84,7 +84,7 @@ def sphere_twin(seed: int, progress: Callable[[str], None]) -> SphereTwin:
         model=model,
     )
     progress(f"Compiling and running 4D-Var on {observed.size} observations")
-    analysis = analyse(problem, Var4D(tolerance=1e-3))
+    analysis = analyse(problem, Var4D(accuracy=0.1))
     costs = np.asarray(analysis.history.cost)[: int(analysis.history.length)]
     for loop, cost in enumerate(costs):
         progress(f"  outer loop {loop}: J = {cost:.0f}")

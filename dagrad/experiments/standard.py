@@ -12,7 +12,7 @@ from jaxtyping import Array
 from dagrad.analysis.optimal_interpolation import OptimalInterpolation
 from dagrad.analysis.variational import Var3D, Var4D
 from dagrad.errors import InputError
-from dagrad.experiments.setups import SETUPS, climate
+from dagrad.experiments.setups import SETUPS, climate, driven_climate
 from dagrad.experiments.sweeps import Scores, sweep
 from dagrad.filters.cycled import Cycled
 from dagrad.filters.enkf import EnKF
@@ -35,7 +35,7 @@ METHODS: dict[str, tuple[Any, dict[str, Any]]] = {
     "oi": (Cycled, {"method": OptimalInterpolation(), "scale": 1.0}),
     # A thousandth of the first gradient is far inside the analysis error, and is reached soon.
     "3dvar": (Cycled, {"method": Var3D(tolerance=1e-3, lanczos_vectors=0)}),
-    "4dvar": (Cycled, {"method": Var4D(tolerance=1e-3, incremental=False), "lag": 1}),
+    "4dvar": (Cycled, {"method": Var4D(accuracy=1e-3, incremental=False), "lag": 1}),
     "kf": (KalmanFilter, {}),
     "ekf": (ExtendedKalmanFilter, {}),
     "rrkf": (ReducedRankKalmanFilter, {}),
@@ -73,6 +73,24 @@ def settings_of(method: str) -> set[str]:
     return {field.name for field in dataclasses.fields(kind)} | ({"lag"} & set(defaults))
 
 
+def footprint(model: str, method: str, *, cycles: int, **settings: Any) -> dict[str, float]:
+    """About how many bytes one run needs, by the setting that each part grows with."""
+    check_choice(model, "model", SETUPS)
+    setup, (kind, defaults) = SETUPS[model], METHODS[method]
+    settings = defaults | setup.tunings.get(method, {}) | settings
+    (n, p), N = setup.sizes, settings.get("members", getattr(kind, "members", 0))
+    steps = settings.get("lag", 0) * (settings.get("every") or setup.every)
+    # Rotations and ensemble transforms are N × N, and the LETKF has one for each of a batch.
+    square = settings.get("rotate") or kind in (LETKF, IterativeEnsembleSmoother)
+    numbers = {
+        "members": 12 * N * (n + p)
+        + (10 * N**2 + (p * N**2 if kind is LETKF else 0) if square else 0),
+        "cycles": cycles * (4 * n + 8 * p + 20),
+        "lag": 8 * max(N, 4) * steps * (n + p),
+    }
+    return {name: count * jnp.result_type(float).itemsize for name, count in numbers.items()}
+
+
 def standard_experiment(
     model: str, method: str, *, cycles: int = 1000, every: int | None = None, **settings: Any
 ) -> Experiment:
@@ -96,11 +114,15 @@ def standard_experiment(
             "window": every * as_count(settings.pop("lag"), "lag"),
             "shift": every,
         } | settings
-    problem = nature = setup.problem(every * np.arange(1, as_count(cycles, "cycles") + 1))
+    if every * as_count(cycles, "cycles") >= 2**31:
+        raise InputError(f"{cycles:,} cycles of {every} steps pass 2³¹ steps. Use fewer cycles.")
+    problem = nature = setup.problem(every * np.arange(1, cycles + 1))
     if "scale" in settings:
-        mean, covariance = climate(nature)
+        from_climate = method in ("oi", "climatology")
+        driven = from_climate and nature.model_error is not None
+        mean, covariance = driven_climate(setup, every * cycles) if driven else climate(nature)
         problem = replaced(nature, background_error=covariance * settings.pop("scale"))
-        if method in ("oi", "climatology"):
+        if from_climate:
             problem = replaced(problem, model=_Constant(mean))
     if method == "climatology":
         unseen = [replaced(each, values=jnp.nan * each.values) for each in problem._instruments()]

@@ -19,8 +19,9 @@ from dagrad.filters.method import Filter
 from dagrad.filters.records import Moment
 from dagrad.filters.timeline import Timeline
 from dagrad.linalg import tree
-from dagrad.linalg.checks import as_callable, as_count, as_float, refuse
+from dagrad.linalg.checks import as_callable, as_count, refuse
 from dagrad.linalg.compiled import compiled
+from dagrad.linalg.conversion import as_float
 from dagrad.linalg.dense import safe_sqrt
 from dagrad.linalg.partition import replaced
 from dagrad.linalg.tree import Vector
@@ -123,8 +124,12 @@ class _Scorer(eqx.Module):
 
     def __call__(self, now: Moment) -> tuple[Array, ...]:
         def size(x: Vector) -> Array:
-            return safe_sqrt((tree.flatten(self.scored(x)) ** 2).mean())
+            values, sea = tree.flatten(self.scored(x)), ~jnp.isnan(true)
+            return safe_sqrt(
+                (jnp.where(sea, values, 0) ** 2).sum() / sea.sum().astype(values.dtype)
+            )
 
+        true = tree.flatten(self.scored(jax.tree.map(lambda a: a[0], self.truth)))
         error = jax.tree.map(lambda x, true: x - true[now.index], now.analysis.mean, self.truth)
         fit = now.innovations
         return size(error), size(now.analysis.spread), fit.chi_squared, fit.present.sum()

@@ -31,7 +31,7 @@ from dagrad.problem import Problem
 from dagrad.window import Forced
 
 # Real models are wrong by far more than a tighter solve would gain.
-_METHOD = Var4D(incremental=False, tolerance=1e-3)
+_METHOD = Var4D(incremental=False, accuracy=0.02)
 
 
 def _observations(

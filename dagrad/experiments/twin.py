@@ -1,14 +1,18 @@
 """Twin experiments: a simulated truth, and observations of it."""
 
+from itertools import chain
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from dagrad.covariance.varying import per_step
 from dagrad.errors import InputError
 from dagrad.filters.system import Stream, as_seed, sampler, stream_key
 from dagrad.filters.timeline import Timeline
 from dagrad.forecast import Probe, run
+from dagrad.land import covered
 from dagrad.linalg import tree
 from dagrad.linalg.checks import fail_if
 from dagrad.linalg.compiled import compiled
@@ -16,7 +20,7 @@ from dagrad.linalg.partition import replaced
 from dagrad.linalg.tree import Vector
 from dagrad.models.stepping import step_of
 from dagrad.problem import Problem
-from dagrad.window import Window, probe_of
+from dagrad.window import Window, probes_of
 
 
 class Twin(eqx.Module):
@@ -46,7 +50,8 @@ class Twin(eqx.Module):
             raise InputError("nature must have the same shapes of state and values as the problem.")
         truth, values = _simulate(nature, Timeline(nature).steps, as_seed(key))
         message = "The truth blew up: its state holds NaN or infinity. Shorten the time step."
-        self.truth, values = fail_if((truth, values), ~tree.finite([truth, values]), message)
+        truth, values = fail_if((truth, values), ~tree.finite([truth, values]), message)
+        self.truth = covered(nature._land(), truth)
         instruments = [
             replaced(
                 each,
@@ -60,21 +65,19 @@ class Twin(eqx.Module):
 @compiled
 def _simulate(nature: Problem, steps: Array, seed: Array | None) -> tuple[Vector, list[Array]]:
     keys, window = jax.random.split(stream_key(seed, Stream.TRUTH), 3), Window(nature)
-    start, model, Q = (
-        window.background,
-        window.problem.model,
-        window.problem._covariance("model_error"),
-    )
+    start, model, Q = window.background, window.problem.model, window.problem._model_error()
     if window.B is not None:
         start = tree.add(start, window.B.sample(keys[0]))
-    noise = None if Q is None else sampler(Q, 1)
+    noise = None if Q is None else per_step(Q, lambda now: sampler(now, 1))
 
     def advance(x: Vector, step: Array) -> Vector:
         x = x if model is None else step_of(model, x, step)
         if noise is None:
             return x
-        return jax.tree.map(lambda a, e: a + e[0], x, noise(jax.random.fold_in(keys[1], step)))
+        return jax.tree.map(
+            lambda a, e: a + e[0], x, noise(step)(jax.random.fold_in(keys[1], step))
+        )
 
-    probes = [Probe(steps, lambda x, _: x), *map(probe_of, window.instruments)]
+    probes = [Probe(steps, lambda x, _: x), *chain(*map(probes_of, window.instruments))]
     truth, *exact = run(advance, start, nature._last_step, probes, "store")
-    return truth, window.masked(tree.add(exact, window.R.sample(keys[2])))
+    return truth, window.masked(tree.add(window.readings(exact), window.R.sample(keys[2])))

@@ -81,7 +81,7 @@ class Checkpoint:
             if self.digests.get(name) != digest:
                 raise self._foreign(f"{name} differs")
         for name, own in self.probes.items():
-            saved, tolerance = arrays.get(name, own), 1000 * np.finfo(own.dtype).eps
+            saved, tolerance = np.asarray(arrays.get(name, own)), 1000 * np.finfo(own.dtype).eps
             least = tolerance * np.median(abs(np.nan_to_num(saved)))
             if saved.shape != own.shape or not np.allclose(saved, own, tolerance, least, True):
                 raise self._foreign("the model or an operator differs")

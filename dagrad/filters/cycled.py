@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 from dagrad.analysis.envar import EnVar
 from dagrad.analysis.method import Method
 from dagrad.analysis.optimal_interpolation import OptimalInterpolation
+from dagrad.analysis.rounding import is_spoiled
 from dagrad.analysis.variational import Var3D, Var4D
 from dagrad.covariance import Covariance
 from dagrad.covariance.factorised import Factorised
@@ -25,6 +26,7 @@ from dagrad.filters.windows import Windows, check_window
 from dagrad.forecast import repeat
 from dagrad.linalg import tree
 from dagrad.linalg.partition import replaced
+from dagrad.linalg.precision import is_single, two_sum
 from dagrad.linalg.status import Status
 from dagrad.linalg.tree import Layout
 from dagrad.problem import Problem
@@ -36,6 +38,7 @@ class _Anchored(NamedTuple):
     latest: Float[Array, " n"]  # the analysis at the last observation time
     opened: Int[Array, ""]  # the first observation time that the window took
     done: Int[Array, ""]  # the last step that it took
+    remainder: Float[Array, " n"] | None  # in single precision, increments too small to add yet
 
     def estimate(self, layout: Layout) -> Estimate:
         return Estimate(layout, self.latest)
@@ -76,6 +79,17 @@ class Cycled(Filter):
     def _takes_laws(self) -> bool:
         return self.method._takes_laws()
 
+    def _failure(self, outcome: Int[Array, ""]) -> Int[Array, ""]:
+        return self.method._failure(outcome)
+
+    def _for_totals(self, span: int) -> Filter:
+        if self._length() is not None and (self._length() or 0) < span - 1:
+            raise InputError(
+                f"A sum over {span} steps needs a window that spans it, as in "
+                f"`Cycled(Var4D(), window={span})`; or use a Kalman or ensemble filter."
+            )
+        return self
+
     def _length(self) -> int | None:
         return self.window if isinstance(self.method, Var4D) else self.window or 0
 
@@ -97,7 +111,8 @@ class Cycled(Filter):
 
         def begin(_: Any) -> _Anchored:
             x = system.background
-            return _Anchored(x, x, x, jnp.int32(0), jnp.int32(-1))
+            remainder = jnp.zeros_like(x) if is_single(x.dtype) else None
+            return _Anchored(x, x, x, jnp.int32(0), jnp.int32(-1), remainder)
 
         def forecast(state: _Anchored, step: Array) -> _Anchored:
             start = plan.start(step)
@@ -117,20 +132,26 @@ class Cycled(Filter):
                 problem, background=layout.unflatten(background), background_error=B
             ), last
 
-        def solve(state: _Anchored, now: Snapshot) -> tuple[_Anchored, Array]:
+        def solve(state: _Anchored, now: Snapshot) -> tuple[_Anchored, Array, Array]:
             problem, last = posed(state.analysis, now)
             solution = self.method._solve(problem, system.throw)
-            x, status = tree.flatten(solution.state), jnp.asarray(solution.status, jnp.int32)
-            return _Anchored(state.analysis, x, x, now.index, last), status
+            solution = self.method._mended(problem, solution, system.throw)
+            x, remainder = tree.flatten(solution.state), state.remainder
+            if remainder is not None:
+                x, remainder = two_sum(state.analysis, tree.flatten(solution.increment) + remainder)
+            after = _Anchored(state.analysis, x, x, now.index, last, remainder)
+            spoiled = is_spoiled(self.method, problem, solution)
+            return after, jnp.asarray(solution.status, jnp.int32), spoiled
 
         def analyse(state: _Anchored, now: Snapshot) -> Outcome:
-            start, same = plan.start(now.step), (state, jnp.int32(Status.CONVERGED))
+            start = plan.start(now.step)
+            same = state, jnp.int32(Status.CONVERGED), jnp.asarray(False)
             if plan.length:
-                state, status = jax.lax.cond(
+                state, status, spoiled = jax.lax.cond(
                     now.step > state.done, lambda: solve(same[0], now), lambda: same
                 )
             else:
-                state, status = solve(state, now)
+                state, status, spoiled = solve(state, now)
 
             def onwards(x: Array) -> Array:
                 return repeat(system.advance, x, start, now.step - start, plan.length)
@@ -139,7 +160,7 @@ class Cycled(Filter):
                 problem = posed(state.background, system.snapshot(state.opened))[0]
                 problem = replaced(problem, background_error=linear(state.background))
                 moved = onwards if plan.length else None
-                return analysis_variances(self.method, problem, state.analysis, moved)
+                return analysis_variances(self.method, problem, state.analysis, moved, system.throw)
 
             def forecast_variances() -> Array:
                 if not plan.length:
@@ -152,6 +173,7 @@ class Cycled(Filter):
                 Estimate(layout, before, variances=forecast_variances),
                 Estimate(layout, after, variances=variances),
                 status=status,
+                spoiled=spoiled,
             )
 
         return Steps(begin, forecast, analyse)

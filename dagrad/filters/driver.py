@@ -13,9 +13,11 @@ from dagrad.errors import FilterWarning, InputError
 from dagrad.filters import loop, records
 from dagrad.filters.cycled import Cycled
 from dagrad.filters.ensemble import as_members
+from dagrad.filters.estimate import Shown
 from dagrad.filters.method import Filter
 from dagrad.filters.pieces import in_pieces
 from dagrad.filters.run import Ending, Run, doubts
+from dagrad.filters.sums import check_sums_begin_after, with_totals
 from dagrad.filters.system import as_seed
 from dagrad.filters.timeline import Timeline
 from dagrad.linalg import tree
@@ -23,7 +25,7 @@ from dagrad.linalg.checks import as_count, fail_if, inspectable, is_traced, rais
 from dagrad.linalg.partition import Packed, replaced
 from dagrad.linalg.status import Status
 from dagrad.linalg.tree import Vector
-from dagrad.problem import Problem
+from dagrad.problem import Problem, noting_tracers
 
 
 def cycle(
@@ -54,11 +56,23 @@ def cycle(
         truncate: derivatives do not pass from one stretch of this many observation times to
             the next. That biases them, but keeps them from exploding in a chaotic run.
         throw: raise if the run fails, and warn if it is doubtful. If false, `run.status`,
-            `run.diverged` and `run.collapses` say so instead.
+            `run.diverged`, `run.collapses` and `run.imprecise` say so instead.
     """
     if not isinstance(problem, Problem) or not isinstance(method, Filter | Method):
         raise InputError("cycle takes a Problem and a method, as in `cycle(problem, ETKF())`.")
     method = Cycled(method) if isinstance(method, Method) else method
+    given, span = problem, max(each._span for each in problem._instruments())
+    shown = Shown(tree.Layout(problem.background), problem._land() if problem._has_land else None)
+    problem = noting_tracers(problem)
+    if ensemble is not None:
+        ensemble = as_members(ensemble, given.background, method)
+    if span > 1:
+        problem, method = with_totals(problem._ready()), method._for_totals(span)
+        if ensemble is not None:
+            spare = tree.size(problem.background) - shown.layout.size
+            ensemble = jnp.pad(ensemble, ((0, 0), (0, spare)))
+        if start is not None:
+            check_sums_begin_after(given, getattr(start, "steps", None))
     timeline, ending = _timeline(problem, method, start), None if start is None else start._ending
     if ensemble is not None and start is not None:
         raise InputError("Give `ensemble` or `start`, not both.")
@@ -69,21 +83,25 @@ def cycle(
         method._plan(problem, timeline, ending and ending.plan.unpack()),
         records.readers(keep),
         ending.seed if key is None and ending is not None else as_seed(key),
-        None if ensemble is None else as_members(ensemble, problem.background, method),
+        ensemble,
         ending and ending.state,
         throw,
         None if truncate is None else as_count(truncate, "truncate"),
+        shown,
     )
     if progress or checkpoint is not None:
         carry, kept, report = in_pieces(job, progress, checkpoint)
     else:
         carry, kept, report = loop.whole(job, timeline.legs())
-    layout, messages = tree.Layout(problem.background), tuple(report.messages)
+    layout, messages = (
+        tree.Layout(problem.background) if span > 1 else shown.layout,
+        tuple(report.messages),
+    )
     plan = Packed(tree.cast(job.plan, tree.dtype(problem.background)))
-    ending = Ending(*carry, job.seed, plan, layout, method._kind(), messages)
+    ending = Ending(*carry, job.seed, plan, layout, shown, method._kind(), messages)
     likelihood = carry.health.log_likelihood if report.has_likelihood else None
     run = Run(jnp.asarray(timeline.steps), likelihood, ending, **kept)
-    return _checked(run) if throw else run
+    return _checked(run, method) if throw else run
 
 
 def _timeline(problem: Problem, method: Filter, start: Run | None) -> Timeline:
@@ -114,11 +132,13 @@ def _timeless(problem: Problem) -> Problem:
     return problem._with_instruments([replaced(i, last_step=0) for i in problem._instruments()])
 
 
-def _checked(run: Run) -> Run:
+def _checked(run: Run, method: Filter) -> Run:
     health, messages = run._ending.health, list(run._ending.messages)
     if is_traced(health.outcome):
-        return raise_outcome(run, health.outcome, messages, len(Status))
-    raise_outcome(run, health.outcome, messages, len(Status), f"At step {int(health.failed_at)}: ")
+        return raise_outcome(run, method._failure(health.outcome), messages, len(Status))
+    if health.outcome:
+        note = f"At step {int(health.failed_at)}: "
+        raise_outcome(run, method._failure(health.outcome), messages, len(Status), note)
     if not is_traced(health.surprise):
         for doubt in doubts(health):
             warnings.warn(doubt, FilterWarning, stacklevel=3)

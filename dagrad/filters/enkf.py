@@ -7,12 +7,16 @@ from jaxtyping import Array
 from dagrad.errors import InputError
 from dagrad.filters.ensemble import centred
 from dagrad.filters.ensemble_filter import Forecast, Posterior, Updater
+from dagrad.filters.etkf import squares_badly
 from dagrad.filters.localisation import Geometry, Localised
 from dagrad.filters.positions import locator
 from dagrad.filters.snapshot import Snapshot
 from dagrad.filters.system import Stream, System
 from dagrad.linalg.dense import cholesky_solve, matmul
 from dagrad.linalg.maps import tabulate
+from dagrad.linalg.precision import ACCURACY, epsilon, rarely
+from dagrad.linalg.status import Status
+from dagrad.linalg.transforms import reduced
 
 _MAX_LOCALISED = 8192
 
@@ -39,17 +43,27 @@ class EnKF(Localised):
 
         def update(forecast: Forecast, now: Snapshot) -> Posterior:
             (X, Y, d, _), D = forecast, innovations(forecast, now)
-            few = Y.shape[1] <= Y.shape[0]
-            gram = matmul(Y.T, Y) if few else matmul(Y, Y.T)
-            factor = jnp.linalg.cholesky(jnp.eye(len(gram), dtype=system.dtype) + gram)
-            if few:
-                gain = cholesky_solve(factor, matmul(Y.T, X))
-                w, change = matmul(Y, cholesky_solve(factor, d)), matmul(D, gain)
-            else:
-                W = cholesky_solve(factor, matmul(Y, D.T)).T
-                w, change = W.mean(0), matmul(W, X)
+
+            def by_factors() -> tuple[Array, Array, Array]:
+                V, small = reduced(Y)
+                change = matmul(small.weights(D.T).T, matmul(V.T, X))
+                return matmul(V, small.weights(d)), change, small.log_det
+
+            def by_products() -> tuple[Array, Array, Array]:
+                few = Y.shape[1] <= Y.shape[0]
+                gram = matmul(Y.T, Y) if few else matmul(Y, Y.T)
+                factor = jnp.linalg.cholesky(jnp.eye(len(gram), dtype=system.dtype) + gram)
+                if few:
+                    gain = cholesky_solve(factor, matmul(Y.T, X))
+                    w, change = matmul(Y, cholesky_solve(factor, d)), matmul(D, gain)
+                else:
+                    W = cholesky_solve(factor, matmul(Y, D.T)).T
+                    w, change = W.mean(0), matmul(W, X)
+                return w, change, 2 * jnp.log(jnp.diag(factor)).sum()
+
+            w, change, log_det = rarely(squares_badly(Y, d), by_factors, by_products)
             chi_squared = (w**2).sum() + ((d - matmul(w, Y)) ** 2).sum()
-            return Posterior(X + change / scale, chi_squared, 2 * jnp.log(jnp.diag(factor)).sum())
+            return Posterior(X + change / scale, chi_squared, log_det)
 
         if plan is None:
             return update
@@ -72,6 +86,12 @@ class EnKF(Localised):
 
             changes = tabulate(jax.checkpoint(change), system.size, 64 * p).T
             log_det = jnp.log(abs(jnp.diag(factors[0])) * now.variances).sum() - now.log_det()
-            return Posterior(X + changes / scale, matmul(D.mean(0), W.mean(0)), log_det, [unplaced])
+            # Rounding in S acts as an error in the departures, of about ε |S| |w|.
+            sizes = jnp.sqrt(jnp.diag(S))
+            error = (sizes * jnp.linalg.norm(sizes * W[0]) - 4 * abs(D[0])) / std
+            lost = epsilon(S.dtype) * jax.lax.stop_gradient(error).max() > ACCURACY
+            status = jnp.where(lost, int(Status.IMPRECISE), int(Status.CONVERGED))
+            chi_squared = matmul(D.mean(0), W.mean(0))
+            return Posterior(X + changes / scale, chi_squared, log_det, [unplaced], status)
 
         return localised

@@ -9,16 +9,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from dagrad.covariance import Covariance
 from dagrad.covariance.nonlinear import is_linear
 from dagrad.errors import InputError
 from dagrad.filters.method import Filter
 from dagrad.filters.system import Stream, System, sampler
+from dagrad.land import covered
 from dagrad.linalg import tree
-from dagrad.linalg.checks import as_count, as_floats, not_finite, refuse
-from dagrad.linalg.dense import covariance_root, matmul, positive_qr
+from dagrad.linalg.checks import as_count, not_finite, refuse
+from dagrad.linalg.conversion import as_floats
+from dagrad.linalg.dense import (
+    cholesky_solve,
+    covariance_root,
+    matmul,
+    positive_qr,
+    root_and_excess,
+)
+from dagrad.linalg.precision import epsilon, mean_and_anomalies
+from dagrad.linalg.rules import vanishing
 from dagrad.linalg.tree import Vector
 
 Members = Float[Array, "N n"]
+_SMALL = 256
 
 
 class Sampled(Filter):
@@ -54,12 +66,13 @@ def as_members(ensemble: Any, state: Vector, method: Filter) -> Members:
             f"ensemble has shape {tree.shapes(ensemble)}, but {method.members} members of this "
             f"state have {tree.shapes(wanted)}. Set `members`, and put them on the first axis."
         )
+    ensemble = covered(jax.tree.map(jnp.isnan, state), ensemble, 0)
     refuse(not_finite(leaf, "ensemble") for leaf in jax.tree.leaves(ensemble))
     return jax.vmap(tree.flatten)(ensemble).astype(tree.dtype(state))
 
 
 def centred(members: Float[Array, "N m"]) -> Float[Array, "N m"]:
-    return members - members.mean(0)
+    return mean_and_anomalies(members)[2]
 
 
 def anomalies(members: Float[Array, "N m"]) -> Float[Array, "N m"]:
@@ -91,20 +104,43 @@ def forecaster(
 
     With `exact`, members that outnumber the state gain Q with no sampling error.
     """
-    Q, advance = system.Q, jax.vmap(system.advance, (0, None))
-    if Q is None:
+    advance = jax.vmap(system.advance, (0, None))
+    if system.Q is None:
         return advance
-    noise, exact = sampler(Q, count), exact and is_linear(Q)
-    root = covariance_root(Q.dense()).T if exact and count > system.size else None
+    adder = system.noise(lambda Q: _adder(system, Q, count, exact and is_linear(Q)))
+    return lambda members, step: adder(step)(advance(members, step), system.key(Stream.MODEL, step))
 
-    def forecast(members: Members, step: Array) -> Members:
-        members, draws = advance(members, step), noise(system.key(Stream.MODEL, step))
+
+def _adder(
+    system: System, Q: Covariance, count: int, exact: bool
+) -> Callable[[Members, PRNGKeyArray], Members]:
+    noise, many = sampler(Q, count), count > system.size
+    root = covariance_root(Q.dense()).T if exact and many else None
+    may_vanish = many and system.size <= _SMALL and is_linear(Q) and system.problem._errors_may_move
+    excess = root_and_excess(Q.dense())[1] if may_vanish else None
+
+    def add(members: Members, key: PRNGKeyArray) -> Members:
+        draws = noise(key)
         if root is None:
-            return members + (centred(draws) if exact else draws)
-        wanted = positive_qr(jnp.vstack([anomalies(members), root]))[1]
-        return members.mean(0) + matmul(_frame(centred(members) + draws), wanted)
+            members += centred(draws) if exact else draws
+        else:
+            rough, rest, X = mean_and_anomalies(members)
+            wanted = positive_qr(jnp.vstack([X / (count - 1) ** 0.5, root]))[1]
+            members = rough + (rest + matmul(_frame(X + draws), wanted))
+        return members if excess is None else members + _stretch(members, excess)
 
-    return forecast
+    return add
+
+
+def _stretch(members: Members, excess: Float[Array, "n n"]) -> Members:
+    """A draw has no derivative at a variance of zero. Stretching the members does the same."""
+    X = jax.lax.stop_gradient(anomalies(members))
+    std = jnp.linalg.norm(X, axis=0)
+    std = jnp.where(std > 0, std, 1)
+    correlation = matmul(X.T, X) / std / std[:, None]
+    ridge = len(std) * 10 * epsilon(X.dtype) * jnp.eye(len(std), dtype=X.dtype)
+    solved = cholesky_solve(jnp.linalg.cholesky(correlation + ridge), (X / std).T).T / std
+    return vanishing(matmul(solved, excess) * (len(X) - 1) ** 0.5 / 2)
 
 
 def rotation(key: PRNGKeyArray, count: int, dtype: Any) -> Float[Array, "N N"]:

@@ -9,17 +9,29 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dagrad.covariance.base import is_covariance
-from dagrad.covariance.block import as_covariance
+from dagrad.covariance.block import Block, as_covariance
 from dagrad.filters.ensemble import Members, Sampled, centred, draw, forecaster, rotation
 from dagrad.filters.estimate import EnsembleEstimate, Estimate
-from dagrad.filters.inflation import Adaptive, adapt, as_inflation, reach, relaxed, rescue_factor
+from dagrad.filters.inflation import (
+    Adaptive,
+    adapt,
+    as_inflation,
+    relaxed,
+    rescue_factor,
+    shared_out,
+)
 from dagrad.filters.method import Outcome, Steps, setting
 from dagrad.filters.snapshot import Snapshot
 from dagrad.filters.system import Stream, System, sampler
-from dagrad.linalg.checks import Fault, as_floats, naming, not_a_share, not_positive
+from dagrad.land import OffLand
+from dagrad.linalg.checks import Fault, naming, not_a_share, not_positive
+from dagrad.linalg.conversion import as_floats
 from dagrad.linalg.dense import matmul
+from dagrad.linalg.partition import replaced
+from dagrad.linalg.precision import mean_and_anomalies
 from dagrad.linalg.status import Status
 from dagrad.linalg.tree import Layout, Scalar
+from dagrad.problem import Augmented
 
 
 class Ensemble(NamedTuple):
@@ -64,6 +76,11 @@ class Inflated(Sampled):
         if self.relaxation is not None:
             yield not_a_share(self.relaxation, "relaxation", 1.5)
 
+    def _for_totals(self, span: int) -> "Inflated":
+        if self.additive is None:
+            return self
+        return replaced(self, additive=Block(Augmented(self.additive, {"totals": 0.0})))
+
     def _factor(self, last: Scalar, Y: Float[Array, "N p"], d: Float[Array, " p"]) -> Scalar:
         return adapt(last, Y, d) if isinstance(self.inflation, Adaptive) else self.inflation
 
@@ -72,16 +89,17 @@ class Inflated(Sampled):
         if self.additive is not None:
             with naming("additive"):
                 C = as_covariance(self.additive, system.problem.background)
+            C = C if system.land is None else OffLand(C, system.land)
             noise = sampler(C._conform(system.background), self.members)
 
         def inflate(after: Members, before: Members, factor: Scalar, step: Array) -> Members:
-            X = centred(after)
+            mean, rest, X = mean_and_anomalies(after)
             if self.relaxation is not None:
                 X = relaxed(X, centred(before), self.relaxation)
             X = factor * X
             if noise is not None:
                 X += centred(noise(system.key(Stream.ADDITIVE, step)))
-            return after.mean(0) + X
+            return mean + (rest + X)
 
         return inflate
 
@@ -116,22 +134,21 @@ class EnsembleFilter(Inflated):
             return state._replace(members=advance(state.members, step))
 
         def analyse(state: Ensemble, now: Snapshot) -> Outcome:
-            mean, predicted = state.members.mean(0), now.observe_each(state.members)
-            Y = now.whiten(centred(predicted)) / (self.members - 1) ** 0.5
-            prior = Forecast(
-                state.members - mean, Y, now.whiten(now.values - predicted.mean(0)), mean
-            )
-            factor = self._factor(state.inflation, Y, prior.d)
+            mean, rest, X = mean_and_anomalies(state.members)
+            expected, more, Y = mean_and_anomalies(now.observe_each(state.members))
+            Y = now.whiten(Y) / (self.members - 1) ** 0.5
+            prior = Forecast(X, Y, now.whiten(now.values - expected - more), mean)
+            factor, boost = self._factor(state.inflation, Y, prior.d), 1
             if isinstance(self.inflation, Adaptive) if self.rescue is None else self.rescue:
                 boost = rescue_factor(Y, prior.d, now.count)
                 prior = prior._replace(X=boost * prior.X, Y=boost * Y)
             posterior = update(prior, now)
             X, each = posterior.members, factor
             if isinstance(self.inflation, Adaptive):
-                each = 1 + (factor - 1) * reach(centred(X), prior.X, prior.Y)
+                each = shared_out(factor, boost, centred(X), prior.X, prior.Y)
             X = self._turned(inflate(X, prior.X, each, now.step), system, now.step)
             # With nothing observed, no spread was lost, and a long gap must not inflate.
-            after = Ensemble(jnp.where(now.count > 0, mean + X, state.members), factor)
+            after = Ensemble(jnp.where(now.count > 0, mean + (rest + X), state.members), factor)
             chi_squared, likelihood = posterior.chi_squared, None
             if chi_squared is not None:
                 likelihood = now.log_density(chi_squared, posterior.log_det)

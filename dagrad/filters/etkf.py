@@ -3,11 +3,13 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from dagrad.filters.ensemble_filter import EnsembleFilter, Forecast, Posterior, Updater
 from dagrad.filters.system import System
 from dagrad.linalg.dense import inverse_root, matmul, small_matmul
+from dagrad.linalg.precision import is_stiff, rarely
+from dagrad.linalg.transforms import reduced
 from dagrad.linalg.tree import Scalar
 
 
@@ -39,7 +41,27 @@ def weights(
     return T, small_matmul(T, small_matmul(T, projection[..., None]))[..., 0], log_det
 
 
+def squares_badly(Y: Float[Array, "N p"], d: Float[Array, " p"]) -> Bool[Array, ""]:
+    """Whether rounding in Y Yᵀ or Y d would swamp the directions that are weakly observed."""
+    size = (Y**2).sum(0)
+    return is_stiff(jnp.maximum(size, abs(d) * jnp.sqrt(size)).sum() / min(Y.shape) ** 0.5)
+
+
 def transform(forecast: Forecast) -> Posterior:
+    stiff = squares_badly(forecast.Y, forecast.d)
+    return Posterior(*rarely(stiff, lambda: _by_factors(forecast), lambda: _by_products(forecast)))
+
+
+def _by_factors(forecast: Forecast) -> tuple[Array, Scalar, Scalar]:
+    X, Y, d, _ = forecast
+    V, small = reduced(Y)
+    w, inside = matmul(V, small.weights(d)), matmul(V.T, X)
+    turned = matmul(V, matmul(small.T, inside))
+    turned += X - matmul(V, inside) if len(inside) < len(X) else 0
+    return _posterior(forecast, w, turned, small.log_det)
+
+
+def _by_products(forecast: Forecast) -> tuple[Array, Scalar, Scalar]:
     X, Y, d, _ = forecast
     N, p = Y.shape
     if 2 * p > N:
@@ -50,5 +72,12 @@ def transform(forecast: Forecast) -> Posterior:
         G, solved, log_det = weights(matmul(Y.T, Y), d)
         shrink = jnp.linalg.solve(jnp.eye(p, dtype=G.dtype) + G, matmul(G, G))
         w, turned = matmul(Y, solved), X - matmul(Y, matmul(shrink, matmul(Y.T, X)))
+    return _posterior(forecast, w, turned, log_det)
+
+
+def _posterior(
+    forecast: Forecast, w: Array, turned: Array, log_det: Scalar
+) -> tuple[Array, Scalar, Scalar]:
+    X, Y, d, _ = forecast
     chi_squared = (w**2).sum() + ((d - matmul(w, Y)) ** 2).sum()
-    return Posterior(matmul(w, X) / (N - 1) ** 0.5 + turned, chi_squared, log_det)
+    return matmul(w, X) / (len(X) - 1) ** 0.5 + turned, chi_squared, log_det

@@ -8,8 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from dagrad.filters.method import Outcome
+from dagrad.filters.rounding import Rounding, judge
+from dagrad.filters.snapshot import Snapshot
 from dagrad.linalg import tree
 from dagrad.linalg.checks import Fault
+from dagrad.linalg.precision import is_single
 from dagrad.linalg.status import ADVICE, Status, first_of
 from dagrad.linalg.tree import Scalar
 
@@ -34,19 +37,22 @@ class Health(NamedTuple):
     observed: Int[Array, ""]
     lost: Int[Array, ""]  # times at which that share was most of them
     collapses: Int[Array, ""]
+    spoiled: Int[Array, ""]  # times at which rounding was harmful
+    rounding: Rounding | None  # in single precision
 
     @property
     def status(self) -> Int[Array, ""]:
-        return jnp.minimum(self.outcome, int(Status.INVALID_INPUT))
+        return jnp.where(self.outcome < len(Status), self.outcome, int(Status.INVALID_INPUT))
 
     @property
     def diverged(self) -> Bool[Array, ""]:
         return (self.surprise > 0.6) | (self.lost > 0.2 * self.observed)
 
 
-def fresh(dtype: Any) -> Health:
+def fresh(dtype: Any, size: int) -> Health:
     zero, none = jnp.zeros((), dtype), jnp.int32(0)
-    return Health(none, none - 1, zero, zero, none, none, none)
+    rounding = Rounding(*jnp.zeros((2, size), dtype)) if is_single(dtype) else None
+    return Health(none, none - 1, zero, zero, none, none, none, none, rounding)
 
 
 def with_faults(health: Health, faults: Sequence[Fault], first: int, step: Any) -> Health:
@@ -56,14 +62,21 @@ def with_faults(health: Health, faults: Sequence[Fault], first: int, step: Any) 
 
 
 def _with_failure(health: Health, outcome: Array, step: Any) -> Health:
-    new = (health.outcome == 0) & (outcome != 0)
+    # A limit on iterations may be a budget, and must hide no worse failure.
+    mild = (health.outcome == Status.MAX_ITERATIONS) & (outcome != Status.MAX_ITERATIONS)
+    new = ((health.outcome == 0) | mild) & (outcome != 0)
     return health._replace(
         outcome=jnp.where(new, outcome, health.outcome),
         failed_at=jnp.where(new, step, health.failed_at),
     )
 
 
-def after(health: Health, outcome: Outcome, chi_squared: Scalar, count: Array, step: Any) -> Health:
+def after(health: Health, outcome: Outcome, chi_squared: Scalar, now: Snapshot) -> Health:
+    count, step = now.count, now.step
+    if health.rounding is not None:
+        spoiled, rounding = judge(now, outcome, health.rounding, health.observed)
+        spoiled = health.spoiled + (spoiled | outcome.spoiled)
+        health = health._replace(spoiled=spoiled, rounding=rounding)
     finite = tree.finite([outcome.state, chi_squared])
     status = first_of((~finite, Status.NOT_FINITE), otherwise=outcome.status)
     health, observed, p = (

@@ -58,7 +58,7 @@ class Hybrid(LETKF):
                 background_error=B._conform(state),
             )
             solution = Var3D()._solve(problem, system.throw)
-            shift, posterior = tree.flatten(solution.state) - forecast.mean, local(forecast, now)
+            shift, posterior = tree.flatten(solution.increment), local(forecast, now)
             return posterior._replace(
                 members=centred(posterior.members) + shift, status=solution.status
             )

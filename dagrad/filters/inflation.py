@@ -13,6 +13,8 @@ from dagrad.linalg.tree import Scalar
 
 _UNCERTAINTY = 0.04  # of the logarithm of the variance factor, before each update
 _LARGEST = 3
+_OBSERVED = 0.9  # of the usual cut in variance
+Members = Float[Array, "N m"]
 
 
 class Adaptive(eqx.Module):
@@ -40,16 +42,26 @@ def adapt(factor: Scalar, Y: Float[Array, "N p"], d: Float[Array, " p"]) -> Scal
     return jnp.clip(factor * jnp.exp(jnp.minimum(change, 1) / 2), 1, _LARGEST)
 
 
-def reach(after: Float[Array, "N n"], before: Float[Array, "N n"], Y: Float[Array, "N p"]) -> Array:
-    """The share of an adaptive factor that each entry takes, from its anomalies.
+def shared_out(factor: Scalar, boost: Any, after: Members, before: Members, Y: Members) -> Array:
+    """Each entry's part of an adaptive factor, from anomalies that a rescue widened by `boost`.
 
-    It is 1 where the analysis cut the variance as one observation does at its own place, and
-    0 where it cut none. There nothing would ever take the added spread away again.
+    It is whole where the analysis cut the variance as one observation does at its own place, and
+    none where it cut none. There nothing would ever take the added spread away again.
+
+    Precise observations call for large factors, which the entries between them cannot bear:
+    their spread would grow at every analysis, and its noise would call for a larger factor
+    still. So those get back at most half of the variance that they lost.
     """
-    variance, then = (Y**2).sum(0), (before**2).sum(0)
+    variance, then, now = ((each**2).sum(0) for each in (Y, before, after))
     usual = (variance / (1 + variance)).sum() / jnp.maximum((variance > 0).sum(), 1).astype(Y.dtype)
     full = usual * then
-    return jnp.clip((then - (after**2).sum(0)) / jnp.where(full > 0, full, 1), 0, 1)
+    reach = jnp.clip((then - now) / jnp.where(full > 0, full, 1), 0, 1)
+    each, most = (
+        1 + (factor - 1) * reach,
+        (then + now) / (2 * boost**2 * jnp.where(now > 0, now, 1)),
+    )
+    between = (usual > 0.5) & (reach < _OBSERVED) & (now > 0)
+    return jnp.where(between, jnp.minimum(each, safe_sqrt(most)), each)
 
 
 def rescue_factor(Y: Float[Array, "N p"], d: Float[Array, " p"], count: Array) -> Scalar:

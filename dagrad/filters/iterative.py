@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from dagrad.filters.ensemble import Members, centred, draw
 from dagrad.filters.ensemble_filter import Inflated
 from dagrad.filters.estimate import EnsembleEstimate, Estimate
-from dagrad.filters.etkf import weights
+from dagrad.filters.etkf import squares_badly, weights
 from dagrad.filters.method import Outcome, Steps
 from dagrad.filters.snapshot import Snapshot
 from dagrad.filters.system import Stream, System, sampler
@@ -21,13 +21,16 @@ from dagrad.forecast import repeat
 from dagrad.linalg import tree
 from dagrad.linalg.checks import as_count
 from dagrad.linalg.dense import einsum, matmul, positive_qr
-from dagrad.linalg.maps import prepared
 from dagrad.linalg.partition import replaced
+from dagrad.linalg.precision import epsilon, mean_and_anomalies, rarely
+from dagrad.linalg.transforms import stable_transform
 from dagrad.linalg.tree import Layout, Scalar, Vector
+from dagrad.observations.angles import together
 from dagrad.problem import Problem
 from dagrad.window import Window
 
-_SETTLED = 0.01  # a step of this many standard deviations of the forecast ends the iterations
+_SETTLED = 0.01  # a step of this many standard deviations of the analysis ends the iterations
+_RESOLVED = 100  # anomalies of fewer rounding errors than this tell little
 
 
 class _Paths(NamedTuple):
@@ -77,11 +80,12 @@ class IterativeEnsembleSmoother(Inflated):
 
     def _bind(self, system: System, plan: Windows) -> Steps:
         N, layout, inflate = self.members, system.layout, self._inflater(system)
-        draws, rows = None if system.Q is None else sampler(system.Q, N), max(plan.length, 1)
+        draws = None if system.Q is None else system.noise(lambda Q: sampler(Q, N))
+        rows = max(plan.length, 1)
 
         def noise(step: Array) -> Members:
             assert draws is not None
-            return centred(draws(system.key(Stream.MODEL, step)))
+            return centred(draws(step)(system.key(Stream.MODEL, step)))
 
         def advance(path: _Paths, step: Array) -> _Paths:
             """One step of one member."""
@@ -151,7 +155,8 @@ class IterativeEnsembleSmoother(Inflated):
         self, window: Window, paths: _Paths, observe: Callable[[_Paths], Vector]
     ) -> tuple[Float[Array, "N N"], Any]:
         """The weights of the analysis members, and the first whitened anomalies and innovations."""
-        N, weigh = self.members, jax.vmap(prepared(window.R._solve, window.values))
+        N, whiten, layout = self.members, window.whitener(), tree.Layout(window.values)
+        values, periods = tree.flatten(window.values), window.periods()
         scale, std = (N - 1) ** 0.5, jnp.sqrt(tree.flatten(window.R._diagonal()))
         flat, identity = jax.vmap(tree.flatten), jnp.eye(N, dtype=window.dtype)
         X = centred(flat(paths))
@@ -159,21 +164,38 @@ class IterativeEnsembleSmoother(Inflated):
         # are no sensitivity to the state, and would make the iterations wander.
         span = positive_qr(X)[0] if X.shape[1] < N - 1 else None
 
-        def improve(w: Array, T: Array, inverse: Array) -> tuple[Any, Any]:
+        least = _RESOLVED * epsilon(X.dtype) * abs(flat(paths)).max(0)
+        spread = abs(X).max(0)
+
+        def improve(w: Array, T: Array, inverse: Array, first: Array) -> tuple[Any, Any]:
             predicted = flat(jax.vmap(observe)(_combine(T + w / scale, paths)))
+            mean, rest, Y = mean_and_anomalies(together(predicted, values, periods))
             # Undoing T gives the sensitivity to w, measured at the present spread.
-            Y = matmul(inverse, centred(predicted)) / scale
+            Y = matmul(inverse, Y) / scale
             Y = Y if span is None else matmul(span, matmul(span.T, Y))
-            d = tree.flatten(window.values) - predicted.mean(0)
-            weighted = flat(weigh(tree.Layout(window.values).unflatten(Y)))
-            gram = matmul(weighted, Y.T)
-            T, step, _ = weights(gram, matmul(weighted, d) - w)
-            moving = (step**2).sum() > _SETTLED**2
-            return (w + step, T, matmul(identity + gram, T), moving), (Y / std, d / std)
+            # Members that rounding has merged show no sensitivity, so the first one stands in.
+            merged = (abs(matmul(T, X)).max(0) < jnp.minimum(least, spread / 2)).any()
+            Y = jnp.where(merged, first * std, Y)
+            d = values - mean - rest
+            Z, e = jax.vmap(whiten)(layout.unflatten(Y)), whiten(layout.unflatten(d))
+
+            def by_factors() -> tuple[Array, Array, Array]:
+                found = stable_transform(Z)
+                step = found.weights(e) - matmul(w, found.T.T, found.T)
+                return step, found.T, found.inverse
+
+            def by_products() -> tuple[Array, Array, Array]:
+                T, step, _ = weights(gram := matmul(Z, Z.T), matmul(Z, e) - w)
+                return step, T, matmul(identity + gram, T)
+
+            step, T, inverse = rarely(squares_badly(Z, e), by_factors, by_products)
+            moving = (step**2).sum() + (matmul(step, Z) ** 2).sum() > _SETTLED**2
+            return (w + step, T, inverse, moving), (Y / std, d / std)
 
         def body(carry: Any, i: Array) -> tuple[Any, None]:
             def step() -> Any:
-                after, data = improve(*carry[0][:3])
+                (w, T, inverse, _), (first, _) = carry
+                after, data = improve(w, T, inverse, first)
                 return after, tree.where(i == 0, data, carry[1])
 
             return jax.lax.cond(carry[0][3], step, lambda: carry), None
@@ -186,4 +208,9 @@ class IterativeEnsembleSmoother(Inflated):
 
 def _combine(W: Float[Array, "N N"], paths: _Paths) -> _Paths:
     """The mean, plus W times the anomalies."""
-    return jax.tree.map(lambda a: a.mean(0) + einsum("ij,j...->i...", W, centred(a)), paths)
+
+    def combined(members: Array) -> Array:
+        mean, rest, X = mean_and_anomalies(members)
+        return mean + (rest + einsum("ij,j...->i...", W, X))
+
+    return jax.tree.map(combined, paths)

@@ -16,7 +16,9 @@ from dagrad.filters.system import System
 from dagrad.filters.timeline import Timeline
 from dagrad.linalg import tree
 from dagrad.linalg.checks import Fault, not_positive
-from dagrad.linalg.dense import compress, covariance_root, matmul, positive_qr, whiten
+from dagrad.linalg.dense import compress_with_excess, matmul, positive_qr, root_and_excess, whiten
+from dagrad.linalg.precision import is_single, two_sum
+from dagrad.linalg.rules import vanishing
 from dagrad.linalg.tree import Layout
 from dagrad.problem import Problem
 
@@ -24,37 +26,121 @@ _MAX_ENTRIES = 2**26  # a step holds about ten such matrices
 
 
 class Gaussian(NamedTuple):
-    """N(mean, rootᵀ root), which no rounding can make indefinite."""
+    """N(mean, rootᵀ root), which no rounding can make indefinite.
+
+    A root has no derivative where a variance is zero. So the covariance has a second term,
+    `excess`, which is zero too but has that derivative, and costs nothing unless it is wanted.
+    In single precision, `remainder` keeps the increments that are too small for the mean.
+    """
 
     mean: Float[Array, " n"]
     root: Float[Array, "r n"]
+    excess: Float[Array, "n n"] | None = None
+    remainder: Float[Array, " n"] | None = None
 
     def estimate(self, layout: Layout) -> Estimate:
-        return Estimate(layout, self.mean, lambda: self.root)
+        estimate = Estimate(layout, self.mean, lambda: self.root)
+        estimate._excess = self.excess
+        return estimate
+
+    def scaled(self, factor: Array) -> "Gaussian":
+        excess = None if self.excess is None else vanishing(factor**2 * self.excess)
+        return self._replace(root=factor * self.root, excess=excess)
+
+
+def starting(system: System, root: Float[Array, "r n"], excess: Any = None) -> Gaussian:
+    x = system.background
+    return Gaussian(x, root, excess, jnp.zeros_like(x) if is_single(x.dtype) else None)
 
 
 def propagate(system: System, belief: Gaussian, step: Int[Array, ""]) -> Gaussian:
     """x ← M(x) and P ← M P Mᵀ"""
     mean, tangent = jax.linearize(lambda x: system.advance(x, step), belief.mean)
-    return Gaussian(mean, jax.vmap(tangent)(belief.root))
+    M, (_, root, excess, remainder) = jax.vmap(tangent), belief
+    if remainder is None:
+        root = M(root)
+    else:
+        moved = M(jnp.vstack([root, remainder]))
+        root, remainder = moved[:-1], jax.lax.stop_gradient(moved[-1])
+    return Gaussian(mean, root, None if excess is None else vanishing(M(M(excess).T)), remainder)
 
 
-def condition(belief: Gaussian, now: Snapshot, layout: Layout) -> Outcome:
+class Influence(NamedTuple):
+    """How an analysis treats one more error in the forecast. S is H P Hᵀ + R."""
+
+    weight: Float[Array, "n n"]  # Hᵀ S⁻¹ H
+    pull: Float[Array, " n"]  # Hᵀ S⁻¹ d
+    kept: Float[Array, "n n"]  # I − K H
+
+
+class Conditioned(NamedTuple):
+    """An analysis in the forecast's own coordinates: x = xf + Sᵀ(w + U⁻¹z), for a white z."""
+
+    outcome: Outcome
+    w: Float[Array, " r"]
+    U: Float[Array, "r r"]
+    influence: Callable[[], Influence]
+
+
+def condition(belief: Gaussian, now: Snapshot, layout: Layout) -> Conditioned:
     """The analysis: x = xf + Sᵀw, where w minimises |w|² + |R^-½ (d − H Sᵀw)|².
 
     QR solves that without squaring its condition number, so a vague prior does no harm.
     """
     predicted, H = jax.linearize(now.observe, belief.mean)
-    Y, d = now.whiten(jax.vmap(H)(belief.root)), now.whiten(now.values - predicted)
+    d = now.values - predicted
+    d = d if belief.remainder is None else d - H(belief.remainder)
+    Y, d = now.whiten(jax.vmap(H)(belief.root)), now.whiten(d)
     r = len(Y)
     stacked = jnp.vstack([jnp.column_stack([Y.T, d]), jnp.eye(r + 1, dtype=d.dtype)])
     triangle = positive_qr(stacked)[1]
     U = triangle[:r, :r]  # UᵀU = I + Y Yᵀ
     w = jax.scipy.linalg.solve_triangular(U, triangle[:r, r])
-    after = Gaussian(belief.mean + matmul(w, belief.root), whiten(U.T, belief.root))
-    chi_squared = (w**2).sum() + ((d - matmul(w, Y)) ** 2).sum()
-    likelihood = now.log_density(chi_squared, 2 * jnp.log(jnp.abs(jnp.diag(U))).sum())
-    return Outcome(after, belief.estimate(layout), after.estimate(layout), likelihood, chi_squared)
+    increment, root, left = matmul(w, belief.root), whiten(U.T, belief.root), d - matmul(w, Y)
+    chi_squared, log_det = (w**2).sum() + (left**2).sum(), 2 * jnp.log(jnp.abs(jnp.diag(U))).sum()
+
+    def influence() -> Influence:
+        identity = jnp.eye(len(belief.mean), dtype=d.dtype)
+        Z = now.whiten(jax.vmap(H)(identity))
+        A = whiten(U.T, matmul(Y, Z.T))
+        return Influence(
+            matmul(Z, Z.T) - matmul(A.T, A), matmul(Z, left), identity - matmul(root.T, A)
+        )
+
+    if (excess := belief.excess) is not None:
+        weight, pull, kept = influence()
+        widened = jnp.eye(len(excess), dtype=d.dtype) + matmul(excess, weight)
+        excess = jnp.linalg.solve(widened, excess)
+        increment += vanishing(matmul(kept, shift := matmul(excess, pull)))
+        chi_squared -= vanishing(matmul(pull, shift))
+        log_det += vanishing(jnp.linalg.slogdet(widened)[1])
+        excess = vanishing(matmul(kept, excess, kept.T))
+    if belief.remainder is None:
+        after = Gaussian(belief.mean + increment, root, excess)
+    else:
+        mean, remainder = two_sum(belief.mean, increment + belief.remainder)
+        after = Gaussian(mean, root, excess, remainder)
+    estimates = belief.estimate(layout), after.estimate(layout)
+    outcome = Outcome(after, *estimates, now.log_density(chi_squared, log_det), chi_squared)
+    return Conditioned(outcome, w, U, influence)
+
+
+def exact_steps(system: System) -> tuple[Callable[..., Gaussian], Callable[..., Gaussian]]:
+    """How a filter with the whole covariance begins, and how it forecasts."""
+    noise = None if system.Q is None else system.noise(lambda Q: root_and_excess(Q.dense()))
+
+    def begin(_: Any) -> Gaussian:
+        return starting(system, *root_and_excess(system.B.dense()))
+
+    def forecast(belief: Gaussian, step: Array) -> Gaussian:
+        belief = propagate(system, belief, step)
+        if noise is None:
+            return belief
+        rows, added = noise(step)
+        root, left = compress_with_excess(jnp.vstack([belief.root, rows]))
+        return belief._replace(root=root, excess=vanishing(tree.add(belief.excess, added + left)))
+
+    return begin, forecast
 
 
 class GaussianFilter(Filter):
@@ -68,8 +154,7 @@ class GaussianFilter(Filter):
 
     def _analyser(self, system: System) -> Callable[[Gaussian, Snapshot], Outcome]:
         def analyse(belief: Gaussian, now: Snapshot) -> Outcome:
-            inflated = belief._replace(root=self._factor(now) * belief.root)
-            return condition(inflated, now, system.layout)
+            return condition(belief.scaled(self._factor(now)), now, system.layout).outcome
 
         return analyse
 
@@ -94,16 +179,7 @@ class KalmanFilter(GaussianFilter):
             )
 
     def _bind(self, system: System, plan: None) -> Steps:
-        noise = None if system.Q is None else covariance_root(system.Q.dense()).T
-
-        def begin(_: Any) -> Gaussian:
-            return Gaussian(system.background, covariance_root(system.B.dense()).T)
-
-        def forecast(belief: Gaussian, step: Array) -> Gaussian:
-            mean, root = propagate(system, belief, step)
-            return Gaussian(mean, root if noise is None else compress(jnp.vstack([root, noise])))
-
-        return Steps(begin, forecast, self._analyser(system))
+        return Steps(*exact_steps(system), self._analyser(system))
 
 
 class ExtendedKalmanFilter(KalmanFilter):

@@ -21,6 +21,8 @@ from dagrad.linalg.checks import Fault, as_count, is_traced
 from dagrad.linalg.compiled import compiled
 from dagrad.linalg.dense import einsum, matmul, safe_sqrt, small_matmul, whiten
 from dagrad.linalg.maps import in_batches, tabulate
+from dagrad.linalg.precision import is_stiff, rarely
+from dagrad.linalg.transforms import stable_transform
 from dagrad.problem import Problem
 
 _FEW = 128  # with no more observations than this, a search costs more than it saves
@@ -76,8 +78,8 @@ class LETKF(Localised):
             data, R = (now.colour(data) if now.correlated else data).T, now.error_entries()
             columns = jnp.pad(forecast.X, ((0, 0), (0, 1))).T
 
-            def local_products(i: Array) -> tuple[Array, Array]:
-                """Y ρ R⁻¹ [Y, d]ᵀ at one point, and how many observations are within reach."""
+            def local_data(i: Array) -> tuple[Array, Array, Array]:
+                """[Y, d]ᵀ at one point, its weights ρ, and how many observations are in reach."""
                 near, count, local = jnp.arange(m), jnp.int32(0), data
                 if m == len(data):
                     taper = now.present * geometry.taper(points[i], positions)
@@ -91,16 +93,31 @@ class LETKF(Localised):
                     block = root[:, None] * block * root + jnp.diag((1 - taper) * jnp.diag(block))
                     local = whiten(jnp.linalg.cholesky(block), root[:, None] * local)
                     taper = jnp.ones_like(taper)
+                return local, taper, count
+
+            def local_products(i: Array) -> tuple[Array, Array]:
+                """Y ρ R⁻¹ [Y, d]ᵀ"""
+                local, taper, count = local_data(i)
                 if local is data:  # one product then serves all points
                     return einsum("a,aij->ij", taper, data[:, :N, None] * data[:, None]), count
                 return matmul(local[:, :N].T * taper, local), count
 
             def at_points(indices: Array) -> tuple[Array, Array]:
                 products, counts = jax.vmap(local_products)(indices)
-                T, w, _ = weights(products[..., :N], products[..., N])
-                return small_matmul(
-                    columns[entries[indices]], T + w[..., None] / (N - 1) ** 0.5
-                ), counts
+
+                def by_factors(i: Array) -> tuple[Array, Array]:
+                    local, taper, _ = local_data(i)
+                    local = safe_sqrt(taper)[:, None] * local
+                    found = stable_transform(local[:, :N].T)
+                    return found.T, found.weights(local[:, N])
+
+                T, w = rarely(
+                    is_stiff(abs(products).max() * N**0.5),
+                    lambda: jax.lax.map(by_factors, indices),
+                    lambda: weights(products[..., :N], products[..., N])[:2],
+                )
+                W = T + w[..., None] / (N - 1) ** 0.5
+                return small_matmul(columns[entries[indices]], W), counts
 
             size = m * (4 * N + 16 + 3 * m * now.correlated) + 6 * N**2
             X, counts = in_batches(

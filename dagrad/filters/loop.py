@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, UInt32
 
 from dagrad.filters import health
+from dagrad.filters.estimate import Shown
 from dagrad.filters.method import Filter, Outcome
 from dagrad.filters.records import Moment, record
 from dagrad.filters.snapshot import Snapshot
@@ -31,7 +32,8 @@ class Job(NamedTuple):
     members: Float[Array, "N n"] | None  # the ensemble at step 0, if the user gave it
     previous: Any  # or the state that an earlier run ended with
     throw: bool
-    truncate: int | None = None
+    truncate: int | None
+    shown: Shown
 
 
 class Carry(NamedTuple):
@@ -60,17 +62,17 @@ class Loop:
         self.analyse = jax.jit(self._analyse, inline=True)
 
     def begin(self) -> Carry:
-        job, start = self.job, health.fresh(self.system.dtype)
+        job, start = self.job, health.fresh(self.system.dtype, self.system.size)
         start = health.with_faults(start, self.faults, len(health.MESSAGES), job.timeline.origin)
         return Carry(self.steps.begin(job.members) if job.previous is None else job.previous, start)
 
     def assimilate(self, carry: Carry, now: Snapshot) -> tuple[Carry, Outcome, Moment]:
         outcome = self.steps.analyse(carry.state, now)
-        moment = Moment(now, outcome)
+        moment = Moment(now, outcome, self.job.shown)
         messages = self.report.messages[: self.known] + [f.message for f in outcome.faults]
         self.report = Report(messages, outcome.log_likelihood is not None)
         well = health.with_faults(carry.health, outcome.faults, self.known, now.step)
-        well = health.after(well, outcome, moment.innovations.chi_squared, now.count, now.step)
+        well = health.after(well, outcome, moment.innovations.chi_squared, now)
         return Carry(outcome.state, well), outcome, moment
 
     def _analyse(self, carry: Carry, index: Array) -> tuple[Carry, dict[str, Any]]:

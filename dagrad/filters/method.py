@@ -12,7 +12,8 @@ from dagrad.filters.estimate import Estimate
 from dagrad.filters.snapshot import Snapshot
 from dagrad.filters.system import System
 from dagrad.filters.timeline import Timeline
-from dagrad.linalg.checks import Fault, as_float, refuse
+from dagrad.linalg.checks import Fault, refuse
+from dagrad.linalg.conversion import as_float
 from dagrad.linalg.status import Status
 from dagrad.linalg.tree import Scalar
 from dagrad.problem import Problem
@@ -33,6 +34,7 @@ class Outcome(NamedTuple):
     effective_size: Scalar | None = None
     status: Any = Status.CONVERGED
     faults: Sequence[Fault] = ()
+    spoiled: Any = False  # by rounding
 
 
 class Steps(NamedTuple):
@@ -54,6 +56,14 @@ class Filter(eqx.Module):
 
     def _takes_laws(self) -> bool:
         return False
+
+    def _failure(self, outcome: Int[Array, ""]) -> Int[Array, ""]:
+        """The outcome of a run, or 0 if it is no reason to raise."""
+        return outcome
+
+    def _for_totals(self, span: int) -> "Filter":
+        """The method for a state with running totals, over up to so many steps, beside it."""
+        return self
 
     @abc.abstractmethod
     def _kind(self) -> str:

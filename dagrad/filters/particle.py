@@ -99,7 +99,7 @@ class ParticleFilter(Sampled):
             return Particles(members, uniform, ancestry if self.consistent else state.ancestry)
 
         def analyse(state: Particles, now: Snapshot) -> Outcome:
-            departures = now.values - now.observe_each(state.members)
+            departures = now.values - now.nearest(now.observe_each(state.members))
             misfit, joint = (
                 now.weighted(departures),
                 state.log_weights + now.log_densities(departures),

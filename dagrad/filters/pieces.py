@@ -45,7 +45,7 @@ def in_pieces(
             new = np.flatnonzero(part.arrives[:count])
             for table, values in zip(jax.tree.leaves(tables), jax.tree.leaves(rows), strict=True):
                 table[done : done + len(new)] = np.asarray(values)[new]
-            failed = bool(carry.health.outcome) and job.throw
+            failed = job.throw and bool(job.method._failure(carry.health.outcome))
             leg, done, ended = leg + count, done + len(new), time.monotonic()
             at_a_time = count and part.arrives[count - 1] and not failed
             if checkpoint is not None and at_a_time and (ended >= due or done == total):

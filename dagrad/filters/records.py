@@ -10,12 +10,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from dagrad.errors import InputError
-from dagrad.filters.estimate import Estimate
+from dagrad.filters.estimate import Estimate, Shown
 from dagrad.filters.method import Outcome
 from dagrad.filters.snapshot import Snapshot
 from dagrad.linalg import tree
 from dagrad.linalg.checks import check_choice
-from dagrad.linalg.dense import matmul
 
 
 class Innovations(eqx.Module):
@@ -43,11 +42,11 @@ class Moment:
         innovations: the fit of both to those observations.
     """
 
-    def __init__(self, now: Snapshot, outcome: Outcome) -> None:
+    def __init__(self, now: Snapshot, outcome: Outcome, shown: Shown) -> None:
         self._now, self._outcome = now, outcome
         self.index, self.step = now.index, now.step
-        self.forecast: Estimate = outcome.forecast
-        self.analysis: Estimate = outcome.analysis
+        self.forecast: Estimate = outcome.forecast._as(shown)
+        self.analysis: Estimate = outcome.analysis._as(shown)
 
     @functools.cached_property
     def innovations(self) -> Innovations:
@@ -66,19 +65,13 @@ class Moment:
         return value
 
 
-def dense_covariance(estimate: Estimate) -> Float[Array, "n n"]:
-    root = estimate._rows("covariance")
-    matrix = matmul(root.T, root)
-    return (matrix + matrix.T) / 2
-
-
 DEFAULT = ("mean", "spread", "innovations")
 READERS: dict[str, Callable[[Moment], Any]] = {
     "mean": lambda now: now.analysis.mean,
     "spread": lambda now: now.analysis.spread,
     "forecast_mean": lambda now: now.forecast.mean,
     "forecast_spread": lambda now: now.forecast.spread,
-    "covariance": lambda now: dense_covariance(now.analysis),
+    "covariance": lambda now: now.analysis._dense(),
     "ensemble": lambda now: now.analysis.ensemble,
     "weights": lambda now: now.analysis.weights,
     "innovations": lambda now: now.innovations,

@@ -11,12 +11,12 @@ from jaxtyping import Array, Float
 
 from dagrad.covariance import Covariance
 from dagrad.covariance.nonlinear import require_linear, root_of
-from dagrad.filters.kalman import Gaussian, GaussianFilter, propagate
+from dagrad.filters.kalman import Gaussian, GaussianFilter, exact_steps, propagate, starting
 from dagrad.filters.method import Steps
 from dagrad.filters.system import System, sampler
 from dagrad.linalg import tree
 from dagrad.linalg.checks import as_count
-from dagrad.linalg.dense import matmul, positive_qr
+from dagrad.linalg.dense import matmul, positive_qr, safe_sqrt
 from dagrad.linalg.maps import transpose
 
 _FIRST_ITERATIONS = 12
@@ -28,7 +28,8 @@ class ReducedRankKalmanFilter(GaussianFilter):
     It starts from the leading directions of B. Each step adds Q, and returns to that rank
     by one subspace iteration. Memory is n × rank, and at full rank it is exact. What it
     leaves out only lowers the variance, which `inflation` makes up for. Directions compete
-    by their variance, so give the state's variables comparable units.
+    by their variance, with each array of the state measured against its own background error. So
+    put variables of different units in different arrays.
     """
 
     rank: int = eqx.field(default=20, static=True)
@@ -40,28 +41,42 @@ class ReducedRankKalmanFilter(GaussianFilter):
         return f"a covariance of rank {self.rank}"
 
     def _bind(self, system: System, plan: None) -> Steps:
-        rank = min(self.rank, system.size)
+        if (rank := self.rank) >= system.size:
+            return Steps(*exact_steps(system), self._analyser(system))
         # Any directions in general position serve, so the user need give no key.
         key = jax.random.key(0)
+        guess = sampler(system.B, rank)(key)
+        probes = system.Q and system.noise(lambda Q: sampler(Q, rank)(jax.random.fold_in(key, 1)))
+        units = _units(system, guess, probes(0) if probes else guess)
 
         def begin(_: Any) -> Gaussian:
-            add, nothing = _adder(system.B), jnp.zeros((rank, system.size), system.dtype)
-            guess = sampler(system.B, rank)(key)
+            add, nothing = _adder(system.B, units), jnp.zeros_like(guess)
             root = jax.lax.fori_loop(0, _FIRST_ITERATIONS, lambda _, S: add(nothing, S), guess)
-            return Gaussian(system.background, root)
+            return starting(system, root)
 
-        if system.Q is None:
+        if not probes:
             return Steps(begin, functools.partial(propagate, system), self._analyser(system))
-        add_noise, probes = _adder(system.Q), sampler(system.Q, rank)(jax.random.fold_in(key, 1))
+        add_noise = system.noise(lambda Q: _adder(Q, units))
 
         def forecast(belief: Gaussian, step: Array) -> Gaussian:
-            mean, root = propagate(system, belief, step)
-            return Gaussian(mean, add_noise(root, root + probes))
+            belief = propagate(system, belief, step)
+            return belief._replace(root=add_noise(step)(belief.root, belief.root + probes(step)))
 
         return Steps(begin, forecast, self._analyser(system))
 
 
-def _adder(C: Covariance) -> Callable[[Array, Array], Array]:
+def _units(system: System, *draws: Float[Array, "r n"]) -> Float[Array, " n"]:
+    """For each array of the state, the typical size of its background error, or else of its Q."""
+
+    def typical(background: Array, model: Array) -> Array:
+        first, second = (safe_sqrt((a**2).mean()) for a in (background, model))
+        size = jnp.where(first > 0, first, jnp.where(second > 0, second, 1))
+        return jnp.full(background.shape[1:], size)
+
+    return tree.flatten(jax.tree.map(typical, *map(system.layout.unflatten, draws)))
+
+
+def _adder(C: Covariance, units: Float[Array, " n"]) -> Callable[[Array, Array], Array]:
     like = C.control_structure
     U = root_of(require_linear(C))
     Ut, layout = transpose(U, like), tree.Layout(like)
@@ -71,7 +86,7 @@ def _adder(C: Covariance) -> Callable[[Array, Array], Array]:
 
         With A = [Sᵀ, U], it is A V for an orthonormal basis V of Aᵀ guessᵀ.
         """
-        span = positive_qr(guess.T)[0].T
+        span = positive_qr((guess / units).T)[0].T / units
         images = jnp.hstack([matmul(span, S.T), jax.vmap(lambda x: tree.flatten(Ut(x)))(span)])
         V = positive_qr(images.T)[0].T
         return matmul(V[:, : len(S)], S) + jax.vmap(U)(layout.unflatten(V[:, len(S) :]))

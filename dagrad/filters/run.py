@@ -3,15 +3,22 @@
 from typing import Any
 
 import equinox as eqx
+import jax
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from dagrad.errors import InputError
-from dagrad.filters.estimate import Estimate
+from dagrad.filters.estimate import Estimate, Shown
 from dagrad.filters.health import Health
 from dagrad.filters.records import Innovations
 from dagrad.linalg.partition import Packed
 from dagrad.linalg.status import Status
 from dagrad.linalg.tree import Layout, Scalar, Vector
+
+ROUNDING = (
+    "Rounding in float32 loses increments, or blurs the departures, by more than a twentieth of "
+    "the spread. Subtract a large offset from the state and the observations, or use float64."
+)
 
 
 class Ending(eqx.Module):
@@ -22,6 +29,7 @@ class Ending(eqx.Module):
     seed: UInt32[Array, "2"] | None
     plan: Packed
     layout: Layout
+    shown: Shown
     kind: str = eqx.field(static=True)
     messages: tuple[str, ...] = eqx.field(static=True)
 
@@ -79,10 +87,15 @@ class Run(eqx.Module):
         return self._ending.health.collapses
 
     @property
+    def imprecise(self) -> Bool[Array, ""]:
+        """Whether float32's rounding may have passed a twentieth of the spread."""
+        return self._ending.health.spoiled > 0
+
+    @property
     def final(self) -> Estimate:
         """The estimate at the last time, whatever was kept."""
         self._require_one("final")
-        return self._ending.state.estimate(self._ending.layout)
+        return self._ending.state.estimate(self._ending.layout)._as(self._ending.shown)
 
     @property
     def message(self) -> str:
@@ -99,7 +112,10 @@ class Run(eqx.Module):
 
 
 def doubts(health: Health) -> list[str]:
-    found = []
+    health, found = (
+        jax.tree.map(np.asarray, health._replace(log_likelihood=None, rounding=None)),
+        [],
+    )
     if health.diverged:
         found.append(
             f"The filter diverged: at {int(health.lost)} of {int(health.observed)} times, the "
@@ -112,4 +128,6 @@ def doubts(health: Health) -> list[str]:
             f"{int(health.observed)} times. Add members or regularisation, or with many "
             "observations use an ensemble Kalman filter."
         )
+    if health.spoiled:
+        found.append(ROUNDING)
     return found

@@ -1,4 +1,9 @@
-"""The Rauch-Tung-Striebel smoother (1965), in square-root form."""
+"""The Rauch-Tung-Striebel smoother (1965), in square-root form.
+
+The backward pass works on white coordinates z, where x = mean + Sᵀz at each analysis. Those of
+successive times are linked by orthogonal factors, so no covariance is inverted, and a diffuse
+start does no harm.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,19 +13,29 @@ from jaxtyping import Array, Float
 
 from dagrad.errors import InputError
 from dagrad.filters.driver import cycle
-from dagrad.filters.estimate import Estimate
-from dagrad.filters.kalman import Gaussian, KalmanFilter, condition, propagate
+from dagrad.filters.estimate import Shown
+from dagrad.filters.kalman import Gaussian, Influence, KalmanFilter, condition, propagate, starting
 from dagrad.filters.method import Filter, Outcome, Steps
-from dagrad.filters.records import Moment, dense_covariance
+from dagrad.filters.records import Moment
 from dagrad.filters.run import Run
 from dagrad.filters.snapshot import Snapshot
 from dagrad.filters.system import System
 from dagrad.filters.timeline import Timeline
+from dagrad.filters.zero_variance import Interval, corrections
 from dagrad.linalg import tree
 from dagrad.linalg.checks import check_choice
 from dagrad.linalg.compiled import compiled
-from dagrad.linalg.dense import compress, covariance_root, matmul, safe_sqrt
+from dagrad.linalg.dense import (
+    compress,
+    graded_qr,
+    largest_first,
+    matmul,
+    root_and_excess,
+    safe_sqrt,
+    whiten,
+)
 from dagrad.linalg.partition import replaced
+from dagrad.linalg.rules import vanishing
 from dagrad.linalg.tree import Layout
 from dagrad.problem import Problem
 
@@ -28,7 +43,7 @@ _MAX_ENTRIES = 2**28
 _READERS = {
     "mean": lambda estimate: estimate.mean,
     "spread": lambda estimate: estimate.spread,
-    "covariance": dense_covariance,
+    "covariance": lambda estimate: estimate._dense(),
 }
 
 
@@ -53,21 +68,29 @@ def smooth(
     names = (keep,) if isinstance(keep, str) else tuple(keep)
     for name in names:
         check_choice(name, "keep", _READERS)
-    run = cycle(problem, _Forward(method), keep=_both_estimates, throw=throw)
-    final = Gaussian(run._ending.state.mean, run._ending.state.moved)
-    ending = replaced(run._ending, state=final)
-    forecasts, analyses = run.kept
-    return replaced(
-        run, kept=None, _ending=ending, **_backward(forecasts, analyses, ending.layout, names)
-    )
+    run = cycle(problem, _Forward(method), keep=_link_of, throw=throw)
+    final, (analyses, links, intervals) = run._ending.state.belief, run.kept
+    ending = replaced(run._ending, state=final._replace(excess=jnp.zeros_like(final.root)))
+    smoothed = _backward(analyses, links, intervals, ending.layout, ending.shown, names)
+    return replaced(run, kept=None, _ending=ending, **smoothed)
+
+
+class _Link(NamedTuple):
+    """Given the data so far, the last analysis has z = shift + z′ carried + (white noise) lost."""
+
+    shift: Float[Array, " n"]
+    carried: Float[Array, "n n"]
+    lost: Float[Array, "n n"]
 
 
 class _Split(NamedTuple):
     """A forecast whose root is in two parts: the last analysis moved on, and the noise since."""
 
-    mean: Float[Array, " n"]
-    moved: Float[Array, "n n"]
+    belief: Gaussian
     noise: Float[Array, "n n"]
+    link: _Link
+    under_way: Interval | None = None  # both only if B or Q may be differentiated
+    last: Interval | None = None
 
 
 class _Forward(Filter):
@@ -92,56 +115,84 @@ class _Forward(Filter):
 
     def _bind(self, system: System, plan: None) -> Steps:
         n, nothing = system.size, jnp.zeros((system.size, system.size), system.dtype)
-        Q = None if system.Q is None else covariance_root(system.Q.dense()).T
+        identity, may_vanish = jnp.eye(n, dtype=system.dtype), system.problem._errors_may_move
+        Q = None if system.Q is None else system.noise(lambda Q: root_and_excess(Q.dense()))
 
         def begin(_: Any) -> _Split:
-            return _Split(system.background, covariance_root(system.B.dense()).T, nothing)
+            root, excess = root_and_excess(system.B.dense())
+            blank = Influence(nothing, nothing[0], nothing)
+            interval = Interval(identity, excess, jnp.ones((), system.dtype), blank)
+            state = _Split(starting(system, root), nothing, _Link(nothing[0], nothing, nothing))
+            return state._replace(under_way=interval, last=interval) if may_vanish else state
 
         def forecast(state: _Split, step: Array) -> _Split:
-            mean, root = propagate(system, Gaussian(state.mean, jnp.vstack(state[1:])), step)
-            noise = nothing if Q is None else compress(jnp.vstack([root[n:], Q]))
-            return _Split(mean, root[:n], noise)
+            belief, noise, _, so_far, _ = state
+            rows = jnp.vstack([belief.root, noise, *([so_far.M.T] if so_far else [])])
+            belief = belief._replace(root=rows, excess=so_far and so_far.excess)
+            belief, (added, excess) = propagate(system, belief, step), Q(step) if Q else (None, 0)
+            moved, noise, M = jnp.split(belief.root, [n, 2 * n])
+            return state._replace(
+                belief=belief._replace(root=moved, excess=None),
+                noise=nothing if added is None else compress(jnp.vstack([noise, added])),
+                under_way=so_far and so_far._replace(M=M.T, excess=tree.add(belief.excess, excess)),
+            )
 
         def analyse(state: _Split, now: Snapshot) -> Outcome:
             # Inflation is one more source of noise, independent of the last analysis.
-            factor = self.method._factor(now)
-            extra = safe_sqrt(factor**2 - 1) * state.moved
-            noise = compress(jnp.vstack([factor * state.noise, extra]))
-            prior = Gaussian(state.mean, jnp.vstack([jnp.minimum(factor, 1) * state.moved, noise]))
-            outcome = condition(Gaussian(prior.mean, compress(prior.root)), now, system.layout)
-            state = _Split(outcome.state.mean, outcome.state.root, nothing)
-            return outcome._replace(state=state, forecast=prior.estimate(system.layout))
+            factor, moved = self.method._factor(now), state.belief.root
+            extra = safe_sqrt(factor**2 - 1) * moved
+            rows = jnp.vstack([jnp.minimum(factor, 1) * moved, extra, factor * state.noise])
+            basis, root = graded_qr(rows)
+            outcome, w, U, influence = condition(
+                state.belief._replace(root=root), now, system.layout
+            )
+            link = _Link(matmul(basis[:n], w), whiten(U.T, basis[:n].T), _lost(rows, basis))
+            after = _Split(outcome.state, nothing, link)
+            if (so_far := state.under_way) is not None:
+                after = after._replace(
+                    under_way=so_far._replace(M=identity, excess=nothing),
+                    last=so_far._replace(inflation=factor, influence=influence()),
+                )
+            return outcome._replace(state=after)
 
         return Steps(begin, forecast, analyse)
 
 
-def _both_estimates(now: Moment) -> tuple[Gaussian, Gaussian]:
-    def gaussian(estimate: Estimate) -> Gaussian:
-        return Gaussian(estimate._mean, estimate._rows("root"))
+def _lost(rows: Float[Array, "m n"], basis: Float[Array, "m n"]) -> Float[Array, "n n"]:
+    """A root of I − Q₁Q₁ᵀ, for the first n rows of the basis. A subtraction would lose digits."""
+    n, first = basis.shape[1], jnp.eye(*rows.shape, dtype=rows.dtype)
+    order = largest_first(rows)
+    both, triangle = jnp.linalg.qr(jax.lax.stop_gradient(jnp.hstack([rows, first])[order]))
+    outside = first - matmul(basis, basis[:n].T)
+    return triangle[n:, n:] + vanishing(matmul(both[:, n:].T, outside[order]))
 
-    return gaussian(now.forecast), gaussian(now.analysis)
+
+def _link_of(now: Moment) -> tuple[Gaussian, _Link, Interval | None]:
+    state = now._outcome.state
+    return state.belief, state.link, state.last
 
 
 @compiled
 def _backward(
-    forecasts: Gaussian, analyses: Gaussian, layout: Layout, names: tuple[str, ...]
+    analyses: Gaussian,
+    links: _Link,
+    intervals: Interval | None,
+    layout: Layout,
+    shown: Shown,
+    names: tuple[str, ...],
 ) -> dict[str, Any]:
-    def step(later: Gaussian, both: tuple[Gaussian, Gaussian]) -> tuple[Gaussian, Gaussian]:
-        forecast, analysis = both
-        n = len(analysis.mean)
-        # The gain J = Pa Mᵀ Pf⁺, transposed. Scaling keeps the rank free of the state's units.
-        std = jax.lax.stop_gradient(jnp.linalg.norm(forecast.root, axis=0))
-        std = jnp.where(std > 0, std, 1)
-        gain = matmul(jnp.linalg.pinv(forecast.root / std)[:, :n], analysis.root) / std[:, None]
-        # Joseph's form: (I − J M) Pa (I − J M)ᵀ + J (Q + Ps) Jᵀ
-        rows = matmul(jnp.vstack([-forecast.root, later.root]), gain).at[:n].add(analysis.root)
-        now = Gaussian(analysis.mean + matmul(later.mean - forecast.mean, gain), compress(rows))
-        return now, now
+    def step(z: Gaussian, inputs: Any) -> tuple[Gaussian, dict[str, Any]]:
+        analysis, link, (shift, excess) = inputs
+        change = matmul(z.mean, analysis.root)
+        change += sum(each for each in (analysis.remainder, shift) if each is not None)
+        now = Gaussian(analysis.mean + change, matmul(z.root, analysis.root), excess).estimate(
+            layout
+        )
+        rows = jnp.vstack([matmul(z.root, link.carried), link.lost])
+        earlier = Gaussian(link.shift + matmul(z.mean, link.carried), compress(rows))
+        return earlier, {name: _READERS[name](now._as(shown)) for name in names}
 
-    def part(gaussians: Gaussian, index: Any) -> Gaussian:
-        return Gaussian(gaussians.mean[index], gaussians.root[index])
-
-    pairs = part(forecasts, slice(1, None)), part(analyses, slice(-1))
-    _, earlier = jax.lax.scan(step, part(analyses, -1), pairs, reverse=True)
-    every = jax.tree.map(lambda a, b: jnp.concatenate([a, b[-1:]]), earlier, analyses)
-    return jax.vmap(lambda g: {name: _READERS[name](g.estimate(layout)) for name in names})(every)
+    n, dtype = layout.size, analyses.mean.dtype
+    last = Gaussian(jnp.zeros(n, dtype), jnp.eye(n, dtype=dtype))
+    more = (None, None) if intervals is None else corrections(intervals, analyses.root)
+    return jax.lax.scan(step, last, (analyses, links, more), reverse=True)[1]

@@ -14,7 +14,9 @@ from dagrad.errors import InputError
 from dagrad.linalg import tree
 from dagrad.linalg.dense import matmul, whiten
 from dagrad.linalg.tree import Scalar
+from dagrad.observations.angles import nearest, together
 from dagrad.observations.instrument import Observations
+from dagrad.observations.masked import of_present
 
 _MAX_CORRELATED = 8192
 
@@ -33,7 +35,9 @@ class Feed:
                 f"Filters factorise correlated observation errors, for at most {_MAX_CORRELATED} "
                 f"values, not {self.size}. Split the instrument, thin it, or give variances."
             )
-        self.matrix: Any = instrument._each_time().dense() if self.variances is None else None
+        self.matrix: Any = instrument._matrices()
+        if self.variances is None and self.matrix is None:
+            self.matrix = instrument._each_time().dense()
 
     def place(self, row: Any) -> Any:
         return jax.tree.map(lambda a: a[row], self.places)
@@ -59,8 +63,8 @@ class _Reading:
             self.variances = jnp.where(self.present, feed.variances_at(self.row), 1)
             self.root = jnp.sqrt(self.variances)
         else:
-            both = self.present[:, None] & self.present
-            self.matrix = jnp.where(both, feed.matrix, jnp.eye(feed.size, dtype=self.values.dtype))
+            matrix = feed.matrix[self.row] if feed.matrix.ndim == 3 else feed.matrix
+            self.matrix = jnp.asarray(of_present(matrix, self.present))
             self.variances, self.root = jnp.diag(self.matrix), jnp.linalg.cholesky(self.matrix)
 
     def whiten(self, v: Array) -> Array:
@@ -97,15 +101,25 @@ class Snapshot:
         self.variances = jnp.concatenate([each.variances for each in self.readings])
         self.count = self.present.sum(dtype=jnp.int32)
         self.correlated = any(each.matrix is not None for each in self.readings)
+        self.period = None
+        if any(feed.instrument.period is not None for feed in feeds):
+            self.period = jnp.concatenate(
+                [r.feed.instrument._periods()[r.row] for r in self.readings]
+            )
         self._starts = np.cumsum([0] + [feed.size for feed in feeds])[:-1]
 
     def observe(self, x: Float[Array, " n"]) -> Float[Array, " p"]:
         """H(x)"""
         parts = [each.feed.predict(x, each.place) for each in self.readings]
-        return jnp.where(self.present, jnp.concatenate(parts), 0)
+        return self.nearest(jnp.where(self.present, jnp.concatenate(parts), 0))
 
     def observe_each(self, members: Float[Array, "N n"]) -> Float[Array, "N p"]:
-        return jax.vmap(self.observe)(members)
+        """Angles lie together, even where the ensemble is opposite the observation."""
+        return together(jax.vmap(self.observe)(members), self.values, self.period)
+
+    def nearest(self, predicted: Float[Array, "*N p"]) -> Float[Array, "*N p"]:
+        """With each angle taken the short way round from the observation."""
+        return nearest(predicted, self.values, self.period)
 
     def _by_instrument(self, function: Callable[[_Reading, Array], Array], v: Array) -> Array:
         parts = jnp.split(v, self._starts[1:], axis=-1)

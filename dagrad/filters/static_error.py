@@ -1,6 +1,7 @@
 """The spread of a method that carries no covariance: exact if it is cheap, else sampled."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +12,9 @@ from dagrad.analysis.method import Method
 from dagrad.analysis.optimal_interpolation import OptimalInterpolation
 from dagrad.covariance import Covariance
 from dagrad.linalg import tree
-from dagrad.linalg.dense import compress, matmul, whiten
-from dagrad.linalg.maps import matrix_of, prepared, sum_of_squares
+from dagrad.linalg.dense import compress, matmul, positive_qr, whiten
+from dagrad.linalg.maps import matrix_of, sum_of_squares
+from dagrad.linalg.precision import is_stiff, rarely
 from dagrad.problem import Problem
 from dagrad.window import Window
 
@@ -22,22 +24,26 @@ _SAMPLES = 16
 
 
 def analysis_variances(
-    method: Method, problem: Problem, at: Float[Array, " n"], onwards: Advance | None
+    method: Method, problem: Problem, at: Float[Array, " n"], onwards: Advance | None, throw: bool
 ) -> Float[Array, " n"]:
     """Of the analysis `at` the start of a window, carried `onwards` by the tangent model."""
     state, window = tree.unflatten(at, problem.background), Window(problem)
     if onwards is None and (isinstance(method, OptimalInterpolation) or _few(window, at)):
-        return tree.flatten(method._covariance(problem, state)._diagonal())
+        C: Any = method._covariance(problem, state)
+        return tree.flatten(C._diagonal() if throw else C._variances()[0])
     if len(at) > _EXACT:
         return variances_after(InverseHessian(problem, state, rough=True), at, onwards)
     assert window.B is not None
     root = matrix_of(window.B._root, window.B.control_structure).T
     root = compress(root) if len(root) > len(at) else root
     H = jax.linearize(lambda x: window.observe(tree.unflatten(x, state)), at)[1]
-    Y = jax.vmap(H)(root)
-    weighted = jax.vmap(prepared(window.R._solve, window.values))(Y)
-    gram = matmul(jax.vmap(tree.flatten)(Y), jax.vmap(tree.flatten)(weighted).T)
-    factor = jnp.linalg.cholesky(jnp.eye(len(root), dtype=at.dtype) + gram)
+    Y = jax.vmap(window.whitener())(jax.vmap(H)(root))
+    identity = jnp.eye(len(root), dtype=at.dtype)
+    factor = rarely(
+        is_stiff((Y**2).sum(1)),
+        lambda: positive_qr(jnp.vstack([Y.T, identity]))[1].T,
+        lambda: jnp.linalg.cholesky(identity + matmul(Y, Y.T)),
+    )
     return (jax.vmap(_tangent(onwards, at))(whiten(factor, root)) ** 2).sum(0)
 
 

@@ -2,7 +2,7 @@
 
 import enum
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,15 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from dagrad.covariance import Covariance
 from dagrad.covariance.nonlinear import root_of
+from dagrad.covariance.varying import per_step
 from dagrad.errors import InputError
 from dagrad.filters.snapshot import Feed, Snapshot
 from dagrad.filters.timeline import Timeline
 from dagrad.linalg import tree
 from dagrad.models.stepping import step_of
 from dagrad.problem import Problem
+
+T = TypeVar("T")
 
 
 class Stream(enum.IntEnum):
@@ -58,14 +61,18 @@ class System:
 
     def __init__(self, problem: Problem, timeline: Timeline, seed: Any, throw: bool) -> None:
         self.dtype = tree.dtype(problem.background)
-        self.problem: Problem = tree.cast(problem, self.dtype)
+        self.problem, self.land = problem._ready(), problem._land()
         self.timeline, self.seed, self.throw = timeline, seed, throw
         self.layout = tree.Layout(self.problem.background)
         self.background = tree.flatten(self.problem.background)
         self.size = len(self.background)
         self.feeds = [Feed(each, self.layout) for each in self.problem._instruments()]
-        Q = self.problem._covariance("model_error")
-        self.Q = None if Q is None else Q._conform(self.background)
+        self.Q = self.problem._model_error()
+
+    def noise(self, prepare: Callable[[Covariance], T]) -> Callable[[Any], T]:
+        """step ↦ `prepare(Q)`, for that step's Q on the flat state."""
+        assert self.Q is not None
+        return per_step(self.Q, lambda Q: prepare(Q._conform(self.background)))
 
     @property
     def state_error(self) -> Covariance:

@@ -10,19 +10,24 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from dagrad.errors import FilterWarning, InputError
 from dagrad.filters.ensemble import Sampled, as_members, count_members
+from dagrad.filters.estimate import Shown
 from dagrad.filters.health import COLLAPSE
 from dagrad.filters.iterative import IterativeEnsembleSmoother
 from dagrad.filters.loop import Job, Loop
+from dagrad.filters.run import ROUNDING
 from dagrad.filters.system import as_seed
 from dagrad.filters.timeline import Timeline
 from dagrad.grids.base import Grid
 from dagrad.linalg import tree
-from dagrad.linalg.checks import as_float, as_floats, is_traced, raise_outcome
+from dagrad.linalg.checks import is_traced, raise_outcome
 from dagrad.linalg.compiled import compiled
+from dagrad.linalg.conversion import as_float, as_floats
 from dagrad.linalg.partition import replaced
 from dagrad.linalg.status import Status
 from dagrad.linalg.tree import Scalar, Vector
+from dagrad.observations.angles import together
 from dagrad.observations.instrument import Observations
+from dagrad.ordering import check_operator, first_member
 from dagrad.problem import Problem
 
 
@@ -70,7 +75,7 @@ def update(
     """
     if not isinstance(method, Sampled):
         raise InputError("update takes an ensemble or particle filter, such as `ETKF()`.")
-    ensemble = as_floats(ensemble, "ensemble")
+    written, ensemble = ensemble, as_floats(ensemble, "ensemble")
     method = replaced(method, members=count_members(ensemble))
     instruments = list(observations) if isinstance(observations, list | tuple) else [observations]
     if not all(isinstance(each, Observations) and each.steps is None for each in instruments):
@@ -85,19 +90,28 @@ def update(
         instruments = [
             replaced(i, operator=i.operator or _Absent(i._shape[1])) for i in instruments
         ]
-    shape = jax.tree.map(lambda a: a[0], ensemble)
-    members = as_members(ensemble, shape, method)
+    # Only a cell that is NaN in every member is land.
+    shape = jax.tree.map(
+        lambda a: jnp.where(jnp.isnan(a).all(0), jnp.nan, jnp.nan_to_num(a[0])), ensemble
+    )
     problem = Problem(background=shape, observations=instruments, grid=grid)
-    timeline = Timeline(problem)
+    members = as_members(ensemble, shape, method)
+    for each in instruments:
+        check_operator(each.operator, first_member(written), "the matrix")
+    timeline, shown = Timeline(problem), Shown(tree.Layout(shape), problem._land())
     plan = method._plan(problem, timeline, None)
-    job = Job(problem, method, timeline, plan, {}, as_seed(key), members, None, throw)
-    result, outcome, messages, size = _update(job, predicted, previous and previous._memory)
+    job = Job(problem, method, timeline, plan, {}, as_seed(key), members, None, throw, None, shown)
+    result, outcome, messages, size, spoiled = _update(
+        job, predicted, previous and previous._memory
+    )
     if not throw:
         return result
     result = raise_outcome(result, outcome, messages, len(Status))
     if size is not None and not is_traced(size) and size < COLLAPSE:
         message = "The weights collapsed onto one particle. Add members, or use an ETKF."
         warnings.warn(message, FilterWarning, stacklevel=2)
+    if not is_traced(spoiled) and spoiled:
+        warnings.warn(ROUNDING, FilterWarning, stacklevel=2)
     return result
 
 
@@ -119,7 +133,7 @@ def _side_by_side(tables: list[ArrayLike], instruments: list[Observations], N: i
 
 
 @compiled
-def _update(job: Job, predicted: Any, memory: Any) -> tuple[Update, Array, list[str], Any]:
+def _update(job: Job, predicted: Any, memory: Any) -> tuple[Update, Array, list[str], Any, Array]:
     loop = Loop(job)
     carry, now = loop.begin(), loop.system.snapshot(jnp.int32(0))
     names = [name for name in ("inflation", "log_weights") if name in carry.state._fields]
@@ -129,10 +143,10 @@ def _update(job: Job, predicted: Any, memory: Any) -> tuple[Update, Array, list[
         carry = carry._replace(state=carry.state._replace(**memory))
     if predicted is not None:
         given = jnp.where(now.present, predicted, 0).astype(loop.system.dtype)
-        now.observe_each = lambda members: given
+        now.observe_each = lambda members: together(given, now.values, now.period)
     carry, outcome, _ = loop.assimilate(carry, now)
-    final, code = carry.state.estimate(loop.system.layout), carry.health.outcome
+    final, code = carry.state.estimate(loop.system.layout)._as(job.shown), carry.health.outcome
     memory = {name: getattr(carry.state, name) for name in names}
     details = outcome.inflation, outcome.log_likelihood, carry.health.status, memory
     result = Update(final.ensemble, final.weights, *details)
-    return result, code, loop.report.messages, outcome.effective_size
+    return result, code, loop.report.messages, outcome.effective_size, carry.health.spoiled

@@ -99,6 +99,9 @@ class Windows(eqx.Module):
             error = error._at(rows)
         elif feed.variances is not None and feed.variances.ndim == 2:
             error = replaced(Diagonal(1.0), variances=feed.variances[rows])
+        elif feed.instrument._matrices() is not None:
+            error = feed.matrix[rows]
+        period = feed.instrument.period
         # Spare rows are missing values, at a step that the window never reaches.
         steps = jnp.where(inside, feed.steps[rows] - self.start(step), self.length + 1)
         part = replaced(
@@ -108,6 +111,7 @@ class Windows(eqx.Module):
             steps=steps,
             where=jax.tree.map(lambda a: a[rows], feed.places),
             positions=None,
+            period=period if period is None or period.ndim < 2 else period[rows],
             last_step=self.length,
         )
         return part, jnp.where(inside, feed.steps[rows], step).max()

@@ -8,7 +8,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from dagrad.errors import InputError
 from dagrad.grids.base import EARTH_RADIUS, Grid, length, on_sphere, unit_vectors
-from dagrad.linalg.checks import Fault, as_float, inspectable, not_finite, not_positive, refuse
+from dagrad.linalg.checks import Fault, inspectable, not_finite, not_positive, refuse
+from dagrad.linalg.conversion import as_coordinates, as_float
 
 
 class Points(Grid):
@@ -17,7 +18,7 @@ class Points(Grid):
     coordinates: Float[Array, "n d"]
 
     def __init__(self, coordinates: ArrayLike) -> None:
-        array = as_float(coordinates, "coordinates")
+        array = as_coordinates(coordinates, "coordinates")
         if array.ndim not in (1, 2):
             raise InputError(f"coordinates must have shape (n,) or (n, d), not {array.shape}.")
         refuse([not_finite(array, "coordinates")])

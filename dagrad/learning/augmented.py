@@ -10,14 +10,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from dagrad.analysis.driver import Analysis
-from dagrad.covariance import Block
 from dagrad.errors import InputError
 from dagrad.filters.run import Run
 from dagrad.forecast import Model
 from dagrad.learning.fields import dotted, fields_of, select, with_values
 from dagrad.linalg import tree
-from dagrad.linalg.checks import as_float
 from dagrad.linalg.compiled import compiled
+from dagrad.linalg.conversion import as_float
 from dagrad.linalg.dense import safe_sqrt
 from dagrad.linalg.maps import tabulate
 from dagrad.linalg.partition import replaced
@@ -75,15 +74,9 @@ def augment(
         return replaced(each, operator=_Operator(part, leaves.get(f"{home}.bias")))
 
     model = problem.model and _Model(_Part(problem.model, "model", links("model")))
-    Q = 0.0 if problem.model_error is None else problem.model_error
-    Q = Block(Augmented(Q, {name: drift.get(name, 0.0) for name in priors}))
-    joint = replaced(
-        problem._with_instruments(list(map(joined, instruments, homes))),
-        background=Augmented(problem.background, values),
-        background_error=Block(Augmented(problem.background_error, dict(priors))),
-        model=model,
-        model_error=Q if drift or problem.model_error is not None else None,
-    )
+    drifts = {name: drift.get(name, 0.0) for name in priors} if drift else None
+    joint = problem._extended(values, dict(priors), drifts)
+    joint = replaced(joint._with_instruments(list(map(joined, instruments, homes))), model=model)
     joint._check()
     return joint
 

@@ -11,7 +11,7 @@ from dagrad.covariance.base import Scaled
 from dagrad.covariance.matrices import Dense
 from dagrad.errors import InputError
 from dagrad.learning.fields import Field
-from dagrad.linalg.checks import as_float
+from dagrad.linalg.conversion import as_float
 from dagrad.linalg.dense import covariance_root, matmul
 from dagrad.observations.instrument import Observations
 from dagrad.observations.laws import Huber
@@ -34,11 +34,12 @@ def chart(name: str, field: Field, problem: Problem, positive: bool) -> Chart:
     start, kind = as_float(field.value, name), field.attribute if field.is_ours else None
     kind = "width" if isinstance(field.owner, Huber) and kind == "threshold" else kind
     if _is_covariance_matrix(field, problem):
-        root = covariance_root((start + start.T) / 2)
+        root = jnp.vectorize(covariance_root, signature="(n,n)->(n,n)")((start + start.mT) / 2)
+        diagonal = jnp.eye(start.shape[-1], dtype=bool)
 
         def matrix(free: Array) -> Array:
-            factor = matmul(root, jnp.tril(free, -1) + jnp.diag(jnp.exp(jnp.diag(free) / 2)))
-            return matmul(factor, factor.T)
+            factor = matmul(root, jnp.where(diagonal, jnp.exp(free / 2), jnp.tril(free, -1)))
+            return matmul(factor, factor.mT)
 
         return matrix
     scales = kind == "factor" and isinstance(field.owner, Scaled)
@@ -56,10 +57,11 @@ def chart(name: str, field: Field, problem: Problem, positive: bool) -> Chart:
 
 def _is_covariance_matrix(field: Field, problem: Problem) -> bool:
     shape = jnp.shape(field.value)
-    if not field.is_ours or len(shape) != 2 or shape[0] != shape[1]:
+    if not field.is_ours or len(shape) not in (2, 3) or shape[-2] != shape[-1]:
         return False
     if isinstance(field.owner, Observations) and field.attribute == "error":
         return field.owner._variances() is None
     if field.attribute in _VARIANCES:
-        return shape not in [leaf.shape for leaf in jax.tree.leaves(problem.background)]
+        fields = [leaf.shape for leaf in jax.tree.leaves(problem.background)]
+        return shape not in fields and shape[-2:] not in fields
     return isinstance(field.owner, Dense)

@@ -15,7 +15,17 @@ from dagrad.problem import Problem
 T = TypeVar("T")
 
 # Naming a whole model or operator does not mean these.
-_FIXED = ("dt", "points", "values", "where", "positions", "members", "ensemble", "offsets")
+_FIXED = (
+    "dt",
+    "points",
+    "period",
+    "values",
+    "where",
+    "positions",
+    "members",
+    "ensemble",
+    "offsets",
+)
 
 
 class Field(NamedTuple):

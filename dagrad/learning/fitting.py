@@ -17,7 +17,9 @@ from dagrad.learning.constraints import chart
 from dagrad.learning.fields import select, with_values
 from dagrad.learning.likelihood import log_likelihood
 from dagrad.linalg import tree
-from dagrad.linalg.checks import as_count, as_float, is_traced, takes_argument
+from dagrad.linalg.checks import as_count, is_traced
+from dagrad.linalg.conversion import as_float
+from dagrad.linalg.signatures import takes_argument
 from dagrad.linalg.tree import Scalar
 from dagrad.problem import Problem
 

@@ -2,12 +2,14 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
-from dagrad.analysis.gain import innovation_system
+from dagrad.analysis.gain import either, forgets_error, innovation_system
 from dagrad.analysis.method import Method, required_background
 from dagrad.analysis.pairs import pairs_of
+from dagrad.analysis.square_root import SquareRoot
 from dagrad.errors import InputError
 from dagrad.filters.cycled import Cycled
 from dagrad.filters.driver import cycle
@@ -21,8 +23,9 @@ from dagrad.linalg import tree
 from dagrad.linalg.checks import fail_if
 from dagrad.linalg.compiled import compiled
 from dagrad.linalg.dense import whiten
+from dagrad.linalg.precision import ACCURACY, epsilon, is_stiff, rarely
 from dagrad.linalg.tree import Scalar
-from dagrad.problem import Problem
+from dagrad.problem import Problem, noting_tracers
 from dagrad.window import Window
 
 
@@ -44,9 +47,12 @@ def log_likelihood(
         raise InputError("A cycled analysis has no likelihood; use a filter, or give a `loss`.")
     if isinstance(method, Method):
         problem._require_gaussian("The likelihood of a window")
-        value = _of_window(problem, method)
+        value = _of_window(noting_tracers(problem), method)
         failed = ~jnp.isfinite(value)
-        message = "The likelihood is not finite. Check B, R and the model, or use float64."
+        message = (
+            "The likelihood is not finite, or is lost in rounding. Check B, R and the model, or "
+            "use float64."
+        )
         value = fail_if(value, failed, message) if throw else value
     else:
         alone = isinstance(method, LETKF | IterativeEnsembleSmoother)
@@ -66,8 +72,25 @@ def _of_window(problem: Problem, method: Method) -> Scalar:
         else pairs_of(window, B).table()
     )
     d = tree.flatten(window.departures(window.observe(window.background)))
-    factor, count = jnp.linalg.cholesky(S), tree.flatten(window.present).sum(dtype=d.dtype)
-    deviance = (whiten(factor, d) ** 2).sum() + 2 * jnp.log(jnp.diag(factor)).sum()
+    count = tree.flatten(window.present).sum(dtype=d.dtype)
+
+    def usual() -> Scalar:
+        factor = jnp.linalg.cholesky(S)
+        lost = epsilon(d.dtype) * jnp.diag(S) / jnp.diag(factor) ** 2
+        deviance = (whiten(factor, d) ** 2).sum() + 2 * jnp.log(jnp.diag(factor)).sum()
+        return jnp.where(lost.max() <= ACCURACY / 2, deviance, jnp.nan)
+
+    def careful(form: SquareRoot) -> Scalar:
+        return form.deviance() + sum(each._log_det() for each in window.instruments)
+
+    def nearly_singular() -> Array:
+        """Exact observations do no harm here, unless some of them also repeat the others."""
+        fixed = jax.lax.stop_gradient(S)
+        inverse = whiten(jnp.linalg.cholesky(fixed), jnp.diag(jnp.diag(fixed) ** 0.5))
+        return is_stiff((inverse**2).sum(0)) | ~jnp.isfinite(inverse).all()
+
+    stiff = rarely(forgets_error(window, S), nearly_singular, lambda: jnp.asarray(False))
+    deviance = either(window, stiff, careful, usual)
     invalid = jnp.stack([fault.found for fault in problem._faults()]).any()
     return jnp.where(invalid, jnp.nan, -(deviance + count * math.log(2 * math.pi)) / 2)
 

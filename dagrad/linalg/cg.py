@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from dagrad.errors import InputError
 from dagrad.linalg import tree
 from dagrad.linalg.dense import einsum
+from dagrad.linalg.precision import rarely
 from dagrad.linalg.tree import Map, Scalar, Vector
 
 
@@ -48,6 +49,7 @@ class CGResult(eqx.Module):
     converged: Bool[Array, ""]
     log: Any
     _lanczos: _Lanczos
+    _energy: Scalar  # √(xᵀA x)
 
     def eigenpairs(self) -> Eigenpairs:
         """Approximate eigenpairs of the matrix, from a solve with no preconditioner."""
@@ -76,10 +78,24 @@ class _State(NamedTuple):
     direction: Vector
     rho: Scalar
     residual_norm: Scalar
+    energy: Scalar
+    finished: Bool[Array, ""]
     iteration: Int[Array, ""]
     definite: Bool[Array, ""]
     lanczos: _Lanczos
     log: Any
+
+
+class Progress(NamedTuple):
+    """What a stopping rule may look at.
+
+    If no eigenvalue is below 1, the error of x in the norm of A is at most `residual_norm`.
+    """
+
+    x: Vector
+    residual: Vector
+    residual_norm: Scalar
+    energy: Scalar  # √(xᵀA x)
 
 
 def conjugate_gradients(
@@ -106,15 +122,45 @@ def conjugate_gradients(
             otherwise makes the solver find the leading eigenvectors again and again.
         monitor: `log = monitor(log, x, residual)` runs after each iteration.
     """
+    target = tolerance * tree.safe_norm(b)
+    return iterate_until(
+        matvec,
+        b,
+        lambda now: now.residual_norm <= target,
+        max_iterations=max_iterations,
+        preconditioner=preconditioner,
+        lanczos_vectors=lanczos_vectors,
+        reorthogonalise=reorthogonalise,
+        monitor=monitor,
+        log=log,
+    )
+
+
+def iterate_until(
+    matvec: Map,
+    b: Vector,
+    enough: Callable[[Progress], Array],
+    *,
+    max_iterations: ArrayLike,
+    lanczos_vectors: int,
+    preconditioner: Map | None = None,
+    reorthogonalise: bool = True,
+    monitor: Callable[[Any, Vector, Vector], Any] | None = None,
+    log: Any = None,
+) -> CGResult:
+    """`conjugate_gradients`, with any stopping rule."""
     precondition = preconditioner or (lambda r: r)
     # At unit scale, squares neither overflow nor underflow in float32.
     unit = tree.largest(b)
     unit = jnp.where(unit > 0, unit, 1)
     b = jax.tree.map(lambda a: a / unit, b)
-    target = tolerance * tree.norm(b)
+
+    def is_finished(x: Vector, residual: Vector, norm: Scalar, energy: Scalar) -> Array:
+        return enough(Progress(*tree.scale(unit, (x, residual, norm, jnp.sqrt(energy)))))
 
     def unfinished(s: _State) -> Array:
-        return (s.residual_norm > target) & (s.iteration < max_iterations) & s.definite
+        going = s.definite & jnp.isfinite(s.residual_norm)
+        return ~s.finished & (s.iteration < max_iterations) & going
 
     def iterate(s: _State) -> _State:
         product = matvec(s.direction)
@@ -131,19 +177,21 @@ def conjugate_gradients(
                 s.residual,
             )
             if reorthogonalise:
-                overlap = project(basis, precondition(residual))
-                residual = tree.add(residual, combine(basis, overlap), -1)
+                residual = _orthogonal(residual, basis, precondition)
         z = precondition(residual)
         rho = tree.dot(residual, z)
         if lanczos_vectors:
             alphas = alphas.at[s.iteration].set(alpha, mode="drop")
             betas = betas.at[s.iteration].set(rho / s.rho, mode="drop")
+        norm, energy = tree.norm(residual), s.energy + alpha * s.rho
         return _State(
             x,
             residual,
             tree.add(z, s.direction, rho / s.rho),
             rho,
-            tree.norm(residual),
+            norm,
+            energy,
+            is_finished(x, residual, norm, energy),
             s.iteration + 1,
             definite,
             _Lanczos(basis, alphas, betas),
@@ -158,6 +206,8 @@ def conjugate_gradients(
         z,
         tree.dot(b, z),
         tree.norm(b),
+        0 * unit,
+        is_finished(tree.zeros(b), b, tree.norm(b), 0 * unit),
         jnp.zeros((), jnp.int32),
         jnp.asarray(True),
         _Lanczos(tree.zeros(b, lanczos_vectors), ones, ones),
@@ -168,10 +218,22 @@ def conjugate_gradients(
         tree.scale(unit, end.x),
         unit * end.residual_norm,
         end.iteration,
-        (end.residual_norm <= target) & end.definite,
+        end.finished & end.definite,
         end.log,
         end.lanczos,
+        unit * jnp.sqrt(end.energy),
     )
+
+
+def _orthogonal(residual: Vector, basis: Vector, precondition: Map) -> Vector:
+    """In a stiff problem one pass can remove most of a residual, and a second must then follow."""
+
+    def once(r: Vector) -> Vector:
+        return tree.add(r, combine(basis, project(basis, precondition(r))), -1)
+
+    left = once(residual)
+    cancelled = tree.dot(left, left) < 0.9 * tree.dot(residual, residual)
+    return rarely(cancelled, lambda: once(left), lambda: left)
 
 
 def default_tolerance(like: Vector) -> float:

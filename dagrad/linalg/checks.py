@@ -4,7 +4,6 @@ An ingredient states what can be wrong with its values once, as `Fault`s. Values
 that are known raise at construction. Traced ones are checked in the compiled program.
 """
 
-import inspect
 import numbers
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -111,7 +110,7 @@ def raise_outcome(value: T, outcome: Any, messages: list[str], failures: int, no
     """
     if is_traced(outcome):
         return _after(value, eqx.branched_error_if(jnp.float32(1), outcome != 0, outcome, messages))
-    if index := int(jax.device_get(outcome)):
+    if index := int(outcome):
         raise (
             AnalysisError(note + messages[index])
             if index < failures
@@ -120,70 +119,12 @@ def raise_outcome(value: T, outcome: Any, messages: list[str], failures: int, no
     return value
 
 
-def as_float(value: Any, name: str) -> Float[Array, "..."]:
-    """A floating-point JAX array. Masked entries become NaN, and known values stay known."""
-    if isinstance(value, jax.Array) or is_traced(value):
-        array = value if isinstance(value, jax.Array) else jnp.asarray(value)
-    elif isinstance(value, np.ma.MaskedArray):
-        array = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
-    else:
-        try:
-            array = np.asarray(value)
-        except ValueError as error:
-            raise InputError(f"{name} is ragged; pad short rows with NaN.") from error
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
-        raise InputError(f"{name} must hold real numbers, but holds {array.dtype}: {value!r:.60}")
-    floating = jnp.issubdtype(array.dtype, jnp.floating)
-    dtype = jax.dtypes.canonicalize_dtype(array.dtype if floating else float)
-    if is_traced(array):
-        return jnp.asarray(array, dtype)
-    with jax.ensure_compile_time_eval():
-        return jnp.asarray(array, dtype)
-
-
-def is_numbers(value: Any) -> bool:
-    """Whether this is a nested list of plain numbers, which users mean as one array."""
-    return isinstance(value, list) and all(
-        isinstance(leaf, numbers.Number) for leaf in jax.tree.leaves(value)
-    )
-
-
-def as_floats(value: Any, name: str, keep: Callable[[Any], bool] = lambda _: False) -> Any:
-    """`as_float` on each leaf of a pytree, apart from the subtrees to `keep`."""
-    return jax.tree.map(
-        lambda leaf: leaf if keep(leaf) else as_float(leaf, name),
-        value,
-        is_leaf=lambda node: keep(node) or is_numbers(node),
-    )
-
-
 def as_callable(function: Any, name: str) -> Callable[..., Any]:
     """A callable that is also a pytree of arrays, so that it passes through `jax.jit`."""
     if not callable(function) or isinstance(function, type):
         raise InputError(f"{name} must be a function or a module instance, not {function!r:.60}.")
     is_leaf = jax.tree_util.all_leaves([function])
     return jax.tree_util.Partial(function) if is_leaf else function
-
-
-def takes_argument(
-    function: Callable[..., Any],
-    index: int,
-    named: Callable[[str], bool] = lambda _: False,
-    unsure: bool = False,
-) -> bool:
-    """Whether a positional argument is required there, or is optional and has a fitting name.
-
-    `unsure` is the answer for `*args`, and for a function whose signature cannot be read.
-    """
-    try:
-        parameter = list(inspect.signature(function).parameters.values())[index]
-    except IndexError:
-        return False
-    except (TypeError, ValueError):
-        return unsure
-    if parameter.kind not in (parameter.POSITIONAL_ONLY, parameter.POSITIONAL_OR_KEYWORD):
-        return unsure and parameter.kind == parameter.VAR_POSITIONAL
-    return parameter.default is parameter.empty or named(parameter.name)
 
 
 def as_count(value: Any, name: str, least: int = 1) -> int:

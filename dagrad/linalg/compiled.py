@@ -1,6 +1,8 @@
 """Compilation that the user did not ask for, and so must never notice."""
 
 import functools
+import logging
+import re
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
@@ -8,12 +10,18 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.core
+import numpy as np
 
+from dagrad.errors import AnalysisError
 from dagrad.linalg.fingerprint import fingerprint
+from dagrad.linalg.partition import Packed
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_REMEMBERED = 256
+_KEPT, _REMEMBERED = 32, 256
+_CALLBACKS = logging.getLogger("jax._src.callback")
+_ARRAYS = jax.Array, jax.core.Tracer, np.ndarray, np.generic
 # A function may count its calls, or fill a cache. That is no change in what it computes.
 _before_tracing: OrderedDict[Hashable, Hashable] = OrderedDict()
 
@@ -50,41 +58,75 @@ def tracing(value: Any) -> Iterator[None]:
     _remember(nodes, before)
 
 
-class _Static:
-    """All of a call but its arrays."""
+class _Key:
+    """All of a call but the values of its arrays."""
 
     def __init__(self, *parts: Any) -> None:
-        self.parts, self.traced = parts, False
+        self.parts, self.hash = parts, hash(parts)
 
     def __hash__(self) -> int:
-        return hash(self.parts)
+        return self.hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Static) and self.parts == other.parts
+        try:
+            return isinstance(other, _Key) and self.parts == other.parts
+        except ValueError:  # two dataclasses of arrays cannot say
+            return False
+
+
+class _FailedInside(AnalysisError, eqx.EquinoxRuntimeError):
+    """A check that failed in a compiled program, without JAX's long account of it."""
+
+
+def _is_unexpected(record: logging.LogRecord) -> bool:
+    return not record.exc_info or "EquinoxRuntimeError" not in type(record.exc_info[1]).__name__
+
+
+class _Program:
+    def __init__(self, function: Callable[..., Any], layout: Any, others: tuple[Any, ...]) -> None:
+        traces = self.traces = []
+
+        def run(arrays: list[Any]) -> Packed:
+            traces.append(None)
+            leaves = (b if a is None else a for a, b in zip(arrays, others, strict=True))
+            arguments, keywords = layout.unflatten(leaves)
+            return Packed(function(*arguments, **keywords))
+
+        run.__name__ = run.__qualname__ = function.__name__
+        self.run = jax.jit(run)
 
 
 def compiled(function: F) -> F:
-    """`eqx.filter_jit`, which also traces again when a user's function has changed."""
+    """Like `eqx.filter_jit`, but it also traces again when a user's function has changed.
 
-    def run(static: _Static, arrays: list[Any]) -> Any:
-        _, layout, others = static.parts
-        static.traced = True
-        leaves = (b if a is None else a for a, b in zip(arrays, others, strict=True))
-        arguments, keywords = layout.unflatten(leaves)
-        return function(*arguments, **keywords)
-
-    run.__name__ = run.__qualname__ = function.__name__
-    program = eqx.filter_jit(run)
+    It keeps only the latest programs, or a sweep over a global would exhaust the memory.
+    """
+    programs: OrderedDict[_Key, _Program] = OrderedDict()
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
         leaves, layout, nodes = _flatten((arguments, keywords))
-        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+        arrays = [leaf if isinstance(leaf, _ARRAYS) else None for leaf in leaves]
         others = tuple(leaf if a is None else None for leaf, a in zip(leaves, arrays, strict=True))
-        static = _Static(before := _version(nodes), layout, others)
-        result = program(static, arrays)
-        if static.traced:
+        key = _Key(before := _version(nodes), layout, others)
+        program = programs[key] = programs.pop(key, None) or _Program(function, layout, others)
+        if len(programs) > _KEPT:
+            programs.popitem(last=False)
+        count = len(program.traces)
+        _CALLBACKS.addFilter(_is_unexpected)
+        try:
+            result = program.run(arrays)
+            first = next((a for a in result.arrays if a is not None), None)
+            if first is not None and not isinstance(first, jax.core.Tracer):
+                jax.block_until_ready(first)
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if found := re.search(r"_EquinoxRuntimeError: (.*)", str(error)):
+                raise _FailedInside(found[1]) from None
+            raise
+        finally:
+            _CALLBACKS.removeFilter(_is_unexpected)
+        if len(program.traces) > count:
             _remember(nodes, before)
-        return result
+        return result.unpack()
 
     return call  # type: ignore

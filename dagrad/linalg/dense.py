@@ -5,10 +5,14 @@ can make a covariance indefinite. Every product here asks for full precision.
 """
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from dagrad.linalg.rules import vanishing, with_rule
 
 _TINY = 12
 
@@ -50,25 +54,59 @@ def cholesky_solve(factor: Float[Array, "n n"], x: Float[Array, "n ..."]) -> Flo
     return jax.scipy.linalg.cho_solve((factor, True), x)
 
 
-@jax.custom_jvp
+def _sylvester(
+    operator: Callable[[Array], Array], vectors: Array, weights: Array, right: Array
+) -> Array:
+    """X with operator(X) = right, for an operator that divides by `weights` in this basis.
+
+    Its derivatives come from the operator. Those of the basis would be infinite wherever two
+    eigenvalues are equal.
+    """
+
+    def solve(_: Any, C: Array) -> Array:
+        return matmul(vectors, weights * matmul(vectors.mT, C, vectors), vectors.mT)
+
+    return jax.lax.custom_linear_solve(operator, right, solve, symmetric=True)
+
+
+def _anticommutator(S: Array) -> Callable[[Array], Array]:
+    return lambda X: matmul(S, X) + matmul(X, S)
+
+
+def _symmetric_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # S dS + dS S = dA
+    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(primals[0]))
+    roots = safe_sqrt(values)
+    sums = roots[..., :, None] + roots[..., None, :]
+    resolved = sums > jnp.sqrt(jnp.finfo(roots.dtype).eps) * roots[..., -1:, None]
+    weights = resolved / jnp.where(resolved, sums, 1)
+    root = matmul(vectors * roots[..., None, :], vectors.mT) + vanishing(symmetric_root(primals[0]))
+    change = (tangents[0] + tangents[0].mT) / 2
+    return root, _sylvester(_anticommutator(root), vectors, weights, change)
+
+
+@with_rule(_symmetric_root_jvp)
 def symmetric_root(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     """The symmetric square root of a positive semi-definite matrix."""
     values, vectors = jnp.linalg.eigh(matrix)
     return matmul(vectors * safe_sqrt(values)[..., None, :], vectors.mT)
 
 
-@symmetric_root.defjvp
-def _symmetric_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # Solve S dS + dS S = dA in the eigenbasis. Unlike the derivative of `eigh`,
-    # this divides by sums of roots, so repeated eigenvalues do no harm.
-    values, vectors = jnp.linalg.eigh(primals[0])
-    roots = safe_sqrt(values)
-    sums = roots[..., :, None] + roots[..., None, :]
-    resolved = sums > jnp.sqrt(jnp.finfo(roots.dtype).eps) * roots[..., -1:, None]
-    weights = resolved / jnp.where(resolved, sums, 1)
-    change = matmul(vectors.mT, (tangents[0] + tangents[0].mT) / 2, vectors)
-    root = matmul(vectors * roots[..., None, :], vectors.mT)
-    return root, matmul(vectors, weights * change, vectors.mT)
+def _polar_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # With F = S P and dP = Ω P: S Ω + Ω S = dF Pᵀ − P dFᵀ
+    vectors, values, _ = jnp.linalg.svd(jax.lax.stop_gradient(primals[0]))
+    P = polar(primals[0])
+    S, change = matmul(primals[0], P.T), matmul(tangents[0], P.T)
+    weights = 1 / jnp.maximum(values[:, None] + values, jnp.finfo(P.dtype).eps * values[0])
+    spin = _sylvester(_anticommutator((S + S.T) / 2), vectors, weights, change - change.T)
+    return P, matmul((spin - spin.T) / 2, P)
+
+
+@with_rule(_polar_jvp)
+def polar(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The orthogonal P for which matrix Pᵀ is symmetric and positive definite."""
+    left, _, right = jnp.linalg.svd(matrix)
+    return matmul(left, right)
 
 
 def covariance_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -78,7 +116,38 @@ def covariance_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return std[:, None] * symmetric_root(matrix / divisor[:, None] / divisor)
 
 
-@jax.custom_jvp
+def root_and_excess(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, "n n"]]:
+    """S, and E = matrix − SᵀS. E is zero, but has the derivatives that a singular root lacks."""
+    root = covariance_root(matrix).T
+    variances = jax.lax.stop_gradient(jnp.diag(matrix))
+    known, std = variances <= 0, jnp.sqrt(jnp.where(variances > 0, variances, 1))
+    values = jnp.linalg.eigvalsh(
+        jax.lax.stop_gradient(matrix) / std / std[:, None] + jnp.diag(known)
+    )
+    # Elsewhere E would hold only rounding, which a vague prior would make large.
+    lacking = known | known[:, None] | (values[0] < jnp.finfo(std.dtype).eps ** 0.5 * values[-1])
+    return root, vanishing(jnp.where(lacking, matrix - matmul(root.T, root), 0))
+
+
+def _inverse_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    # With A = I + gram and S = A T: A dT S + S dT A = −dA. The value comes from the same
+    # eigenvectors: with the iteration's, float32 gradients lose digits when the spread is far
+    # above the observation error.
+    (gram,), change = primals, (tangents[0] + tangents[0].mT) / 2
+    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(gram))
+    roots = jnp.sqrt(1 + jnp.maximum(values, 0))
+    a, b = roots[..., :, None], roots[..., None, :]
+    higher = vanishing(inverse_root(gram))
+    T, log_det = matmul(vectors / b, vectors.mT) + higher[0], 2 * jnp.log(roots).sum(-1) + higher[1]
+    A = jnp.eye(gram.shape[-1], dtype=gram.dtype) + gram
+    S = matmul(A, T)
+    dT = _sylvester(
+        lambda X: matmul(A, X, S) + matmul(S, X, A), vectors, 1 / (a * b * (a + b)), -change
+    )
+    return (T, log_det), (dT, (small_matmul(T, T) * change).sum((-2, -1)))
+
+
+@with_rule(_inverse_root_jvp)
 def inverse_root(gram: Float[Array, "*batch n n"]) -> tuple[Array, Float[Array, "*batch"]]:
     """(I + gram)^-½ and log det(I + gram), for a positive semi-definite `gram`."""
     n, eps = gram.shape[-1], jnp.finfo(gram.dtype).eps
@@ -131,21 +200,12 @@ def _batch_last_matmul(a: Float[Array, "i k batch"], b: Float[Array, "k j batch"
     return functools.reduce(jnp.add, (a[:, k, None] * b[k] for k in range(len(b))))
 
 
-@inverse_root.defjvp
-def _inverse_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
-    # The divided difference of x^-½, in a form that holds for equal eigenvalues too. The value
-    # comes from the same eigenvectors: with the iteration's, float32 gradients lose digits
-    # when the spread is far above the observation error.
-    values, vectors = jnp.linalg.eigh(primals[0])
-    roots = jnp.sqrt(1 + jnp.maximum(values, 0))
-    a, b = roots[..., :, None], roots[..., None, :]
-    change = matmul(vectors.mT, (tangents[0] + tangents[0].mT) / 2, vectors)
-    answer = matmul(vectors / b, vectors.mT), 2 * jnp.log(roots).sum(-1)
-    trace = (jnp.diagonal(change, axis1=-2, axis2=-1) / roots**2).sum(-1)
-    return answer, (matmul(vectors, -change / (a * b * (a + b)), vectors.mT), trace)
+def _compress_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    basis, triangle = positive_qr(primals[0])
+    return triangle, matmul(basis.T, tangents[0])
 
 
-@jax.custom_jvp
+@with_rule(_compress_jvp)
 def compress(rows: Float[Array, "m n"]) -> Float[Array, "n n"]:
     """A square S with SᵀS = rowsᵀ rows, for m ≥ n.
 
@@ -155,21 +215,25 @@ def compress(rows: Float[Array, "m n"]) -> Float[Array, "n n"]:
     return jnp.linalg.qr(rows, mode="r")
 
 
-@compress.defjvp
-def _compress_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    basis, triangle = jnp.linalg.qr(primals[0])
-    return triangle, matmul(basis.T, tangents[0])
+def compress_with_excess(rows: Float[Array, "m n"]) -> tuple[Array, Float[Array, "n n"]]:
+    """The same S, and E = rowsᵀ rows − SᵀS. Together they have every derivative, at any rank."""
+    basis, triangle = jnp.linalg.qr(jax.lax.stop_gradient(rows))
+    inside = matmul(basis.T, rows)
+    outside = vanishing(rows - matmul(basis, inside))
+    return triangle + vanishing(inside), matmul(outside.T, outside)
 
 
-@jax.custom_jvp
-def positive_qr(matrix: Float[Array, "m n"]) -> tuple[Float[Array, "m n"], Float[Array, "n n"]]:
-    """The QR factors with no negative diagonal entry, which makes them unique, for m ≥ n."""
-    basis, triangle = jnp.linalg.qr(matrix)
-    signs = jnp.where(jnp.diag(triangle) < 0, -1, 1).astype(matrix.dtype)
-    return basis * signs, triangle * signs[:, None]
+def graded_qr(matrix: Float[Array, "m n"]) -> tuple[Float[Array, "m n"], Float[Array, "n n"]]:
+    """`positive_qr`, with the largest rows first so that the others keep their digits."""
+    order = largest_first(matrix)
+    basis, triangle = positive_qr(matrix[order])
+    return basis[jnp.argsort(order)], triangle
 
 
-@positive_qr.defjvp
+def largest_first(rows: Float[Array, "m n"]) -> Int[Array, " m"]:
+    return jnp.argsort(-abs(jax.lax.stop_gradient(rows)).max(1))
+
+
 def _positive_qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
     # The usual rule, but a column that depends on earlier ones is taken to stay so. Its
     # direction in Q is arbitrary, and would otherwise have an infinite derivative.
@@ -180,3 +244,11 @@ def _positive_qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tup
     lower = jnp.tril(inside := matmul(Q.T, M), -1)
     dQ = M + matmul(Q, lower - lower.T - inside)
     return (Q, R), (dQ, jnp.triu(matmul(Q.T, tangents[0]) + matmul(dQ.T, primals[0])))
+
+
+@with_rule(_positive_qr_jvp)
+def positive_qr(matrix: Float[Array, "m n"]) -> tuple[Float[Array, "m n"], Float[Array, "n n"]]:
+    """The QR factors with no negative diagonal entry, which makes them unique, for m ≥ n."""
+    basis, triangle = jnp.linalg.qr(matrix)
+    signs = jnp.where(jnp.diag(triangle) < 0, -1, 1).astype(matrix.dtype)
+    return basis * signs, triangle * signs[:, None]

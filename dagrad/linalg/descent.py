@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import Array, Int
 
 from dagrad.linalg import tree
-from dagrad.linalg.minimum import ROUNDING_MARGIN, Minimum, Objective
+from dagrad.linalg.minimum import ROUNDING_MARGIN, Goal, Minimum, Objective
 from dagrad.linalg.status import RUNNING, History, Status, append, close, empty_history, first_of
 from dagrad.linalg.tree import Scalar, Vector
 
@@ -31,11 +31,10 @@ def descend(
     objective: Objective,
     start: Vector,
     optimiser: optax.GradientTransformation,
+    goal: Goal,
     *,
-    tolerance: ArrayLike,
     max_iterations: int,
 ) -> Minimum:
-    """Minimise until the gradient norm is `tolerance` times its first value."""
     stepper = optax.with_extra_args_support(optimiser)
     first = objective._expand(start)
     # optax's line searches work at JAX's default precision, whatever that of the cost.
@@ -74,8 +73,8 @@ def descend(
         idle = jnp.where(progress, 0, s.idle + 1)
         status = first_of(
             (~finite, Status.NOT_FINITE),
-            (norm <= tolerance * first_norm, Status.CONVERGED),
-            ((idle >= _PATIENCE) & at_rounding(norm), Status.CONVERGED),
+            (norm <= goal.certain(first_norm, cost), Status.CONVERGED),
+            ((idle >= _PATIENCE) & at_rounding(norm), goal.when_stuck(norm, cost, tree.size(x))),
             ((idle >= _PATIENCE) & (cost == s.cost), Status.STALLED),
             (s.history.length >= max_iterations, Status.MAX_ITERATIONS),
         )

@@ -13,10 +13,12 @@ import numbers
 import sys
 import types
 import zlib
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
+import jax.core
 import numpy as np
 
 # Their code is taken to be fixed. What it closes over is not.
@@ -53,18 +55,37 @@ def fingerprint(pytree_nodes: Iterable[Any]) -> Hashable:
     """Of the functions and settings in these nodes of a pytree. Its arrays do not count."""
     walk = _Walk()
     for node in pytree_nodes:
-        kind = type(node)
-        if kind is jax.tree_util.Partial:
-            walk.queue.append(node.func)
-        elif (static := _static_fields(kind)) is not None:
-            walk.queue += [getattr(node, name, None) for name in static]
-            walk.queue += [] if _is_fixed(kind) else [kind]
-        elif not isinstance(node, _Data) and kind not in _PLAIN:
-            walk.queue.append(node if jax.tree_util.all_leaves([node]) else _Node(node))
+        if (roots := _roots_of(type(node))) is not None:
+            walk.queue += filter(_may_change, roots(node))
     return walk.finish()
 
 
-_Data = jax.Array | np.ndarray | np.generic | dict | list | tuple
+@functools.cache
+def _roots_of(kind: type) -> Callable[[Any], Iterable[Any]] | None:
+    """What a node of this class holds beside its children."""
+    if kind is jax.tree_util.Partial:
+        return lambda node: [getattr(node.func, "fun", node.func)]
+    if issubclass(kind, eqx.Module):
+        static = [each.name for each in dataclasses.fields(kind) if each.metadata.get("static")]
+        if not _is_fixed(kind):
+            return lambda node: [kind, *(getattr(node, name, None) for name in static)]
+        return (lambda node: [getattr(node, name) for name in static]) if static else None
+    if kind in _PLAIN or issubclass(kind, _Data):
+        return None if _is_fixed(kind) else lambda _: [kind]
+    return lambda node: [node if jax.tree_util.all_leaves([node]) else _Node(node)]
+
+
+def _may_change(root: Any) -> bool:
+    """Plain settings are compared by JAX, and dagrad's own functions are fixed."""
+    if isinstance(root, tuple):
+        return any(map(_may_change, root))
+    if isinstance(root, types.FunctionType):
+        return bool(root.__closure__) or not _is_library(root.__globals__.get("__name__"))
+    return type(root) not in _PLAIN and not isinstance(root, _SETTINGS)
+
+
+_SETTINGS = float, np.dtype, jax.tree_util.PyTreeDef
+_Data = jax.Array, jax.core.Tracer, np.ndarray, np.generic, dict, list, tuple
 
 
 class _Node:
@@ -73,14 +94,6 @@ class _Node:
     def __init__(self, node: Any) -> None:
         layout = jax.tree.structure(node, is_leaf=lambda each: each is not node)
         self.parts = layout.node_data()
-
-
-@functools.cache
-def _static_fields(kind: type) -> tuple[str, ...] | None:
-    if not any(base.__module__.startswith("equinox") for base in kind.__mro__):
-        return None
-    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
-    return tuple(field.name for field in fields if field.metadata.get("static"))
 
 
 def _is_fixed(kind: type) -> bool:
@@ -164,7 +177,8 @@ class _Walk:
             else:
                 self.queue.append(_attributes(value))
         elif not held and not isinstance(value, (*_CONTAINERS, Mapping)):
-            return _Identity(value)
+            by_value = kind.__eq__ is not object.__eq__ and kind.__hash__ is not None
+            return (kind, value) if by_value else _Identity(value)
         return kind, len(held)
 
     def _array(self, array: np.ndarray) -> Hashable:
@@ -173,7 +187,7 @@ class _Walk:
         if array.dtype.hasobject:
             self.queue.append(array.tolist())
             return array.shape
-        return array.shape, array.dtype, zlib.crc32(np.asarray(array).ravel().view(np.uint8))
+        return array.shape, array.dtype, zlib.crc32(np.asarray(array).ravel().view(np.uint8).data)
 
     def _function(self, function: types.FunctionType) -> Hashable:
         self.queue += [function.__defaults__, function.__kwdefaults__]
@@ -223,8 +237,8 @@ def _contents(value: Any) -> list[Any]:
         return [value.__func__]
     if isinstance(value, property | functools.cached_property):
         return [value.fget if isinstance(value, property) else value.func]
-    if library in ("dagrad", "equinox", "flax", "diffrax") or type(value).__name__.startswith(
-        ("custom_", "_HashableCallable")
-    ):
+    if library in ("dagrad", "equinox", "flax", "diffrax", "scipy") or type(
+        value
+    ).__name__.startswith(("custom_", "_HashableCallable")):
         return list(_attributes(value).values())
     return []

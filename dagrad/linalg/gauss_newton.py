@@ -8,17 +8,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
 from dagrad.linalg import tree
-from dagrad.linalg.cg import CGResult, combine, conjugate_gradients, project
-from dagrad.linalg.minimum import ROUNDING_MARGIN, Expansion, Minimum, Objective
+from dagrad.linalg.cg import CGResult, Progress, combine, iterate_until, project
+from dagrad.linalg.minimum import ROUNDING_MARGIN, Expansion, Goal, Minimum, Objective
+from dagrad.linalg.precision import ACCURACY, negligible
 from dagrad.linalg.status import RUNNING, History, Status, append, close, empty_history, first_of
 from dagrad.linalg.tree import Scalar, Vector
 
 _FIRST_RATIO = 1e-2  # of the first inner loop, before anything is known of the nonlinearity
 _LOOSEST_RATIO = 0.1
 _MAX_RETREATS = 20
+_PATIENCE = 3  # trials whose progress rounding hides
 
 
 class _Spectral(NamedTuple):
@@ -49,32 +51,33 @@ class _Step(NamedTuple):
     direction: Vector
     gain: Scalar  # the fall in cost that the whole step promises
     promised_norm: Scalar  # the gradient norm that it promises
+    distance: Scalar  # a bound on that to the minimum, in analysis standard deviations
 
 
 class _State(NamedTuple):
     step: _Step
     fraction: Scalar
     retreats: Int[Array, ""]
-    target: Scalar
+    least_distance: Scalar
+    idle: Int[Array, ""]
     preconditioner: _Spectral
     history: History
     inner_history: History
     status: Int[Array, ""]
 
 
-def _judge(step: _Step, fraction: Scalar, cost: Scalar, norm: Scalar, rounding: Scalar) -> Array:
-    """Whether a trial point is good enough to move to."""
-    expected = step.gain * fraction * (2 - fraction)
-    fall = step.cost - cost
-    # Close to the minimum the cost is flat to rounding, but the gradient still tells.
-    by_gradient = (norm < step.gradient_norm) & (fall >= -rounding)
-    return jnp.where(expected <= rounding, by_gradient, fall >= expected / 4)
+def _fall(step: _Step, fraction: Scalar, cost: Scalar, local: Expansion) -> Scalar:
+    """How much lower a trial point is. Where the cost is flat to rounding, its slope tells."""
+    measured, hidden = step.cost - cost, ROUNDING_MARGIN * local.rounding
+    by_slope = fraction * (step.gain - tree.dot(local.gradient, step.direction) / 2)
+    flat = (step.gain * fraction * (2 - fraction) <= hidden) & (measured >= -hidden)
+    return jnp.where(flat, by_slope, measured)
 
 
-def _retreat(step: _Step, fraction: Scalar, cost: Scalar) -> Scalar:
+def _retreat(step: _Step, fraction: Scalar, fall: Scalar) -> Scalar:
     """The minimum of the parabola through the origin and the failed trial, within bounds."""
     descent = 2 * step.gain * fraction
-    excess = cost - step.cost + descent
+    excess = descent - fall
     shorter = jnp.where(excess > 0, descent / (2 * jnp.where(excess > 0, excess, 1)), 0.25)
     return fraction * jnp.clip(shorter, 0.1, 0.6)
 
@@ -82,15 +85,15 @@ def _retreat(step: _Step, fraction: Scalar, cost: Scalar) -> Scalar:
 def gauss_newton(
     objective: Objective,
     start: Vector,
+    goal: Goal,
     *,
-    tolerance: ArrayLike,
     max_iterations: int,
     outer_loops: int,
     inner_iterations: int,
     lanczos_vectors: int,
     precondition: bool,
 ) -> Minimum:
-    """Minimise until the gradient norm is `tolerance` times its first value.
+    """Minimise until the goal is met, or rounding hides any further gain.
 
     Each pass of the loop tries one point. If it is accepted, the pass also solves
     the quadratic problem there; if not, it shortens the step. So the model, its
@@ -99,18 +102,30 @@ def gauss_newton(
     pairs = lanczos_vectors if precondition and objective.has_background else 0
 
     def inner_loop(
-        s: _State, at: Vector, local: Expansion, ratio: Scalar, budget: Array
+        s: _State, at: Vector, local: Expansion, ratio: Scalar, target: Scalar, budget: Array
     ) -> CGResult:
+        norm, eps = tree.norm(local.gradient), jnp.finfo(ratio.dtype).eps
+        # With no background the Hessian may be singular, and rounding then never goes away.
+        target = jnp.maximum(target / 2, 0 if objective.has_background else 10 * eps * norm)
+
+        def enough(now: Progress) -> Array:
+            # A gradient may be nearly all in stiff directions, which cost little to remove. So
+            # the residual must be small beside the step too, and tiny if this may be the last.
+            last = now.energy**2 / 2 <= ROUNDING_MARGIN * local.rounding
+            small = jnp.minimum(3 * now.energy, jnp.where(last, ACCURACY / 16, jnp.inf))
+            wanted = jnp.minimum(jnp.maximum(ratio, eps) * norm, goal.least * small)
+            return now.residual_norm <= jnp.maximum(wanted, target)
+
         def monitor(history: History, dx: Vector, residual: Vector) -> History:
             change = tree.dot(dx, tree.add(local.gradient, residual, -1)) / 2
             Jb = objective.background_cost(tree.add(at, dx))
             Jo = local.background_cost + local.observation_cost + change - Jb
             return append(history, Jb, Jo, tree.norm(residual))
 
-        return conjugate_gradients(
+        return iterate_until(
             local.hessian,
             tree.scale(-1, local.gradient),
-            tolerance=ratio,
+            enough,
             max_iterations=budget,
             preconditioner=s.preconditioner if pairs else None,
             lanczos_vectors=lanczos_vectors,
@@ -125,60 +140,76 @@ def gauss_newton(
         cost = local.background_cost + local.observation_cost
         norm = tree.norm(local.gradient)
         finite = jnp.isfinite(cost) & jnp.isfinite(norm)
-        accepted = finite & (first | _judge(s.step, s.fraction, cost, norm, local.rounding))
-        target = jnp.where(first, tolerance * norm, s.target)
+        fall, expected = _fall(s.step, s.fraction, cost, local), s.fraction * (2 - s.fraction)
+        accepted = finite & (first | (fall >= s.step.gain * expected / 4))
+        first_norm = jnp.where(first, norm, s.history.gradient_norm[0])
+        target = goal.certain(first_norm, cost)
         budget = jnp.minimum(inner_iterations, max_iterations - s.inner_history.length)
-        at_rounding = finite & (s.step.gain <= ROUNDING_MARGIN * local.rounding)
         status = first_of(
             (first & ~finite, Status.NOT_FINITE),
             (accepted & (norm <= target), Status.CONVERGED),
             (accepted & ((budget == 0) | (s.history.length == outer_loops)), Status.MAX_ITERATIONS),
-            (accepted, RUNNING),
-            (at_rounding & (s.retreats >= 1), Status.CONVERGED),
-            ((s.retreats >= _MAX_RETREATS) & ~finite, Status.NOT_FINITE),
-            (s.retreats >= _MAX_RETREATS, Status.STALLED),
+            (~accepted & (s.retreats >= _MAX_RETREATS) & ~finite, Status.NOT_FINITE),
         )
 
         # Solve only as far as the last quadratic problem proved true (Eisenstat and
         # Walker 1996). A linear problem then runs straight to the target.
         surprise = jnp.abs(norm - s.step.promised_norm) / s.step.gradient_norm
         ratio = jnp.where(first, _FIRST_RATIO, jnp.minimum(surprise, _LOOSEST_RATIO))
-        ratio = jnp.maximum(ratio, target / (2 * jnp.where(norm > 0, norm, 1)))
-        ratio = jnp.maximum(ratio, jnp.finfo(ratio.dtype).eps)
         solving = accepted & (status == RUNNING)
         if pairs:
             # Eigenpairs of a Hessian that has since changed do more harm than good.
             moved = jnp.abs(s.step.cost - cost - s.step.gain) > 0.02 * s.step.gain + local.rounding
             shrink = jnp.where(moved & (s.step.gain > 1), 0, s.preconditioner.shrink)
             s = s._replace(preconditioner=s.preconditioner._replace(shrink=shrink))
-        inner = inner_loop(s, trial, local, ratio, jnp.where(solving, budget, 0))
+        inner = inner_loop(s, trial, local, ratio, target, jnp.where(solving, budget, 0))
         preconditioner = s.preconditioner
         if pairs:
             unknown = solving & (preconditioner.shrink == 0).all()
             preconditioner = jax.lax.cond(unknown, lambda: _learn(inner), lambda: s.preconditioner)
 
-        gain = -tree.dot(local.gradient, inner.solution) / 2
-        proposal = _Step(trial, cost, norm, inner.solution, gain, inner.residual_norm)
+        # The true gradient of a stiff problem is never small, for rounding. This bound is.
+        distance = jnp.hypot(inner._energy, inner.residual_norm / goal.least)
+        proposal = _Step(
+            trial, cost, norm, inner.solution, inner._energy**2 / 2, inner.residual_norm, distance
+        )
+        step = tree.where(accepted, proposal, s.step)
+        flat = finite & (step.gain <= ROUNDING_MARGIN * local.rounding)
+        closer = accepted & ((distance < 0.98 * s.least_distance) | ~inner.converged)
+        idle = jnp.where(closer | ~flat, 0, s.idle + 1)
+        near = solving & (distance <= goal.distance(cost)) & (norm <= goal.gradient(first_norm))
+        stuck = (idle >= _PATIENCE) | (~accepted & (s.retreats >= _MAX_RETREATS))
+        allowed = jnp.maximum(negligible(tree.size(trial)) + 4 * local.noise, goal.distance(cost))
+        status = first_of(
+            (status != RUNNING, status),
+            (solving & ~jnp.isfinite(inner.residual_norm), Status.NOT_FINITE),
+            (near | (stuck & (step.distance <= allowed)), Status.CONVERGED),
+            (stuck & flat, Status.IMPRECISE),
+            (stuck, Status.STALLED),
+        )
+        # Noise in one direction may hide what is left in others, which the last step would fit.
+        last = stuck & flat & (step.distance > ACCURACY / 16)
+        origin = tree.where(last, tree.add(step.origin, step.direction), step.origin)
         entry = local.background_cost, local.observation_cost, norm
         return _State(
-            tree.where(accepted, proposal, s.step),
-            jnp.where(accepted, 1, _retreat(s.step, s.fraction, cost)),
+            step._replace(origin=origin),
+            jnp.where(accepted, 1, _retreat(s.step, s.fraction, fall)),
             jnp.where(accepted, 0, s.retreats + 1),
-            target,
+            jnp.where(flat, jnp.minimum(step.distance, s.least_distance), step.distance),
+            idle,
             preconditioner,
             append(s.history, *entry, when=accepted | first),
             inner.log,
-            first_of(
-                (solving & ~jnp.isfinite(inner.residual_norm), Status.NOT_FINITE), otherwise=status
-            ),
+            status,
         )
 
     one = jnp.ones((), tree.dtype(start))
     initial = _State(
-        _Step(start, one, one, tree.zeros(start), one, one),
+        _Step(start, one, one, tree.zeros(start), one, one, one),
         one,
         jnp.zeros((), jnp.int32),
-        one,
+        jnp.inf * one,
+        jnp.zeros((), jnp.int32),
         _Spectral(tree.zeros(start, pairs), jnp.zeros(pairs, one.dtype)),
         empty_history(outer_loops + 1, one.dtype),
         empty_history(max_iterations, one.dtype),

@@ -6,10 +6,12 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from dagrad.linalg import tree
-from dagrad.linalg.cg import conjugate_gradients, default_lanczos_vectors, tight_tolerance
+from dagrad.linalg.cg import Progress, default_lanczos_vectors, iterate_until, tight_tolerance
+from dagrad.linalg.precision import is_single
+from dagrad.linalg.rules import lasting
 from dagrad.linalg.tree import Map, Scalar, Vector
 
 T = TypeVar("T")
@@ -50,10 +52,11 @@ def solve(
         return layout.unflatten(flat)
 
     def iterate(product: Map, rhs: Vector) -> Vector:
-        result = conjugate_gradients(
+        ratio = tight_tolerance(b) if tolerance is None else tolerance
+        result = iterate_until(
             product,
             rhs,
-            tolerance=tight_tolerance(b) if tolerance is None else tolerance,
+            _accurate(rhs, ratio, rough),
             max_iterations=jnp.where(valid, MAX_ITERATIONS, 0),
             lanczos_vectors=default_lanczos_vectors(b),
         )
@@ -69,6 +72,25 @@ def solve(
     return jax.lax.custom_linear_solve(matvec, b, iterate, symmetric=True)
 
 
+def _accurate(b: Vector, tolerance: Any, rough: bool) -> Callable[[Progress], Array]:
+    """A residual that is small beside b may still be all of a weak direction's share.
+
+    So it must be small beside the solution in the norm of A, which no stiff direction inflates,
+    and beside each entry, as far as rounding can tell.
+    """
+    size, floor = tree.safe_norm(b), 1e-8 if is_single(tree.dtype(b)) else 1e-14
+
+    def enough(now: Progress) -> Array:
+        if rough:
+            return now.residual_norm <= tolerance * size
+        scale = jnp.minimum(size, now.energy)
+        r, given, x = (abs(tree.flatten(each)) for each in (now.residual, b, now.x))
+        entrywise = (r <= 1e-3 * (given + x) + floor * scale).all()
+        return (now.residual_norm <= tolerance * scale) & entrywise
+
+    return enough
+
+
 def as_minimum(
     cost: Callable[[Vector], Scalar], x: Vector, found: Any, *, tolerance: ArrayLike, throw: bool
 ) -> Vector:
@@ -79,7 +101,7 @@ def as_minimum(
     NaN; or with `throw`, the caller raises.
     """
     closed = eqx.filter_closure_convert(cost, x)
-    return _minimum(closed, x, found, jnp.asarray(tolerance), throw=throw)
+    return lasting(lambda: _minimum(closed, x, found, jnp.asarray(tolerance), throw=throw))()
 
 
 @eqx.filter_custom_jvp

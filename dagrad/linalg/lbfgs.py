@@ -9,15 +9,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import Array, Int
 
 from dagrad.linalg import tree
-from dagrad.linalg.minimum import ROUNDING_MARGIN, Minimum, Objective
+from dagrad.linalg.minimum import ROUNDING_MARGIN, Goal, Minimum, Objective
 from dagrad.linalg.status import RUNNING, History, Status, append, close, empty_history, first_of
 from dagrad.linalg.tree import Scalar, Vector
 
 _DIRECTIONS = optax.scale_by_lbfgs(memory_size=20)
 _MAX_TRIALS = 40
+_CRAWL = 50
 _PATIENCE = 10  # iterations whose progress rounding hides
 
 
@@ -44,6 +45,7 @@ class _State(NamedTuple):
     line: _Line
     search: _Search
     history: History
+    fallen: Int[Array, ""]  # the last iteration before the gradient had fallen by `tolerance`
     status: Int[Array, ""]
 
 
@@ -58,9 +60,9 @@ def _narrow(search: _Search, line: _Line, short: Array, slope: Scalar) -> _Searc
 
 
 def lbfgs(
-    objective: Objective, start: Vector, *, tolerance: ArrayLike, max_iterations: int
+    objective: Objective, start: Vector, goal: Goal, *, max_iterations: int, patient: bool
 ) -> Minimum:
-    """Minimise until the gradient norm is `tolerance` times its first value."""
+    """Unless `patient`, it gives up as imprecise where a stiff direction makes it crawl."""
     dtype = tree.dtype(start)
     one, zero = jnp.ones((), dtype), jnp.zeros((), jnp.int32)
     new_search = _Search(one, 0 * one, jnp.inf * one, zero)
@@ -68,7 +70,7 @@ def lbfgs(
     def attempt(s: _State) -> _State:
         line, step, first = s.line, s.search.step, s.history.length == 0
         x = tree.add(line.origin, line.direction, step)
-        Jb, Jo, rounding, gradient, _ = objective._expand(x)
+        Jb, Jo, rounding, _, gradient, _ = objective._expand(x)
         cost, norm, slope = Jb + Jo, tree.norm(gradient), tree.dot(gradient, line.direction)
         finite, fall = jnp.isfinite(cost + norm), line.cost - cost
         # Wolfe's conditions. Where the cost is flat to rounding, its slope stands in for it
@@ -97,22 +99,26 @@ def lbfgs(
         after = jax.lax.cond(accepted, turn, lambda: line)
         at_rounding = finite & (-line.slope <= ROUNDING_MARGIN * rounding)
         stuck = (after.idle >= _PATIENCE) | (~accepted & (s.search.trials >= _MAX_TRIALS))
+        first_norm, norm = history.gradient_norm[0], history.gradient_norm[history.length - 1]
+        fallen = jnp.where(norm <= goal.gradient(first_norm), s.fallen, history.length)
+        crawling = (history.length > 2 * fallen + _CRAWL) & (not patient)
         status = first_of(
             (first & ~finite, Status.NOT_FINITE),
-            (accepted & (norm <= tolerance * history.gradient_norm[0]), Status.CONVERGED),
-            (stuck & at_rounding, Status.CONVERGED),
+            (accepted & (norm <= goal.certain(first_norm, cost)), Status.CONVERGED),
+            ((stuck & at_rounding) | crawling, goal.when_stuck(norm, after.cost, tree.size(x))),
             (stuck & ~finite, Status.NOT_FINITE),
             (stuck & ~accepted, Status.STALLED),
             (history.length > max_iterations, Status.MAX_ITERATIONS),
         )
         search = tree.where(accepted, new_search, _narrow(s.search, line, short, slope))
-        return _State(after, search, history, status)
+        return _State(after, search, history, fallen, status)
 
     memory = tree.cast(_DIRECTIONS.init(start), dtype)
     initial = _State(
         _Line(start, one, tree.zeros(start), -one, memory, jnp.inf * one, zero),
         new_search,
         empty_history(max_iterations + 1, dtype),
+        zero,
         jnp.asarray(RUNNING, jnp.int32),
     )
     end = jax.lax.while_loop(lambda s: s.status == RUNNING, attempt, initial)

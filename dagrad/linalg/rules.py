@@ -7,6 +7,7 @@ The primitive's derivative is the rule, with the calls in that sealed in turn.
 
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import jax
@@ -25,35 +26,37 @@ from dagrad.linalg.products import Arrays, Places, Products, Some, jvp_of_some, 
 F = TypeVar("F", bound=Callable[..., Any])
 
 
+@dataclass(frozen=True, eq=False)
 class _Call:
-    """A function of arrays that has a rule. It closes over no array."""
+    """An equation that has a rule. If the rule is `ours`, the value that it gives is used too."""
 
-    def __init__(self, function: Callable[[Arrays], Arrays], equation: Any, outputs: Any) -> None:
-        self.function, self.equation, self.outputs = function, equation, outputs
+    equation: Any
+    ours: bool
+
+    def function(self, x: Arrays) -> Arrays:
+        return run_equation(self.equation, x)
 
     def __call__(self, x: Any) -> Arrays:
         return _sealed.bind(*x, call=self)
 
 
-def sealed(part: Any) -> Any:
+def sealed(part: Any, ours: bool = False) -> Any:
     """A jaxpr, or a parameter that may hold some. If it has no rule, it is the same object."""
     if type(part) is tuple:
-        parts = tuple(map(sealed, part))
+        parts = tuple(sealed(each, ours) for each in part)
         return part if _same(parts, part) else parts
     if not hasattr(part, "eqns"):
         return part
     if (inner := getattr(part, "jaxpr", part)) is not part:
-        return part if (new := sealed(inner)) is inner else part.replace(jaxpr=new)
-    equations = list(map(_sealed_equation, part.eqns))
+        return part if (new := sealed(inner, ours)) is inner else part.replace(jaxpr=new)
+    equations = [_sealed_equation(each, ours) for each in part.eqns]
     return part if _same(equations, part.eqns) else part.replace(eqns=equations)
 
 
-def _sealed_equation(equation: Any) -> Any:
+def _sealed_equation(equation: Any, ours: bool) -> Any:
     if equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
-        outputs = [each.aval for each in equation.outvars]
-        call = _Call(functools.partial(run_equation, equation), equation, outputs)
-        return equation.replace(primitive=_sealed, params={"call": call})
-    params = {key: sealed(value) for key, value in equation.params.items()}
+        return equation.replace(primitive=_sealed, params={"call": _Call(equation, ours)})
+    params = {key: sealed(value, ours) for key, value in equation.params.items()}
     unchanged = _same(params.values(), equation.params.values())
     return equation if unchanged else equation.replace(params=params)
 
@@ -62,13 +65,24 @@ def _same(new: Any, old: Any) -> bool:
     return all(a is b for a, b in zip(new, old, strict=True))
 
 
-def lasting(function: F) -> F:
+def with_rule(rule: Callable[..., Any]) -> Callable[[F], F]:
+    """A decorator like `jax.custom_jvp`, for a `rule(primals, tangents)` that is never dropped."""
+
+    def decorate(function: F) -> F:
+        custom = jax.custom_jvp(function)
+        custom.defjvp(rule)
+        return lasting(custom)  # type: ignore
+
+    return decorate
+
+
+def lasting(function: F, ours: bool = True) -> F:
     """A function of arrays whose `custom_jvp` is never dropped."""
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        results = eval_jaxpr(sealed(closed.jaxpr), closed.consts, *jax.tree.leaves(arguments))
+        results = eval_jaxpr(sealed(closed.jaxpr, ours), closed.consts, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return call  # type: ignore
@@ -99,18 +113,19 @@ def _is_inexact(array: Any) -> bool:
 
 
 def _jvp(primals: Any, tangents: Any, *, call: _Call) -> tuple[Arrays, list[Any]]:
-    x, y = list(map(jnp.asarray, primals)), call(primals)
+    x = list(map(jnp.asarray, primals))
     dx = {i: t for i, t in enumerate(tangents) if type(t) is not ad.Zero and _is_inexact(x[i])}
     by_rule = _by_vjp if call.equation.primitive.name.startswith("custom_vjp") else _by_jvp
-    dy = by_rule(call, x, dx, y) if dx else {}
+    y, dy = by_rule(call, x, dx) if dx else (call(x), {})
     return y, [dy.get(i, ad.Zero(jax.typeof(a).to_tangent_aval())) for i, a in enumerate(y)]
 
 
-def _by_jvp(call: _Call, x: Arrays, dx: Some, y: Arrays) -> Some:
+def _by_jvp(call: _Call, x: Arrays, dx: Some) -> tuple[Arrays, Some]:
     rule = jax.make_jaxpr(functools.partial(jvp_of_some, call.function))(x, dx)
-    dy = _run_rule(rule.jaxpr, [*rule.consts, *x, *jax.tree.leaves(dx)], y)
-    moved = _reached(rule.jaxpr, rule.jaxpr.invars[len(x) :])[len(y) :]
-    return {i: change for i, change in enumerate(dy) if moved[i] and _is_inexact(y[i])}
+    y, count = [] if call.ours else call(x), len(call.equation.outvars)
+    both = y + _run_rule(rule.jaxpr, [*rule.consts, *x, *jax.tree.leaves(dx)], y)
+    y, moved = both[:count], _reached(rule.jaxpr, rule.jaxpr.invars[len(x) :])[count:]
+    return y, {i: a for i, a in enumerate(both[count:]) if moved[i] and _is_inexact(y[i])}
 
 
 def _reached(jaxpr: Any, sources: Any) -> list[bool]:
@@ -126,8 +141,8 @@ def _reached(jaxpr: Any, sources: Any) -> list[bool]:
     return list(map(depends, jaxpr.outvars))
 
 
-def _by_vjp(call: _Call, x: Arrays, dx: Some, y: Arrays) -> Some:
-    count, constants = len(x), call.equation.params["num_consts"]
+def _by_vjp(call: _Call, x: Arrays, dx: Some) -> tuple[Arrays, Some]:
+    y, count, constants = call(x), len(x), call.equation.params["num_consts"]
     if min(dx) < constants:
         raise InputError(
             "A `custom_vjp` closes over a value that is differentiated, so its rule leaves that "
@@ -157,7 +172,7 @@ def _by_vjp(call: _Call, x: Arrays, dx: Some, y: Arrays) -> Some:
         return _transposed(lambda dy: adjoint(x, dy, tuple(dx)), like, list(dx.values()))
 
     products = Products(value, tangent, adjoint)
-    return dict(zip(floats, products([*x, *map(jnp.asarray, first.consts)], dx), strict=True))
+    return y, dict(zip(floats, products([*x, *map(jnp.asarray, first.consts)], dx), strict=True))
 
 
 def _transposed(adjoint: Callable[[Arrays], Arrays], like: Any, dx: Arrays) -> Arrays:
@@ -203,21 +218,21 @@ def _without_rule(function: Callable[[Arrays], Arrays]) -> Callable[[Arrays], Ar
 
 def _batch(axis: Any, x: Any, dims: Any, *, call: _Call) -> tuple[Arrays, list[int | None]]:
     if all(dim is None for dim in dims):
-        return call(x), [None] * len(call.outputs)
+        return call(x), [None] * len(call.equation.outvars)
     # An output that no mapped input reaches stays unmapped, as a loop's counter must.
     kept = []
 
     def mapped(x: Arrays) -> Arrays:
-        def one(x: Arrays) -> tuple[Arrays, Arrays]:
+        def one(x: Arrays) -> tuple[Arrays, ...]:
             y = call.function(x)
-            kept[:] = [isinstance(a, batching.BatchTracer) and a.batch_dim is not None for a in y]
+            kept[:] = [getattr(a, "batch_dim", None) is not None for a in y]
             return tuple([a for a, k in zip(y, kept, strict=True) if k == b] for b in (True, False))
 
         parts = jax.vmap(one, (list(dims),), (0, None), axis_name=axis.name)(x)
         remaining = {True: iter(parts[0]), False: iter(parts[1])}
         return [next(remaining[k]) for k in kept]
 
-    return lasting(mapped)(list(x)), [0 if k else None for k in kept]
+    return lasting(mapped, call.ours)(list(x)), [0 if k else None for k in kept]
 
 
 def _transpose(dy: Any, *x: Any, call: _Call) -> list[Any]:
@@ -235,7 +250,9 @@ def _evaluate(*x: Array, call: _Call) -> Arrays:
 _sealed = Primitive("sealed")
 _sealed.multiple_results = True
 _sealed.def_impl(_evaluate)
-_sealed.def_effectful_abstract_eval(lambda *_, call: (call.outputs, call.equation.effects))
+_sealed.def_effectful_abstract_eval(
+    lambda *_, call: ([each.aval for each in call.equation.outvars], call.equation.effects)
+)
 mlir.register_lowering(_sealed, mlir.lower_fun(_evaluate))
 ad.primitive_jvps[_sealed] = _jvp
 ad.primitive_transposes[_sealed] = _transpose

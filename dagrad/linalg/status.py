@@ -18,13 +18,15 @@ class Status(enum.IntEnum):
     NOT_FINITE = 3
     UNDETERMINED = 4
     INVALID_INPUT = 5
+    IMPRECISE = 6
 
 
 ADVICE = {
     Status.CONVERGED: "The analysis converged.",
     Status.MAX_ITERATIONS: (
         "The solve did not converge within its limit of iterations. Raise `max_iterations` (or "
-        "`outer_loops`), loosen `tolerance`, or shorten the window."
+        "`outer_loops`), loosen `tolerance`, or shorten the window. To take the result so far, "
+        'give the method `on_limit="return"`.'
     ),
     Status.STALLED: (
         "The solve did not converge: no step lowers the cost, though the gradient is not yet "
@@ -40,6 +42,11 @@ ADVICE = {
         "observations of what is unseen."
     ),
     Status.INVALID_INPUT: "The input is invalid.",
+    Status.IMPRECISE: (
+        "Rounding at this precision keeps the analysis from being accurate to a twentieth of its "
+        "standard deviation. Use float64, subtract a large offset from the state and the "
+        "observations, or bring the largest and the smallest variances closer."
+    ),
 }
 
 RUNNING = -1

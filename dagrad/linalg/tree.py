@@ -39,6 +39,12 @@ def norm(x: Vector) -> Scalar:
     return jnp.sqrt(dot(x, x))
 
 
+def safe_norm(x: Vector) -> Scalar:
+    """The same, with no square to overflow or underflow."""
+    unit = largest(x)
+    return unit * norm(jax.tree.map(lambda a: a / jnp.where(unit > 0, unit, 1), x))
+
+
 def largest(x: Vector) -> Scalar:
     """The largest magnitude in x."""
     return jnp.stack([jnp.abs(leaf).max() for leaf in jax.tree.leaves(x)]).max()
@@ -54,6 +60,10 @@ def where(condition: ArrayLike, x: PyTree, y: PyTree) -> PyTree:
 
 def zeros(like: PyTree, *batch: int) -> Vector:
     return jax.tree.map(lambda a: jnp.zeros((*batch, *a.shape), a.dtype), like)
+
+
+def ones(like: PyTree) -> Vector:
+    return jax.tree.map(lambda a: jnp.ones(a.shape, a.dtype), like)
 
 
 def normal(key: PRNGKeyArray, like: PyTree) -> Vector:
@@ -128,6 +138,10 @@ class Layout(eqx.Module):
     def __init__(self, like: PyTree) -> None:
         leaves, self.nodes = jax.tree.flatten(like)
         self.shapes = tuple(tuple(leaf.shape) for leaf in leaves)
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
 
     def like(self, dtype: Any) -> PyTree:
         return self.nodes.unflatten(jax.ShapeDtypeStruct(shape, dtype) for shape in self.shapes)

@@ -12,7 +12,8 @@ from dagrad.grids import LatLon
 from dagrad.grids.base import EARTH_RADIUS, ROTATION
 from dagrad.grids.harmonics import harmonics
 from dagrad.linalg import tree
-from dagrad.linalg.checks import as_count, as_float, negative, refuse
+from dagrad.linalg.checks import as_count, negative, refuse
+from dagrad.linalg.conversion import as_float
 from dagrad.linalg.dense import einsum
 from dagrad.linalg.tree import Scalar
 from dagrad.models.stepping import as_parameter, runge_kutta

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from dagrad.errors import InputError
-from dagrad.linalg.checks import as_float, not_positive, refuse
+from dagrad.linalg.checks import not_positive, refuse
+from dagrad.linalg.conversion import as_float
 
 
 class KuramotoSivashinsky(eqx.Module):

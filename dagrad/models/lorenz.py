@@ -6,7 +6,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from dagrad.errors import InputError
 from dagrad.linalg import tree
-from dagrad.linalg.checks import as_float
+from dagrad.linalg.conversion import as_float
 from dagrad.linalg.tree import Scalar
 from dagrad.models.stepping import as_fields, as_parameter, runge_kutta
 

@@ -11,15 +11,9 @@ from jaxtyping import Array, ArrayLike, Int
 from dagrad.errors import InputError
 from dagrad.linalg import tree
 from dagrad.linalg.calls import call
-from dagrad.linalg.checks import (
-    as_callable,
-    as_count,
-    as_float,
-    not_finite,
-    not_positive,
-    refuse,
-    takes_argument,
-)
+from dagrad.linalg.checks import as_callable, as_count, not_finite, not_positive, refuse
+from dagrad.linalg.conversion import as_float
+from dagrad.linalg.signatures import Role, second_argument, takes_argument
 from dagrad.linalg.tree import Scalar, Vector
 
 
@@ -50,9 +44,25 @@ def _by_stages(rhs: Callable[[Vector, Any], Vector], x: Vector, time: Any, dt: A
 
 def step_of(model: Callable[..., Vector], state: Vector, step: Any) -> Vector:
     """`model(state, step)`, or `model(state)` for one with no such argument, like a network."""
-    # Equinox's layers have optional arguments of these names.
-    timed = takes_argument(model, 1, lambda name: name not in ("key", "state"), unsure=True)
-    return call(model, state, step) if timed else call(model, state)
+    role, text = second_argument(model)
+    if role == "unclear":
+        role = _by_trial(model, state, text)
+    return call(model, state, step) if role == "step" else call(model, state)
+
+
+def _by_trial(model: Callable[..., Vector], state: Vector, text: str) -> Role:
+    """An argument that cannot take the step is the model's own, and an unused one is harmless."""
+    try:
+        jaxpr = jax.make_jaxpr(lambda *a: model(*a))(state, jnp.int32(0)).jaxpr
+    except Exception:
+        return "own" if "=" in text else "step"
+    used = [atom for equation in jaxpr.eqns for atom in equation.invars] + list(jaxpr.outvars)
+    if not any(atom is jaxpr.invars[-1] for atom in used):
+        return "own" if "=" in text else "step"
+    raise InputError(
+        f"The second argument, `{text}`, may be the index of the step or a setting of the model. "
+        "If it is the index, name it `step`. If not, bind it, as with `functools.partial`."
+    )
 
 
 def as_parameter(value: ArrayLike, name: str, positive: bool = False) -> Array:

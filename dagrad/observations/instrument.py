@@ -13,43 +13,50 @@ from dagrad.covariance import Covariance, Dense, Diagonal
 from dagrad.covariance.block import as_covariance
 from dagrad.covariance.matrices import has_cholesky
 from dagrad.errors import InputError
+from dagrad.linalg import tree
 from dagrad.linalg.calls import call
 from dagrad.linalg.checks import (
     Fault,
     as_callable,
-    as_float,
     inspectable,
-    is_numbers,
-    is_traced,
     named,
     naming,
     output_of,
     refuse,
 )
+from dagrad.linalg.conversion import as_coordinates, as_float
 from dagrad.linalg.partition import replaced
 from dagrad.linalg.tree import Vector
+from dagrad.observations.angles import as_period
 from dagrad.observations.laws import Law
-from dagrad.observations.masked import Masked
+from dagrad.observations.masked import EachTime, Masked, of_present
 from dagrad.observations.operators import Matrix, Sparse
+from dagrad.observations.schedule import as_steps, as_where, overlap
 
 
 class Observations(eqx.Module):
     """The values from one instrument.
 
     Args:
-        values: shape (p,) at step 0, or (k, p) with `steps`. NaN means missing.
+        values: shape (p,) at step 0, or (k, p) with `steps`; or (k,) for one value at each.
+            NaN means missing, and so does a mask.
         operator: `operator(state)`, or `operator(state, where)`, which gives p values;
-            or a matrix on the flattened state. Only `update`, given the predicted
-            values, can do without it.
+            or a matrix on the flattened state, full or sparse. Only `update`, given the
+            predicted values, can do without it.
         error: R at each time: a covariance, one variance, p variances or a (p, p) matrix.
             Variances that change in time are `Diagonal` of shape (k, p), or the plain
-            array if k ≠ p. Or a law from `dagrad.observations`, such as `Huber`.
+            array if k ≠ p, and matrices that do are (k, p, p). Or a law from
+            `dagrad.observations`, such as `Huber`.
         steps: k increasing model steps, from 0 on. The last one fixes the length of the
             compiled loop, so they cannot be traced here.
         where: arrays with a leading axis k, if `steps` is given. The operator gets each
             time's slice.
         positions: where the values lie, for localisation: (p, d) or (k, p, d) in the
             grid's coordinates. By default they are found from the operator.
+        period: for angles, such as 360.0: one number, or one for each value, with infinity for
+            those that are not angles. Departures then go the short way round.
+        sum_over, mean_over: each value is the sum, or the mean, of the operator over so many
+            steps, the last of which is its own.
     """
 
     values: Float[Array, "*k p"]
@@ -58,7 +65,11 @@ class Observations(eqx.Module):
     steps: Int[Array, " k"] | None
     where: PyTree
     positions: Float[Array, "..."] | None
+    period: Float[Array, "..."] | None
     last_step: int = eqx.field(static=True)
+    sum_over: int | None = eqx.field(static=True)
+    mean_over: int | None = eqx.field(static=True)
+    _overlap: int = eqx.field(static=True, repr=False)  # the most rows that are summed at once
 
     def __init__(
         self,
@@ -69,16 +80,22 @@ class Observations(eqx.Module):
         steps: ArrayLike | None = None,
         where: PyTree = None,
         positions: ArrayLike | None = None,
+        period: ArrayLike | None = None,
+        sum_over: int | None = None,
+        mean_over: int | None = None,
     ) -> None:
         self.values = as_float(values, "values")
         self.operator = None if operator is None else _as_operator(operator)
-        self.positions = None if positions is None else as_float(positions, "positions")
-        self.error = error if isinstance(error, Covariance | Law) else as_float(error, "error")
-        known = _as_steps(steps, self.values.shape)
+        self.positions = None if positions is None else as_coordinates(positions, "positions")
+        known = as_steps(steps, self.values.shape)
         self.last_step = 0 if known is None else int(known[-1])
         with jax.ensure_compile_time_eval():
             self.steps = None if known is None else jnp.asarray(known, jnp.int32)
-            self.where = jax.tree.map(jnp.asarray, where, is_leaf=is_numbers)
+            self.where = as_where(where, self.values)
+        self.error = _as_error(error, *self._shape, self.steps is not None)
+        self.period = None if period is None else as_period(period, *self._shape)
+        self.sum_over, self.mean_over = sum_over, mean_over
+        self._overlap = overlap(known, sum_over, mean_over, period is not None)
         for leaf in jax.tree.leaves(self.where):
             if known is not None and leaf.shape[:1] != known.shape:
                 raise InputError(
@@ -92,7 +109,16 @@ class Observations(eqx.Module):
 
     @property
     def _law(self) -> Law | None:
-        return self.error if isinstance(self.error, Law) else None
+        return self.error._wrapping(self.period) if isinstance(self.error, Law) else None
+
+    @property
+    def _span(self) -> int:
+        return self.sum_over or self.mean_over or 1
+
+    @property
+    def _weight(self) -> float:
+        """Of each step in a sum or a mean."""
+        return 1 / (self.mean_over or 1)
 
     @property
     def _shape(self) -> tuple[int, int]:
@@ -105,6 +131,10 @@ class Observations(eqx.Module):
     def _present(self) -> Bool[Array, "k p"]:
         return ~jnp.isnan(self.values).reshape(self._shape)
 
+    def _periods(self) -> Float[Array, "k p"]:
+        period = jnp.inf if self.period is None else self.period
+        return jnp.broadcast_to(period, self._shape).astype(self.values.dtype)
+
     def _variances(self) -> Float[Array, "..."] | None:
         """The variances if the errors are independent, in a shape that spreads to (k, p)."""
         if self._law is not None:
@@ -116,6 +146,11 @@ class Observations(eqx.Module):
         is_matrix = error is self.error and error.shape == (p, p) and p > 1
         return error if error.shape in ((), (p,), (k, p)) and not is_matrix else None
 
+    def _matrices(self) -> Float[Array, "k p p"] | None:
+        """R, if it is a matrix that changes in time."""
+        stacked = isinstance(self.error, jax.Array) and self.error.ndim == 3
+        return self.error if stacked else None  # type: ignore
+
     def _each_time(self) -> Covariance:
         like = jax.ShapeDtypeStruct(self._shape[1:], self.values.dtype)
         with naming(f"error, for values of shape {self.values.shape}"):
@@ -124,11 +159,20 @@ class Observations(eqx.Module):
     def _covariance(self) -> Covariance:
         """R on all (k, p) values, with variance 1 and no correlation where they are missing."""
         variances = self._variances()
+        if (matrices := self._matrices()) is not None:
+            return EachTime(jnp.asarray(of_present(matrices, self._present())))
         if variances is None:
             return Masked(self._each_time(), self._present())
         # Built without its checks, which `_faults` makes with this argument's name.
         spread = jnp.where(self._present(), variances, 1)
         return replaced(Diagonal(1.0), variances=spread)
+
+    def _log_det(self) -> Float[Array, ""]:
+        """Of R, over all the values that are present."""
+        if self._variances() is not None:
+            return jnp.log(self._covariance()._diagonal()).sum()
+        matrices = self._each_time().dense() if self._matrices() is None else self._matrices()
+        return jnp.linalg.slogdet(of_present(matrices, self._present()))[1].sum()  # type: ignore
 
     def _places(self) -> PyTree:
         """`where` with a leading axis k. Gaps at missing values borrow a real place."""
@@ -177,6 +221,14 @@ class Observations(eqx.Module):
             xp, (values, variances) = inspectable((self.values, variances))
             yield from named("error", _variance_faults(xp, values.reshape(self._shape), variances))
             return
+        if (matrices := self._matrices()) is not None:
+            xp, (values, matrices) = inspectable((self.values, matrices))
+            R = of_present(matrices, ~xp.isnan(values).reshape(self._shape))
+            std = abs(xp.diagonal(R, axis1=1, axis2=2)) ** 0.5
+            uneven = (abs(R - R.mT) > 1e-5 * std[:, None] * std[..., None]).any()
+            message = "error: each time's matrix must be symmetric and positive definite."
+            yield Fault(uneven | ~has_cholesky(xp, R), message)
+            return
         each = self._each_time()
         yield from named("error", each._faults())
         if isinstance(each, Dense):
@@ -193,39 +245,40 @@ def _variance_faults(xp: Any, values: Any, variances: Any) -> Iterator[Fault]:
 
 
 def _as_operator(operator: Any) -> Callable[..., Array]:
-    if not (eqx.is_array(operator) or is_numbers(operator)):
-        return as_callable(operator, "operator")
-    matrix = as_float(operator, "operator")
-    if matrix.ndim != 2:
-        raise InputError(f"operator must be a function or a (p, n) matrix, not {matrix.shape}.")
-    return Matrix(matrix)
+    if type(operator).__module__.startswith("jax.experimental.sparse"):
+        return jax.tree_util.Partial(_sparse_product, operator)
+    is_table = hasattr(operator, "shape") or isinstance(operator, list | tuple)
+    return (
+        Matrix(operator)
+        if is_table and not callable(operator)
+        else as_callable(operator, "operator")
+    )
 
 
-def _as_steps(steps: Any, shape: tuple[int, ...]) -> Int[np.ndarray, " k"] | None:
-    if 0 in shape:
-        raise InputError(f"values has shape {shape}: there is no observation. Give at least one.")
-    if steps is None:
-        if len(shape) > 1:
-            raise InputError(f"values has shape {shape}; give `steps`, one for each row, or (p,).")
-        return None
-    if is_traced(steps):
+def _sparse_product(matrix: Any, state: Vector) -> Float[Array, " p"]:
+    return matrix @ tree.flatten(state)
+
+
+def _as_error(given: Any, k: int, p: int, timed: bool) -> Covariance | Law | Array:
+    """Forms that can only mean one variance for each time become (k, p)."""
+
+    def by_time(variances: Any) -> Any:
+        shape = getattr(variances, "shape", None)
+        if timed and shape not in ((p,), (k, p), (p, p)) and shape in ((k,), (k, 1), (k, p, 1)):
+            return jnp.broadcast_to(variances.reshape(k, -1), (k, p))
+        return variances
+
+    if isinstance(given, Law):
+        return replaced(given, variance=by_time(given.variance))
+    if isinstance(given, Diagonal):
+        return replaced(given, variances=by_time(given.variances))
+    if isinstance(given, Covariance):
+        return given
+    error = as_float(given, "error")
+    if (spread := by_time(error)) is not error:
+        return replaced(Diagonal(1.0), variances=spread)
+    if error.ndim == 3 and error.shape != (k, p, p):
         raise InputError(
-            "steps is traced, but it fixes the length of the window. Give a NumPy array or a "
-            "list, or build the Observations outside `jit` and pass it in."
+            f"error has shape {error.shape}, but a matrix for each time is {(k, p, p)}."
         )
-    known = np.atleast_1d(steps)
-    if known.ndim != 1 or len(shape) != 2 or len(known) != shape[0]:
-        raise InputError(
-            f"steps has shape {known.shape}, but values has shape {shape}; "
-            "values must be (k, p), with one row for each of k steps."
-        )
-    if known.dtype.kind not in "iuf" or (known != np.round(known)).any() or known.min() < 0:
-        raise InputError(f"steps must be whole model steps, 0 or more, not {known}.")
-    known = known.astype(int)
-    if (disorder := np.flatnonzero(np.diff(known) <= 0)).size:
-        before, after = known[disorder[0] : disorder[0] + 2]
-        raise InputError(
-            f"steps must be in increasing order, but {after} follows {before}. Sort them, and "
-            "put values of one step in one row."
-        )
-    return known
+    return error

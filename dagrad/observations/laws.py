@@ -16,7 +16,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from dagrad.errors import InputError
 from dagrad.linalg.calls import call
-from dagrad.linalg.checks import Fault, as_callable, as_float, inspectable, not_positive, refuse
+from dagrad.linalg.checks import Fault, as_callable, inspectable, not_positive, refuse
+from dagrad.linalg.conversion import as_float
 from dagrad.linalg.partition import replaced
 from dagrad.linalg.tree import Scalar
 
@@ -41,6 +42,10 @@ class Law(eqx.Module):
             raise InputError(
                 f"variance has shape {self.variance.shape}, not (), {(p,)} or {(k, p)}."
             )
+
+    def _wrapping(self, period: Array | None) -> "Law":
+        """The law for values with this period. Its departures come already wrapped."""
+        return self
 
     def _at(self, rows: Any) -> "Law":
         """The law at some of its times."""

@@ -1,12 +1,16 @@
 """Observation errors over a window, with the missing values taken out."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
 
 from dagrad.covariance.base import Covariance, Entries
 from dagrad.linalg import tree
-from dagrad.linalg.dense import cholesky_solve
+from dagrad.linalg.checks import is_traced
+from dagrad.linalg.dense import cholesky_solve, einsum
 from dagrad.linalg.tree import Vector
 
 _DIRECT_SOLVE = 2**25  # entries in the Cholesky factors of all times
@@ -15,6 +19,39 @@ _DIRECT_SOLVE = 2**25  # entries in the Cholesky factors of all times
 def solves_directly(times: int, count: int) -> bool:
     """Whether correlated errors of this size are factorised, rather than solved by iteration."""
     return times * count**2 <= _DIRECT_SOLVE
+
+
+def of_present(matrices: Float[Array, "*k p p"], present: Bool[Array, "*k p"]) -> Any:
+    """With variance 1 and no correlation for the values that are missing."""
+    xp = jnp if is_traced(matrices, present) else np
+    both = present[..., :, None] & present[..., None, :]
+    return xp.where(both, matrices, xp.eye(present.shape[-1], dtype=matrices.dtype))
+
+
+class EachTime(Covariance):
+    """A matrix of its own at each of k times."""
+
+    matrices: Float[Array, "k p p"]
+
+    @property
+    def structure(self) -> PyTree:
+        return jax.ShapeDtypeStruct(self.matrices.shape[:2], self.matrices.dtype)
+
+    def _root(self, control: Vector) -> Vector:
+        return einsum("kij,kj->ki", jnp.linalg.cholesky(self.matrices), control)
+
+    def _apply(self, x: Vector) -> Vector:
+        return einsum("kij,kj->ki", self.matrices + self.matrices.mT, x) / 2
+
+    def _solve(self, x: Vector) -> Vector:
+        return jax.vmap(cholesky_solve)(jnp.linalg.cholesky(self.matrices), x)
+
+    def _diagonal(self) -> Vector:
+        return jnp.diagonal(self.matrices, axis1=1, axis2=2)
+
+    def _entries(self) -> Entries:
+        p = self.matrices.shape[1]
+        return lambda i, j: jnp.where(i // p == j // p, self.matrices[i // p, i % p, j % p], 0)
 
 
 class Masked(Covariance):
@@ -44,9 +81,7 @@ class Masked(Covariance):
         k, p = self.present.shape
         if not solves_directly(k, p):
             return super()._solve(x)
-        both = self.present[:, :, None] & self.present[:, None, :]
-        matrices = jnp.where(both, self.each.dense(), jnp.eye(p, dtype=x.dtype))
-        return jax.vmap(cholesky_solve)(jnp.linalg.cholesky(matrices), x)
+        return EachTime(jnp.asarray(of_present(self.each.dense(), self.present)))._solve(x)
 
     def _diagonal(self) -> Vector:
         return jnp.where(self.present, self.each._diagonal(), 1)

@@ -3,14 +3,17 @@
 from collections.abc import Iterator
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from dagrad.errors import InputError
-from dagrad.linalg.checks import Fault, as_float, inspectable
+from dagrad.linalg.checks import Fault, inspectable
+from dagrad.linalg.conversion import as_float
 from dagrad.linalg.partition import replaced
 from dagrad.linalg.tree import Scalar
+from dagrad.observations.angles import nearest
 from dagrad.observations.instrument import Observations
 from dagrad.observations.laws import Law, Present, Values
 
@@ -26,6 +29,7 @@ class Mixture(Law):
 
     offsets: Float[Array, "*k cells candidates m"]
     probabilities: Float[Array, "*k cells candidates"]
+    _period: Float[Array, "..."] | None = eqx.field(default=None, repr=False)
 
     def __init__(self, variance: ArrayLike, offsets: ArrayLike, probabilities: ArrayLike) -> None:
         self.variance, self.offsets = as_float(variance, "variance"), as_float(offsets, "offsets")
@@ -56,6 +60,17 @@ class Mixture(Law):
             return law
         return replaced(law, offsets=self.offsets[rows], probabilities=self.probabilities[rows])
 
+    def _wrapping(self, period: Array | None) -> Law:
+        if period is not None and period.ndim == 2:
+            raise InputError("With candidates, the period cannot change in time.")
+        return self if period is None else replaced(self, _period=period)
+
+    def _departures(self, d: Values) -> Float[Array, "*k cells candidates m"]:
+        """From each candidate."""
+        period = self._period
+        period = period if period is None or not period.ndim else self._cells(period)
+        return nearest(self._cells(d) + self._priors()[0], 0, period)
+
     def _cells(self, values: Array) -> Float[Array, "*k cells 1 m"]:
         return values.reshape(*values.shape[:-1], -1, 1, self.offsets.shape[-1])
 
@@ -65,8 +80,8 @@ class Mixture(Law):
         return jnp.nan_to_num(self.offsets), chances / chances.sum(-1, keepdims=True)
 
     def _joint(self, d: Values, variance: Values, present: Present) -> Array:
-        (offsets, chances), variance = self._priors(), self._cells(variance)
-        terms = (self._cells(d) + offsets) ** 2 / variance + jnp.log(2 * jnp.pi * variance)
+        chances, variance = self._priors()[1], self._cells(variance)
+        terms = self._departures(d) ** 2 / variance + jnp.log(2 * jnp.pi * variance)
         fit = -jnp.where(self._cells(present), terms, 0).sum(-1) / 2
         return jnp.where(chances > 0, fit + jnp.log(jnp.where(chances > 0, chances, 1)), -jnp.inf)
 
@@ -87,12 +102,14 @@ class Mixture(Law):
 
     def _standardised(self, d: Values, variance: Values, present: Present) -> Values:
         chances = jax.nn.softmax(self._joint(d, variance, present))[..., None]
-        offset = (chances * self._priors()[0]).sum(-2).reshape(d.shape)
-        return jax.lax.stop_gradient(present * (d + offset) / variance**0.5)
+        expected = (chances * self._departures(d)).sum(-2).reshape(d.shape)
+        return jax.lax.stop_gradient(present * expected / variance**0.5)
 
     def _first_cost(self, d: Values, variance: Values, present: Present) -> Scalar:
         """The Gaussian with the mixture's mean and variances."""
         offsets, chances = self._priors()
+        if self._period is not None:  # the candidates, as they lie about the present state
+            offsets = jax.lax.stop_gradient(self._departures(d) - self._cells(d))
         mean = (chances[..., None] * offsets).sum(-2, keepdims=True)
         spread = (chances[..., None] * (offsets - mean) ** 2).sum(-2, keepdims=True)
         terms = (self._cells(d) + mean) ** 2 / (self._cells(variance) + spread)
@@ -112,4 +129,5 @@ def ambiguous(
         raise InputError(f"candidates must have shape (cells, candidates, m), not {given.shape}.")
     first = given[..., :1, :]
     law = Mixture(variance, given - first, probabilities)
-    return Observations(values=first.reshape(*given.shape[:-3], -1), error=law, **others)
+    seen = Observations(values=first.reshape(*given.shape[:-3], -1), error=law, **others)
+    return replaced(seen, error=seen._law)  # whose `posterior` must know the period

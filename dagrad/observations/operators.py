@@ -14,7 +14,8 @@ from dagrad.errors import InputError
 from dagrad.grids import LatLon, SpherePoints
 from dagrad.grids.base import Mesh, Stencil
 from dagrad.linalg import tree
-from dagrad.linalg.checks import as_callable, as_float, is_traced, not_finite, refuse
+from dagrad.linalg.checks import as_callable, is_traced, not_finite, refuse
+from dagrad.linalg.conversion import as_coordinates, as_float, is_sparse, labels_of, unmasked
 from dagrad.linalg.dense import einsum, matmul
 from dagrad.linalg.tree import Vector
 
@@ -107,7 +108,7 @@ class Interpolate(Sparse):
         if isinstance(points, SpherePoints):
             points = jnp.stack([points.lat, points.lon], axis=1)
         self.grid, self.field = grid, field
-        self.points = None if points is None else as_float(points, "points")
+        self.points = None if points is None else as_coordinates(points, "points")
         if self.points is not None and not is_traced(self.points):
             outside = np.flatnonzero(~grid.stencil(self._columns(np.asarray(self.points))).inside)
             if outside.size:
@@ -170,16 +171,40 @@ class Integrate(eqx.Module):
 
 
 class Matrix(eqx.Module):
-    """H x on the flattened state: what a matrix given as an operator becomes."""
+    """H x on the flattened state: what a matrix given as an operator becomes.
 
-    matrix: Float[Array, "p n"]
+    Of a sparse one, `matrix` holds the stored values, and `entries` their rows and columns.
+    """
+
+    matrix: Float[Array, "p n"] | Float[Array, " stored"]
+    entries: Int[Array, "2 stored"] | None
+    shape: tuple[int, ...] = eqx.field(static=True)
+    labels: tuple[str, ...] | None = eqx.field(static=True)
+
+    def __init__(self, matrix: Any) -> None:
+        self.labels, self.entries, shape = labels_of(matrix), None, None
+        if is_sparse(matrix):
+            table = matrix.tocoo()
+            matrix, entries, shape = table.data, np.stack([table.row, table.col]), table.shape
+            with jax.ensure_compile_time_eval():
+                self.entries = jnp.asarray(entries, jnp.int32)
+        self.matrix = as_float(matrix, "operator")
+        if shape is None and self.matrix.ndim == 1:
+            self.matrix = self.matrix[None]
+        self.shape = shape or self.matrix.shape
+        if len(self.shape) != 2:
+            raise InputError(f"operator must be a function or a (p, n) matrix, not {self.shape}.")
 
     def __call__(self, state: Vector) -> Float[Array, " p"]:
-        if self.matrix.shape[1] != tree.size(state):
+        shape = self.matrix.shape if self.entries is None else self.shape
+        if shape[1] != tree.size(state):
             raise InputError(
-                f"the matrix has shape {self.matrix.shape}, but the state has {tree.shapes(state)}."
+                f"the matrix has shape {shape}, but the state has {tree.shapes(state)}."
             )
-        return matmul(self.matrix.astype(tree.dtype(state)), tree.flatten(state))
+        matrix, x = self.matrix.astype(tree.dtype(state)), tree.flatten(state)
+        if self.entries is None:
+            return matmul(matrix, x)
+        return jax.ops.segment_sum(matrix * x[self.entries[1]], self.entries[0], shape[0])
 
 
 def _given(own: Any, where: Any, operator: str, name: str) -> Any:
@@ -189,7 +214,11 @@ def _given(own: Any, where: Any, operator: str, name: str) -> Any:
 
 
 def _as_indices(indices: Any) -> Int[Array, "p ..."]:
-    array = jnp.atleast_1d(jnp.asarray(indices)) if is_traced(indices) else np.atleast_1d(indices)
+    array = (
+        jnp.atleast_1d(jnp.asarray(indices))
+        if is_traced(indices)
+        else np.atleast_1d(unmasked(indices, "indices"))
+    )
     if array.dtype == bool and not is_traced(array):
         array = np.flatnonzero(array)
     if not jnp.issubdtype(array.dtype, jnp.integer) or not array.size:

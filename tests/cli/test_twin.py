@@ -61,3 +61,23 @@ def test_a_blow_up_exits_1(twin):
 def test_mistakes_exit_2(twin, line, cause):
     code, out, err = twin(line)
     assert code == 2 and cause in err and not out
+
+
+@pytest.mark.parametrize(
+    "option", ["--members 10000000", "--cycles 1000000000", "--seeds 100000000"]
+)
+def test_a_run_that_cannot_fit_is_refused_before_any_work(twin, option):
+    code, out, err = twin(f"lorenz96 {option}")
+    assert code == 2 and f"Lower {option.split()[0]}" in err and "cycles\n" not in err and not out
+
+
+def test_interpolation_from_a_driven_climate_has_the_right_spread(twin):
+    result = json.loads(twin("ghil --method oi --cycles 200 --json")[1])
+    assert not result["diverged"] and 0.5 < result["chi_squared"] < 2
+
+
+@pytest.mark.slow
+def test_adaptive_inflation_holds_between_precise_observations(twin):
+    line = "shallow-water --method letkf --members 20 --inflation adaptive --cycles 200 --json"
+    code, out, _ = twin(line)
+    assert code == 0 and json.loads(out)["rmse"] < 100  # a third of the field's own spread

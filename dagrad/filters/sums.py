@@ -1,0 +1,97 @@
+"""Sums over several steps, for the filters: their running totals join the state."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from dagrad.errors import InputError
+from dagrad.forecast import Model
+from dagrad.linalg import tree
+from dagrad.linalg.checks import is_traced
+from dagrad.linalg.partition import replaced
+from dagrad.linalg.tree import Vector
+from dagrad.models.stepping import step_of
+from dagrad.observations.instrument import Observations
+from dagrad.problem import Augmented, Problem
+
+
+def with_totals(problem: Problem) -> Problem:
+    """The problem whose observations each read one time. The totals come last in its state."""
+    summed = [each for each in problem._instruments() if each._span > 1]
+    if not summed:
+        return problem
+    dtype, places = tree.dtype(problem.background), iter(range(len(summed)))
+    totals = {"totals": [jnp.zeros((each._overlap, each._shape[1]), dtype) for each in summed]}
+
+    def instant(each: Observations) -> Observations:
+        if each._span == 1:
+            return replaced(each, operator=_OfState(each.operator))
+        return replaced(
+            each,
+            operator=_WithTotal(each.operator, next(places), each._weight, each.where is not None),
+            where=(jnp.arange(each._shape[0]) % each._overlap, each._places()),
+            sum_over=None,
+            mean_over=None,
+            _overlap=1,
+        )
+
+    joined = problem._extended(totals, {"totals": 0.0}, None)
+    joined = joined._with_instruments(list(map(instant, problem._instruments())))
+    return replaced(joined, model=_Adding(problem.model, summed))  # type: ignore
+
+
+def check_sums_begin_after(problem: Problem, earlier: Int[Array, " k"] | None) -> None:
+    """An earlier run, with these steps, kept no totals for a later one."""
+    for each in problem._instruments():
+        if earlier is not None and not is_traced(each.steps, earlier):
+            first, last = int(each._steps()[0]), int(earlier.max())
+            if first > last > first - each._span + 1:
+                raise InputError(
+                    f"The sum at step {first} begins before the last step of `start`, {last}. "
+                    "Give both runs' observations to one."
+                )
+
+
+class _OfState(eqx.Module):
+    operator: Any
+
+    def __call__(self, x: Augmented, *where: Any) -> Float[Array, " p"]:
+        return self.operator(x.state, *where)
+
+
+class _WithTotal(eqx.Module):
+    """A total holds the earlier steps. The present one has had its model error added since."""
+
+    operator: Any
+    index: int = eqx.field(static=True)
+    weight: float = eqx.field(static=True)
+    moves: bool = eqx.field(static=True)
+
+    def __call__(self, x: Augmented, where: tuple[Array, Any]) -> Float[Array, " p"]:
+        now = jnp.ravel(jnp.asarray(self.operator(x.state, *where[1:] * self.moves)))
+        return self.weight * (x.parameters["totals"][self.index][where[0]] + now)
+
+
+class _Adding(eqx.Module):
+    model: Model
+    instruments: list[Observations]
+
+    def __call__(self, x: Augmented, step: Int[Array, ""]) -> Augmented:
+        pairs = zip(self.instruments, x.parameters["totals"], strict=True)
+        totals = [_added(each, total, x.state, step) for each, total in pairs]
+        return Augmented(step_of(self.model, x.state, step), {"totals": totals})
+
+
+def _added(each: Observations, totals: Float[Array, "c p"], state: Vector, step: Array) -> Array:
+    """Row r of the values is summed in place r mod c, and no more than c rows overlap."""
+    steps, count = jnp.asarray(each._steps()), len(totals)
+    coming = jnp.searchsorted(steps, step, side="right")
+    rows = coming + (jnp.arange(count) - coming) % count
+    first = steps[rows] - each._span + 1
+    under_way = ((rows < len(steps)) & (first <= step))[:, None] & each._present()[rows]
+    places = jax.tree.map(lambda a: a[rows], each._places())
+    now = jax.vmap(each._predict, (None, 0), axis_size=count)(state, places)
+    return jnp.where(under_way, jnp.where((first < step)[:, None], totals, 0) + now, 0)

@@ -1,0 +1,177 @@
+"""NaN cells in a gridded background, such as land in an ocean's, which take no part."""
+
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PyTree
+
+from dagrad.covariance.base import Entries, Wrapping
+from dagrad.covariance.varying import changed
+from dagrad.grids.base import Stencil
+from dagrad.linalg import tree
+from dagrad.linalg.checks import Fault, inspectable
+from dagrad.linalg.partition import replaced
+from dagrad.linalg.tree import Vector
+from dagrad.models.stepping import step_of
+from dagrad.observations.instrument import Observations
+from dagrad.observations.operators import Sparse, pick
+
+if TYPE_CHECKING:
+    from dagrad.problem import Problem
+
+Land = PyTree[Bool[Array, "..."]]
+
+
+def covered(land: Land | None, states: Vector, value: Any = jnp.nan) -> Vector:
+    """States, with any leading axes, that hold this value on land."""
+    if land is None or states is None:
+        return states
+    values = jax.tree.map(lambda _: value, land) if isinstance(value, int | float) else value
+    return jax.tree.map(lambda mask, v, x: jnp.where(mask, v, x), land, values, states)
+
+
+def at_sea(problem: "Problem", land: Land) -> tuple["Problem", list[Fault]]:
+    """The problem with a typical value on land, which has no error and which nothing reads."""
+    given = jax.lax.stop_gradient(problem.background)
+    typical = jax.tree.map(lambda a: jnp.nan_to_num(jnp.nanmean(a)), given)
+    fills = typical, jax.tree.map(lambda a: 2 * a + jnp.where(a < 0, -1, 1), typical)
+    # Stirred, since a function may happen not to feel the land where the sea is level.
+    stirred = jax.tree.map(
+        lambda a: a + 1e-3 * (abs(a) + (a == 0)) * jnp.cos(jnp.arange(a.size)).reshape(a.shape),
+        given,
+    )
+    trials = jax.tree.map(
+        lambda *each: jnp.stack(each).astype(each[-1].dtype),
+        *(covered(land, stirred, fill) for fill in fills),
+        given,
+    )
+
+    def felt(function: Callable[[Vector], Array]) -> tuple[Array, Array]:
+        """Which results depend on the land's value, and which of those NaN there would spoil."""
+        one, other, with_nan = jax.lax.stop_gradient(jax.lax.map(function, trials))
+        depends = one != other
+        return depends, depends & jnp.isnan(with_nan)
+
+    def fill(needs_nan: Array) -> Vector:
+        # A function that looks for NaN gets it. Any other gets a number, for finite derivatives.
+        return jax.tree.map(lambda a: jnp.where(needs_nan, jnp.nan, a), typical)
+
+    def instrument(each: Observations) -> Observations:
+        places, rows = each._places(), jnp.arange(1 if each.where is None else each._shape[0])
+        if isinstance(each.operator, Sparse):
+            mask = pick(land, field := each.operator.field)
+            operator = _Coastal(inner=each.operator, land=mask.ravel(), field=field)  # type: ignore
+            shape = mask.shape
+            lost = jax.vmap(lambda at: operator.stranded(shape, at), axis_size=len(rows))(places)
+        else:
+            depends, lost = felt(
+                lambda x: jax.vmap(each._predict, (None, 0), axis_size=len(rows))(x, places)
+            )
+            operator = _Filled(each.operator, land, fill((depends & ~lost).any()))
+        values = jnp.where(lost, jnp.nan, each.values.reshape(each._shape))
+        return replaced(each, operator=operator, values=values.reshape(each.values.shape))
+
+    B, Q, model = problem._covariance("background_error"), problem._model_error(), problem.model
+    faults = []
+    if (step := model) is not None:
+        at_each = jax.vmap(lambda x, s: covered(land, step_of(step, x, s), 0), (None, 0))
+        depends, spoiled = felt(lambda x: tree.flatten(at_each(x, jnp.arange(2, dtype=jnp.int32))))
+        model = _Dry(model, land, fill(depends.any()))
+        message = (
+            "model carries the background's NaN cells into others. Mask them in the model, as "
+            "with `jnp.where(land, 0, state)`."
+        )
+        faults.append(Fault(spoiled.any(), message))
+    sea = replaced(
+        problem._with_instruments(list(map(instrument, problem._instruments()))),
+        background=covered(land, problem.background, typical),
+        background_error=B and OffLand(B, land),
+        model=model,
+        model_error=Q and changed(Q, jax.tree_util.Partial(OffLand, land=land)),
+        _has_land=False,
+    )
+    return sea, faults
+
+
+class _Filled(eqx.Module):
+    inner: Any
+    land: Land
+    fill: Vector
+
+    def __call__(self, state: Vector, *where: Any) -> Array:
+        return self.inner(covered(self.land, state, self.fill), *where)
+
+
+class _Dry(_Filled):
+    def __call__(self, state: Vector, step: Array) -> Vector:  # type: ignore[override]
+        after = step_of(self.inner, covered(self.land, state, self.fill), step)
+        return covered(self.land, after, state)
+
+
+class _Coastal(Sparse):
+    """Beside a coast, the weights of the land go to the sea."""
+
+    inner: Sparse
+    land: Bool[Array, " n"]
+    field: str | int | None = eqx.field(static=True)
+
+    def _stencil(self, shape: tuple[int, ...], where: Any) -> Stencil:
+        indices, weights, inside = self.inner._stencil(shape, where)
+        weights = jnp.where(self.land[indices], 0, weights)
+        total = weights.sum(1, keepdims=True)
+        return Stencil(indices, weights / jnp.where(total > 0, total, 1), inside)
+
+    def stranded(self, shape: tuple[int, ...], where: Any) -> Bool[Array, " p"]:
+        _, weights, inside = self._stencil(shape, where)
+        return inside & ~weights.any(1)
+
+
+class OffLand(Wrapping):
+    """The covariance of the sea's entries, and zero elsewhere."""
+
+    land: Land
+
+    def _root(self, control: Vector) -> Vector:
+        return covered(self.land, self.inner._root(control), 0)
+
+    def _apply(self, x: Vector) -> Vector:
+        return covered(self.land, self.inner._apply(covered(self.land, x, 0)), 0)
+
+    def _diagonal(self) -> Vector:
+        return covered(self.land, self.inner._diagonal(), 0)
+
+    def _entries(self) -> Entries:
+        entries, land = self.inner._entries(), tree.flatten(self.land)
+        return lambda i, j: jnp.where(land[i] | land[j], 0, entries(i, j))
+
+    def _faults(self) -> Iterable[Fault]:
+        return self.inner._faults()
+
+
+class WithLand(OffLand):
+    """The same as a result, whose variances on land are NaN as the state is."""
+
+    def diagonal(self) -> Vector:
+        return covered(self.land, self._diagonal())
+
+
+def without_land(members: Vector) -> Vector:
+    """An ensemble with 0 where every member is NaN."""
+
+    def cleared(a: Any) -> Any:
+        xp, known = inspectable(a)
+        return xp.where(xp.isnan(known).all(0), 0, a) if a.ndim > 1 else a
+
+    return jax.tree.map(cleared, members)
+
+
+def without_gaps(variances: Any, land: Land) -> Any:
+    """Plain variances may be NaN on land too."""
+    if isinstance(variances, dict) and isinstance(land, dict) and variances.keys() == land.keys():
+        return {key: without_gaps(variances[key], land[key]) for key in land}
+    if not isinstance(variances, jax.Array) or variances.shape != getattr(land, "shape", None):
+        return variances
+    return jnp.where(jnp.logical_and(land, jnp.isnan(variances)), 0, variances)  # type: ignore

@@ -1,0 +1,121 @@
+"""Users' numbers as JAX arrays, with their meaning kept."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dagrad.errors import InputError
+from dagrad.linalg.checks import is_traced
+
+_MOST_DENSE = 2**27  # entries
+
+
+def is_sparse(value: Any) -> bool:
+    """Whether this is a sparse matrix of SciPy's."""
+    return type(value).__module__.startswith("scipy.sparse")
+
+
+def as_numpy(value: Any, name: str) -> np.ndarray:
+    """In the machine's byte order. It is a masked array if any part is masked or absent."""
+    if is_sparse(value):
+        if np.prod(value.shape, dtype=float) > _MOST_DENSE:
+            raise InputError(f"{name} is too large, at {value.shape}, to hold as a full matrix.")
+        value = value.toarray()
+    try:
+        if isinstance(value, list | tuple) and not is_numbers(list(value)):
+            # NumPy would drop the masks of the rows.
+            rows = [as_numpy(row, name) for row in value]
+            array = (np.ma.stack if any(map(np.ma.is_masked, rows)) else np.stack)(rows)
+        else:
+            array = np.asanyarray(value)
+    except ValueError as error:
+        raise InputError(f"{name} is ragged; pad short rows with NaN.") from error
+    if array.dtype.hasobject and array.ndim:
+        absent = [type(each).__name__ in ("NoneType", "NAType") for each in array.flat]
+        entries = [0 if gone else each for gone, each in zip(absent, array.flat, strict=True)]
+        if is_numbers(entries):
+            array = np.ma.array(entries, mask=absent).reshape(array.shape)
+    if not array.dtype.isnative:
+        array = array.astype(array.dtype.newbyteorder("="))
+    array = array.astype(float) if array.dtype == np.longdouble else array
+    return array if np.ma.is_masked(array) else np.asarray(array)
+
+
+def unmasked(value: Any, name: str) -> np.ndarray:
+    if np.ma.is_masked(array := as_numpy(value, name)):
+        raise InputError(f"{name} has masked entries; leave them out, with their values.")
+    return array
+
+
+def as_float(value: Any, name: str) -> Float[Array, "..."]:
+    """A floating-point JAX array. Masked entries become NaN, and known values stay known."""
+    if isinstance(value, jax.Array) or is_traced(value):
+        array = value if isinstance(value, jax.Array) else jnp.asarray(value)
+    else:
+        array = as_numpy(value, name)
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+        raise InputError(f"{name} must hold real numbers, but holds {array.dtype}: {value!r:.60}")
+    floating = jnp.issubdtype(array.dtype, jnp.floating)
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype if floating else float)
+    if is_traced(array):
+        return jnp.asarray(array, dtype)
+    if isinstance(array, np.ma.MaskedArray):
+        array = np.ma.filled(array.astype(dtype), np.nan)
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(array, dtype)
+
+
+def is_numbers(value: Any) -> bool:
+    """Whether this is a nested list of plain numbers, which users mean as one array."""
+    return isinstance(value, list) and all(
+        isinstance(leaf, numbers.Number) for leaf in jax.tree.leaves(value)
+    )
+
+
+def as_floats(value: Any, name: str, keep: Callable[[Any], bool] = lambda _: False) -> Any:
+    """`as_float` on each leaf of a pytree, apart from the subtrees to `keep`."""
+    return jax.tree.map(
+        lambda leaf: leaf if keep(leaf) else as_float(leaf, name),
+        value,
+        is_leaf=lambda node: keep(node) or is_numbers(node),
+    )
+
+
+def as_coordinates(value: Any, name: str) -> Float[Array, "..."]:
+    """`as_float`, for places or times, whose differences must survive it."""
+    array = as_float(value, name)
+    if not isinstance(value, jax.Array) and not is_traced(value):
+        check_resolution(as_numpy(value, name), array.dtype, name)
+    return array
+
+
+def check_resolution(given: np.ndarray, dtype: Any, name: str) -> None:
+    """Refuse coordinates so far from zero that this precision blurs the steps between them."""
+    if given.dtype == dtype or given.dtype == bool or given.size < 2:
+        return
+    table = np.ma.filled(given.astype(float), np.nan).reshape(len(given), -1)
+    table = table[:, :: -(-table.shape[1] // 64)] if len(table) > 1 else table.T
+    for column in table.T:
+        column = column[np.isfinite(column)]
+        gaps, size = abs(np.diff(column)), abs(column).max(initial=0)
+        if size < 1000 or not gaps.any():
+            continue
+        error, gap = abs(column.astype(dtype) - column).max(), np.median(gaps[gaps > 0])
+        if error > gap * (1e-4 if size > 2**24 else 0.01) and gap > 1e-13 * size:
+            raise InputError(
+                f"{name} holds values near {size:.4g} that are about {gap:.3g} apart, but "
+                f"{np.dtype(dtype)} would move them by up to {error:.3g}. Subtract an origin, such "
+                "as the first time, or use float64."
+            )
+
+
+def labels_of(table: Any) -> tuple[str, ...] | None:
+    """The names of the columns of a pandas table, or of the entries of a series."""
+    if not type(table).__module__.startswith("pandas") or not hasattr(table, "axes"):
+        return None
+    return tuple(map(str, table.axes[-1]))

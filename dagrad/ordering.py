@@ -1,0 +1,106 @@
+"""Matrices on a state whose entries have names, where the order could be meant in two ways.
+
+JAX flattens a dict by its sorted keys, while a person counts them as they were written.
+"""
+
+from collections import OrderedDict
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from dagrad.covariance import Block, Dense, Diagonal
+from dagrad.covariance.base import is_covariance
+from dagrad.errors import InputError
+from dagrad.linalg import tree
+from dagrad.linalg.checks import is_traced
+from dagrad.linalg.conversion import as_floats, as_numpy, is_numbers, labels_of
+from dagrad.observations.operators import Matrix
+
+
+def _as_written(state: Any) -> Any:
+    def ordered(node: Any) -> Any:
+        if type(node) is not dict:
+            return node
+        return OrderedDict((key, _as_written(part)) for key, part in node.items())
+
+    return jax.tree.map(ordered, state, is_leaf=lambda node: type(node) is dict or is_numbers(node))
+
+
+def first_member(ensemble: Any) -> Any:
+    """Of a dict, in the order that it was written."""
+    if type(ensemble) is dict:
+        return {key: first_member(part) for key, part in ensemble.items()}
+    return jax.tree.map(lambda a: a[0], as_floats(ensemble, "ensemble"))
+
+
+def _written_order(state: Any) -> tuple[np.ndarray, list[str]] | None:
+    """The flat index of each entry, as they were written; and the names in JAX's order."""
+    flat, written = (
+        jax.tree.leaves_with_path(s, is_leaf=is_numbers) for s in (state, _as_written(state))
+    )
+    paths = [path for path, _ in flat]
+    if paths == [path for path, _ in written]:
+        return None
+    ends = np.cumsum([np.size(leaf) for _, leaf in flat])
+    parts = np.split(np.arange(ends[-1]), ends[:-1])
+    order = np.concatenate([parts[paths.index(path)] for path, _ in written])
+    return order, [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
+
+
+def _check(array: Any, axes: tuple[int, ...], state: Any, name: str) -> None:
+    """Refuse an array, unless both orders of the state mean the same along these axes."""
+    if (found := _written_order(state)) is None:
+        return
+    order, names = found
+    if array is not None and not is_traced(array):
+        moved = array = np.asarray(array)
+        for axis in axes:
+            moved = moved.take(order, axis) if array.shape[axis] == len(order) else moved
+        if np.array_equal(moved, array):
+            return
+    raise InputError(
+        f"{name} acts on the flattened state, which JAX orders by its keys ({', '.join(names)}), "
+        "but the dict was written in another order. Write it in that order, or make it an "
+        "OrderedDict, which keeps its own; or give each part its own covariance or operator."
+    )
+
+
+def _check_labels(labels: tuple[str, ...] | None, state: Any, name: str) -> None:
+    own = labels_of(state)
+    if isinstance(state, Mapping):
+        own = tuple(map(str, state if isinstance(state, OrderedDict) else sorted(state)))
+    if labels and own and labels != own and sorted(labels) == sorted(own):
+        raise InputError(
+            f"{name} has the labels {', '.join(labels)}, but the state is in the order "
+            f"{', '.join(own)}. Put them in the state's order."
+        )
+
+
+def check_covariance(given: Any, state: Any, name: str) -> None:
+    """`state` is as the user wrote it."""
+    given = given.parts if isinstance(given, Block) else given
+    if isinstance(given, Mapping):
+        for key in given.keys() & (state.keys() if isinstance(state, Mapping) else set()):
+            check_covariance(given[key], state[key], name)
+        return
+    _check_labels(labels_of(given), state, name)
+    if labels_of(given) or jax.tree_util.all_leaves([state]) or is_numbers(state):
+        return
+    if isinstance(given, Dense | Diagonal):
+        given = given.matrix if isinstance(given, Dense) else given.variances
+    if is_covariance(given):
+        if tree.is_flat(given.structure):
+            _check(None, (), state, name)
+    elif is_numbers(given) or hasattr(given, "shape"):
+        array = given if is_traced(given) else as_numpy(given, name)
+        if ndim := np.ndim(array):
+            _check(array, (-2, -1)[-ndim:], state, name)
+
+
+def check_operator(operator: Any, state: Any, name: str) -> None:
+    if isinstance(operator, Matrix):
+        _check_labels(operator.labels, state, name)
+        if not (operator.labels and isinstance(state, Mapping) and len(state) == operator.shape[1]):
+            _check(operator.matrix if operator.entries is None else None, (-1,), state, name)
