@@ -28,8 +28,10 @@ SIZES = {"Barotropic": [10**4, 10**5]} | dict.fromkeys(
 ROWS: list[tuple[str, str, tuple, tuple, float]] = [
     ("Gradient, Lorenz-96, n = 40", "Fortran", ("gradient", 40), ("fortran", 40), 1 / 1.5),
     ("Gradient, Lorenz-96, n = 10⁵", "Fortran", ("gradient", 10**5), ("fortran", 10**5), 1 / 1.5),
-    ("4D-Var window", "ADAO", ("var4d",), ("adao",), 3000),
-    ("4D-Var window", "SciPy", ("var4d",), ("scipy_4dvar",), 20),
+    ("4D-Var window, defaults", "optax", ("var4d_by_default",), ("optax_4dvar",), 1),
+    ("4D-Var window, defaults", "SciPy", ("var4d_by_default",), ("scipy_4dvar",), 1),
+    ("4D-Var window, loose L-BFGS", "ADAO", ("var4d",), ("adao",), 3000),
+    ("4D-Var window, loose L-BFGS", "SciPy", ("var4d",), ("scipy_4dvar",), 20),
     ("ETKF cycle", "DAPPER", ("cycled", "etkf"), ("dapper", "etkf"), 50),
     ("ETKF cycle", "NumPy", ("cycled", "etkf"), ("numpy_filter", "etkf"), 2.5),
     ("LETKF cycle", "DAPPER", ("cycled", "letkf"), ("dapper", "letkf"), 40),

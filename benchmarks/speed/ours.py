@@ -90,6 +90,11 @@ def var4d() -> Side:
     return cases.windows(lambda: np.asarray(dg.analyse(problem, method).state))
 
 
+def var4d_by_default() -> Side:
+    problem = _window(40)
+    return cases.windows(lambda: np.asarray(dg.analyse(problem).state))
+
+
 def cycled(name: str) -> Side:
     truth, y = cases.twin(name)
     particle, keys = name == "particle", map(jax.random.key, itertools.count())

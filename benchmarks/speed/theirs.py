@@ -60,6 +60,43 @@ def scipy_4dvar() -> Side:
     return cases.windows(lambda: minimize(both, xb, jac=True, method="L-BFGS-B").x)
 
 
+def optax_4dvar() -> Side:
+    """The loop that a JAX user would write, compiled whole, with dagrad's default tolerance."""
+    import jax
+    import jax.numpy as jnp
+    import optax
+
+    jax.config.update("jax_enable_x64", True)
+    solver = optax.lbfgs()
+
+    def tendency(x: Any) -> Any:
+        return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + 8
+
+    @jax.jit
+    def solve(xb: Any, y: Any) -> Any:
+        def cost(x: Any) -> Any:
+            path = jax.lax.scan(lambda x, _: (cases.step(x, tendency),) * 2, x, length=8)[1]
+            return (((x - xb) ** 2).sum() + ((path[1::2] - y) ** 2).sum()) / 2
+
+        def iterate(both: Any) -> Any:
+            x, state = both
+            value, gradient = optax.value_and_grad_from_state(cost)(x, state=state)
+            change, state = solver.update(
+                gradient, state, x, value=value, grad=gradient, value_fn=cost
+            )
+            return x + change, state
+
+        def unfinished(both: Any) -> Any:
+            count, gradient = (optax.tree.get(both[1], name) for name in ("count", "grad"))
+            return (count == 0) | ((count < 1000) & (jnp.linalg.norm(gradient) > target))
+
+        target = 1e-7 * jnp.linalg.norm(jax.grad(cost)(xb))
+        return jax.lax.while_loop(unfinished, iterate, (xb, solver.init(xb)))[0]
+
+    xb, y = map(jnp.asarray, cases.window(40))
+    return cases.windows(lambda: np.asarray(solve(xb, y)))
+
+
 def adao() -> Side:
     from adao import adaoBuilder
 
