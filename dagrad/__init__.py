@@ -70,6 +70,7 @@ if TYPE_CHECKING:
         observations,
         plot,
     )
+    from dagrad._core.status import Status
     from dagrad.adjoint.check import check_adjoint, check_gradient
     from dagrad.analysis.blue import BLUE
     from dagrad.analysis.cost import CostFunction
@@ -97,7 +98,6 @@ if TYPE_CHECKING:
     from dagrad.filters.smoother import smooth
     from dagrad.filters.update import update
     from dagrad.forecast import trajectory
-    from dagrad.linalg.status import Status
     from dagrad.observations.instrument import Observations
     from dagrad.problem import Problem
 
@@ -128,7 +128,7 @@ _HOMES = {
     "ReducedRankKalmanFilter": "filters.reduced_rank",
     "Run": "filters.run",
     "SerialEnSRF": "filters.serial",
-    "Status": "linalg.status",
+    "Status": "_core.status",
     "SuccessiveCorrection": "analysis.early",
     "Var3D": "analysis.variational",
     "Var4D": "analysis.variational",

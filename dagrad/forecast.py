@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
+from dagrad._core import tree
+from dagrad._core.checks import as_callable, fail_if, is_traced, output_of
+from dagrad._core.conversion import as_floats
+from dagrad._core.tree import Vector
+from dagrad._tracing.compiled import compiled
 from dagrad.errors import InputError
-from dagrad.linalg import tree
-from dagrad.linalg.checks import as_callable, fail_if, is_traced, output_of
-from dagrad.linalg.compiled import compiled
-from dagrad.linalg.conversion import as_floats
-from dagrad.linalg.tree import Vector
 from dagrad.models.stepping import step_of
 from dagrad.observations.schedule import whole_steps
 

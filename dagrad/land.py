@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
+from dagrad._core import tree
+from dagrad._core.checks import Fault, inspectable
+from dagrad._core.partition import replaced
+from dagrad._core.tree import Vector
 from dagrad.covariance.base import Entries, Wrapping
 from dagrad.covariance.varying import changed
 from dagrad.grids.base import Stencil
-from dagrad.linalg import tree
-from dagrad.linalg.checks import Fault, inspectable
-from dagrad.linalg.partition import replaced
-from dagrad.linalg.tree import Vector
 from dagrad.models.stepping import step_of
 from dagrad.observations.instrument import Observations
 from dagrad.observations.operators import Sparse, pick

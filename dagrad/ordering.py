@@ -10,12 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from dagrad._core import tree
+from dagrad._core.checks import is_traced
+from dagrad._core.conversion import as_floats, as_numpy, is_numbers, labels_of
 from dagrad.covariance import Block, Dense, Diagonal
 from dagrad.covariance.base import is_covariance
 from dagrad.errors import InputError
-from dagrad.linalg import tree
-from dagrad.linalg.checks import is_traced
-from dagrad.linalg.conversion import as_floats, as_numpy, is_numbers, labels_of
 from dagrad.observations.operators import Matrix
 
 

@@ -10,15 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dagrad.covariance.base import Covariance
-from dagrad.covariance.block import Block, as_covariance, is_whole
-from dagrad.covariance.varying import Varying, changed, varies
-from dagrad.errors import InputError
-from dagrad.forecast import Model, check_model
-from dagrad.grids.base import Grid
-from dagrad.land import Land, at_sea, covered, without_gaps
-from dagrad.linalg import tree
-from dagrad.linalg.checks import (
+from dagrad._core import tree
+from dagrad._core.checks import (
     Fault,
     as_callable,
     is_traced,
@@ -28,10 +21,17 @@ from dagrad.linalg.checks import (
     output_of,
     refuse,
 )
-from dagrad.linalg.compiled import tracing
-from dagrad.linalg.conversion import as_floats, check_resolution
-from dagrad.linalg.partition import replaced
-from dagrad.linalg.tree import Vector
+from dagrad._core.conversion import as_floats, check_resolution
+from dagrad._core.partition import replaced
+from dagrad._core.tree import Vector
+from dagrad._tracing.compiled import tracing
+from dagrad.covariance.base import Covariance
+from dagrad.covariance.block import Block, as_covariance, is_whole
+from dagrad.covariance.varying import Varying, changed, varies
+from dagrad.errors import InputError
+from dagrad.forecast import Model, check_model
+from dagrad.grids.base import Grid
+from dagrad.land import Land, at_sea, covered, without_gaps
 from dagrad.observations.instrument import Observations
 from dagrad.observations.operators import Matrix
 from dagrad.ordering import check_covariance, check_operator

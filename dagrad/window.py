@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from dagrad._core import tree
+from dagrad._core.tree import Scalar, Vector
 from dagrad.covariance import Block
 from dagrad.forecast import Model, Probe, Storage, run
-from dagrad.linalg import tree
 from dagrad.linalg.maps import prepared, transpose
 from dagrad.linalg.precision import epsilon
-from dagrad.linalg.tree import Scalar, Vector
 from dagrad.models.stepping import step_of
 from dagrad.observations.angles import nearest
 from dagrad.observations.instrument import Observations

@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 from functools import wraps
 from typing import Any, NamedTuple
 
+from dagrad._core.checks import as_count
+from dagrad._tracing.signatures import takes_argument
 from dagrad.adjoint.routine import Routine
 from dagrad.errors import InputError
-from dagrad.linalg.checks import as_count
-from dagrad.linalg.signatures import takes_argument
 
 _ARGUMENTS = {"forward": 1, "tangent": 2, "adjoint": 2, "reference": 1}
 

@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from dagrad._core.checks import as_count, is_traced
+from dagrad._core.conversion import is_numbers
 from dagrad.adjoint.chain import Link, links_of
 from dagrad.adjoint.examination import Examination
 from dagrad.adjoint.isolation import isolated
@@ -17,8 +19,6 @@ from dagrad.adjoint.report import Report
 from dagrad.adjoint.routine import Routine
 from dagrad.adjoint.subject import Subject
 from dagrad.errors import InputError
-from dagrad.linalg.checks import as_count, is_traced
-from dagrad.linalg.conversion import is_numbers
 
 Function: TypeAlias = Callable[..., Any]
 Routines: TypeAlias = Function | Sequence[Function | None] | Mapping[str, Function | None]

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
+from dagrad._core.conversion import is_numbers
 from dagrad.errors import InputError
-from dagrad.linalg.conversion import is_numbers
 
 Flat: TypeAlias = Float[np.ndarray, " n"]
 Indices: TypeAlias = Int[np.ndarray, " k"]

@@ -8,11 +8,11 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from jaxtyping import PyTree
 
+from dagrad._core.checks import check_choice
+from dagrad._core.paths import existing
 from dagrad.adjoint.signature import Argument, Declaration, Signature, parse
 from dagrad.adjoint.symbols import find
 from dagrad.errors import InputError
-from dagrad.linalg.checks import check_choice
-from dagrad.paths import existing
 
 # Elements on each side of an array, which show a write out of bounds and absorb a small one.
 _GUARD = 64

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from dagrad._core.conversion import is_numbers
 from dagrad.adjoint.layout import Flat, Indices, Layout
 from dagrad.adjoint.routine import Routine, require_finite
 from dagrad.adjoint.weights import Weights
 from dagrad.errors import InputError
-from dagrad.linalg.conversion import is_numbers
 
 # A difference counts once it is this many times the rounding error. The errors are close to
 # Gaussian, but their size is estimated from few samples.

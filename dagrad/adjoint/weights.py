@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
+from dagrad._core.conversion import is_numbers
 from dagrad.adjoint.layout import Flat, Layout
 from dagrad.errors import InputError
-from dagrad.linalg.conversion import is_numbers
 
 
 class Weights:

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
+from dagrad._core import tree
+from dagrad._core.conversion import as_floats, is_numbers
+from dagrad._tracing.products import Arrays, Places, Products, Some
 from dagrad.adjoint.chain import at_step
 from dagrad.adjoint.routine import Routine
 from dagrad.errors import InputError
-from dagrad.linalg import tree
-from dagrad.linalg.conversion import as_floats, is_numbers
-from dagrad.linalg.products import Arrays, Places, Products, Some
 
 Function = Callable[..., Any]
 

@@ -4,6 +4,10 @@ from typing import Literal
 
 import equinox as eqx
 
+from dagrad._core import tree
+from dagrad._core.checks import check_choice
+from dagrad._core.tree import Vector
+from dagrad._tracing.compiled import compiled
 from dagrad.analysis.gain import (
     Factored,
     InObservationSpace,
@@ -14,10 +18,6 @@ from dagrad.analysis.gain import (
 from dagrad.analysis.method import Solution, Windowed, required_background
 from dagrad.analysis.square_root import SquareRoot
 from dagrad.covariance import Covariance
-from dagrad.linalg import tree
-from dagrad.linalg.checks import check_choice
-from dagrad.linalg.compiled import compiled
-from dagrad.linalg.tree import Vector
 from dagrad.problem import Problem
 from dagrad.window import Window
 

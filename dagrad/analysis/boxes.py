@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from dagrad._core import tree
+from dagrad._core.partition import replaced
+from dagrad._core.tree import Vector
 from dagrad.analysis.gain import Variances, remaining
 from dagrad.analysis.method import required_background
 from dagrad.analysis.pairs import pairs_of
 from dagrad.analysis.square_root import SquareRoot, is_affordable
 from dagrad.errors import InputError
 from dagrad.grids.base import Grid
-from dagrad.linalg import tree
 from dagrad.linalg.dense import matmul, whiten
 from dagrad.linalg.maps import tabulate
-from dagrad.linalg.partition import replaced
 from dagrad.linalg.precision import ACCURACY, epsilon, is_stiff, rarely
-from dagrad.linalg.tree import Vector
 from dagrad.window import Window
 
 _TABULATED = 4096  # up to this many observations, boxes share one table of H B Hᵀ + R

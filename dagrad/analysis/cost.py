@@ -7,17 +7,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from dagrad._core import tree
+from dagrad._core.checks import check_choice
+from dagrad._core.partition import replaced
+from dagrad._core.tree import Scalar, Vector
+from dagrad._minimise.minimum import Expansion
 from dagrad.analysis.misfit import Misfit
 from dagrad.covariance.nonlinear import is_linear, root_of, unrooted
 from dagrad.forecast import STORAGES, Storage
-from dagrad.linalg import tree
-from dagrad.linalg.checks import check_choice
 from dagrad.linalg.implicit import detached
 from dagrad.linalg.maps import linearise
-from dagrad.linalg.minimum import Expansion
-from dagrad.linalg.partition import replaced
 from dagrad.linalg.precision import epsilon
-from dagrad.linalg.tree import Scalar, Vector
 from dagrad.problem import Problem
 from dagrad.window import Observed, Window
 

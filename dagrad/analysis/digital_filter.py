@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from dagrad._core import tree
+from dagrad._core.checks import as_callable, as_count, fail_if
+from dagrad._core.conversion import as_floats
+from dagrad._core.partition import replaced
+from dagrad._core.tree import Vector
+from dagrad._tracing.compiled import compiled
 from dagrad.errors import InputError
 from dagrad.forecast import Model, check_model, repeat
-from dagrad.linalg import tree
-from dagrad.linalg.checks import as_callable, as_count, fail_if
-from dagrad.linalg.compiled import compiled
-from dagrad.linalg.conversion import as_floats
-from dagrad.linalg.partition import replaced
-from dagrad.linalg.tree import Vector
 from dagrad.models.stepping import step_of
 from dagrad.observations.instrument import Observations
 

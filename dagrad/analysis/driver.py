@@ -9,6 +9,12 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Int
 
+from dagrad._core import tree
+from dagrad._core.checks import is_traced, raise_outcome
+from dagrad._core.partition import Aside, Packed, replaced
+from dagrad._core.status import ADVICE, History, Status
+from dagrad._core.tree import Vector
+from dagrad._tracing.compiled import compiled, version
 from dagrad.analysis.method import Method, Solution
 from dagrad.analysis.misfit import Misfit
 from dagrad.analysis.rounding import is_spoiled, is_suspect, linear_about
@@ -18,12 +24,6 @@ from dagrad.covariance.marginal import Marginal
 from dagrad.errors import InputError
 from dagrad.forecast import Model, trajectory
 from dagrad.land import WithLand, covered
-from dagrad.linalg import tree
-from dagrad.linalg.checks import is_traced, raise_outcome
-from dagrad.linalg.compiled import compiled, version
-from dagrad.linalg.partition import Aside, Packed, replaced
-from dagrad.linalg.status import ADVICE, History, Status
-from dagrad.linalg.tree import Vector
 from dagrad.observations.instrument import Observations
 from dagrad.problem import Problem, noting_tracers
 from dagrad.window import Forced, Observed, Window

@@ -10,16 +10,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from dagrad._core import tree
+from dagrad._core.checks import check_choice, not_positive, refuse
+from dagrad._core.conversion import as_float
+from dagrad._core.tree import Vector
 from dagrad.analysis.method import Method, Solution, direct, require_one_time
 from dagrad.errors import InputError
 from dagrad.grids import LatLon, SpherePoints
 from dagrad.grids.base import Grid, unit_vectors
-from dagrad.linalg import tree
-from dagrad.linalg.checks import check_choice, not_positive, refuse
-from dagrad.linalg.conversion import as_float
 from dagrad.linalg.dense import matmul
 from dagrad.linalg.maps import tabulate
-from dagrad.linalg.tree import Vector
 from dagrad.observations.instrument import Observations
 from dagrad.observations.operators import Interpolate, Select, Sparse
 from dagrad.problem import Problem

@@ -7,6 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from dagrad._core import tree
+from dagrad._core.checks import not_a_share, refuse
+from dagrad._core.conversion import as_float, as_floats
+from dagrad._core.partition import replaced
+from dagrad._core.tree import Vector
 from dagrad.analysis.inverse_hessian import InverseHessian
 from dagrad.analysis.variational import Variational
 from dagrad.covariance import Covariance, Ensemble, Separable
@@ -14,11 +19,6 @@ from dagrad.covariance.marginal import Marginal
 from dagrad.errors import InputError
 from dagrad.forecast import Probe, run
 from dagrad.land import covered, without_land
-from dagrad.linalg import tree
-from dagrad.linalg.checks import not_a_share, refuse
-from dagrad.linalg.conversion import as_float, as_floats
-from dagrad.linalg.partition import replaced
-from dagrad.linalg.tree import Vector
 from dagrad.problem import Problem
 from dagrad.window import spanned
 

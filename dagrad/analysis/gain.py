@@ -12,16 +12,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from dagrad._core import tree
+from dagrad._core.checks import fail_if
+from dagrad._core.tree import Vector
+from dagrad._tracing.compiled import compiled
 from dagrad.analysis.method import Method, Solution, direct, refuse_large, required_background
 from dagrad.analysis.square_root import SquareRoot, is_affordable
 from dagrad.covariance import Covariance
-from dagrad.linalg import tree
-from dagrad.linalg.checks import fail_if
-from dagrad.linalg.compiled import compiled
 from dagrad.linalg.dense import cholesky_solve, whiten
 from dagrad.linalg.maps import linearise, matrix_of, prepared, sum_of_squares, transpose
 from dagrad.linalg.precision import ACCURACY, epsilon, is_stiff, negligible, rarely
-from dagrad.linalg.tree import Vector
 from dagrad.problem import Problem
 from dagrad.window import Observed, Window
 

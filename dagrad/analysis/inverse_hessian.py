@@ -4,6 +4,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from dagrad._core import tree
+from dagrad._core.tree import Vector
+from dagrad._tracing.compiled import compiled
 from dagrad.analysis.cost import CostFunction
 from dagrad.analysis.gain import (
     Posterior,
@@ -16,12 +19,10 @@ from dagrad.analysis.gain import (
 from dagrad.analysis.square_root import SquareRoot, is_affordable
 from dagrad.errors import InputError
 from dagrad.forecast import Storage
-from dagrad.linalg import implicit, tree
-from dagrad.linalg.compiled import compiled
+from dagrad.linalg import implicit
 from dagrad.linalg.dense import whiten
 from dagrad.linalg.maps import linearise, matrix_of, prepared, sum_of_squares, transpose
 from dagrad.linalg.precision import ACCURACY, epsilon
-from dagrad.linalg.tree import Vector
 from dagrad.problem import Problem
 
 _EXACT_VARIANCES = 8192  # the most observations, or else unknowns

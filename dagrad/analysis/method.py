@@ -7,16 +7,16 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from dagrad._core import tree
+from dagrad._core.checks import as_count, check_choice
+from dagrad._core.status import History, Status, append, empty_history, first_of
+from dagrad._core.tree import Scalar, Vector
 from dagrad.analysis.weak import with_model_errors
 from dagrad.covariance import Covariance
 from dagrad.covariance.nonlinear import require_linear
 from dagrad.errors import InputError
-from dagrad.linalg import tree
 from dagrad.linalg.cg import default_lanczos_vectors
-from dagrad.linalg.checks import as_count, check_choice
 from dagrad.linalg.precision import rarely
-from dagrad.linalg.status import History, Status, append, empty_history, first_of
-from dagrad.linalg.tree import Scalar, Vector
 from dagrad.problem import Problem
 from dagrad.window import Forced, Window
 

@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from dagrad.linalg import tree
+from dagrad._core import tree
+from dagrad._core.tree import Map, Scalar
 from dagrad.linalg.maps import prepared
-from dagrad.linalg.tree import Map, Scalar
 from dagrad.window import Observed, Window
 
 

@@ -8,6 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from dagrad._core import tree
+from dagrad._core.checks import as_count, not_positive, refuse
+from dagrad._core.status import Status
+from dagrad._core.tree import Vector
+from dagrad._tracing.compiled import compiled
 from dagrad.analysis.boxes import Boxes, can_be_careful
 from dagrad.analysis.gain import (
     InObservationSpace,
@@ -25,13 +30,8 @@ from dagrad.analysis.pairs import Pairs, pairs_of
 from dagrad.analysis.square_root import SquareRoot
 from dagrad.covariance import Covariance
 from dagrad.errors import InputError
-from dagrad.linalg import tree
-from dagrad.linalg.checks import as_count, not_positive, refuse
-from dagrad.linalg.compiled import compiled
 from dagrad.linalg.dense import matmul, whiten
 from dagrad.linalg.maps import tabulate
-from dagrad.linalg.status import Status
-from dagrad.linalg.tree import Vector
 from dagrad.problem import Problem
 from dagrad.window import Window
 

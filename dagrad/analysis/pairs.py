@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from dagrad._core import tree
 from dagrad.analysis.method import refuse_large
 from dagrad.covariance import Covariance
 from dagrad.covariance.base import Entries
-from dagrad.linalg import tree
 from dagrad.linalg.dense import matmul
 from dagrad.linalg.maps import linearise, matrix_of, prepared, tabulate
 from dagrad.observations.operators import Sparse, pick

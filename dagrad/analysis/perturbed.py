@@ -3,17 +3,17 @@
 import jax
 from jaxtyping import PRNGKeyArray
 
+from dagrad._core import tree
+from dagrad._core.checks import as_count
+from dagrad._core.conversion import as_floats
+from dagrad._core.partition import replaced
+from dagrad._core.tree import Vector
+from dagrad._tracing.compiled import compiled
 from dagrad.analysis.driver import analyse
 from dagrad.analysis.method import Method
 from dagrad.covariance.varying import at_step
 from dagrad.errors import InputError
 from dagrad.land import covered
-from dagrad.linalg import tree
-from dagrad.linalg.checks import as_count
-from dagrad.linalg.compiled import compiled
-from dagrad.linalg.conversion import as_floats
-from dagrad.linalg.partition import replaced
-from dagrad.linalg.tree import Vector
 from dagrad.models.stepping import step_of
 from dagrad.problem import Problem
 from dagrad.window import Window

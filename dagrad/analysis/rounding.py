@@ -9,16 +9,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from dagrad._core import tree
+from dagrad._core.partition import replaced
+from dagrad._core.status import Status
+from dagrad._core.tree import Vector
 from dagrad.analysis.method import Method, Solution
 from dagrad.analysis.square_root import SquareRoot, is_affordable
 from dagrad.covariance.nonlinear import Linearised, is_linear
-from dagrad.linalg import tree
 from dagrad.linalg.implicit import detached
 from dagrad.linalg.maps import sum_of_squares, tabulate
-from dagrad.linalg.partition import replaced
 from dagrad.linalg.precision import ACCURACY, epsilon, is_harmful, is_single, rarely
-from dagrad.linalg.status import Status
-from dagrad.linalg.tree import Vector
 from dagrad.problem import Problem
 from dagrad.window import Forced, Window
 

@@ -4,16 +4,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from dagrad._core import tree
+from dagrad._core.tree import Scalar, Vector
+from dagrad._tracing.rules import vanishing
 from dagrad.analysis.method import Solution, direct, refuse_large
 from dagrad.covariance.nonlinear import require_linear, root_of, unrooted
 from dagrad.errors import InputError
-from dagrad.linalg import tree
 from dagrad.linalg.dense import matmul, positive_qr
 from dagrad.linalg.implicit import detached
 from dagrad.linalg.maps import linearise, matrix_of, prepared, tabulate, transpose
 from dagrad.linalg.precision import epsilon, negligible
-from dagrad.linalg.rules import vanishing
-from dagrad.linalg.tree import Scalar, Vector
 from dagrad.window import Observed, Window
 
 # Entries, for a method that turns to this form only when it must. Room for them is set aside

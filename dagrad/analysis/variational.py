@@ -9,6 +9,17 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool
 
+from dagrad._core import tree
+from dagrad._core.checks import as_callable, as_count, check_choice, naming
+from dagrad._core.partition import replaced
+from dagrad._core.status import Status
+from dagrad._core.tree import Vector
+from dagrad._minimise.descent import descend
+from dagrad._minimise.gauss_newton import gauss_newton
+from dagrad._minimise.lbfgs import lbfgs
+from dagrad._minimise.minimum import Goal, Minimum
+from dagrad._minimise.unrolled import unrolled
+from dagrad._tracing.products import has_tangents
 from dagrad.analysis.cost import CostFunction
 from dagrad.analysis.inverse_hessian import InverseHessian
 from dagrad.analysis.method import Iterative, Solution, Windowed, require_one_time
@@ -16,25 +27,14 @@ from dagrad.covariance import Covariance
 from dagrad.covariance.nonlinear import is_linear
 from dagrad.errors import InputError
 from dagrad.forecast import STORAGES, Storage, check_model
-from dagrad.linalg import tree
 from dagrad.linalg.cg import (
     conjugate_gradients,
     default_lanczos_vectors,
     default_tolerance,
     tight_tolerance,
 )
-from dagrad.linalg.checks import as_callable, as_count, check_choice, naming
-from dagrad.linalg.descent import descend
-from dagrad.linalg.gauss_newton import gauss_newton
 from dagrad.linalg.implicit import MAX_ITERATIONS, as_minimum, detached
-from dagrad.linalg.lbfgs import lbfgs
-from dagrad.linalg.minimum import Goal, Minimum
-from dagrad.linalg.partition import replaced
 from dagrad.linalg.precision import epsilon
-from dagrad.linalg.products import has_tangents
-from dagrad.linalg.status import Status
-from dagrad.linalg.tree import Vector
-from dagrad.linalg.unrolled import unrolled
 from dagrad.problem import Problem
 from dagrad.window import Window
 

@@ -5,11 +5,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from dagrad._core import tree
+from dagrad._core.partition import replaced
 from dagrad.covariance import Block, Covariance
 from dagrad.covariance.varying import Varying, at_step
 from dagrad.errors import InputError
-from dagrad.linalg import tree
-from dagrad.linalg.partition import replaced
 from dagrad.problem import Problem
 from dagrad.window import Forced
 

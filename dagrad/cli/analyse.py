@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from json import dumps
 from pathlib import Path
 
+from dagrad._core.paths import PICTURES, TABLES, check_suffix, check_writable, replacing
 from dagrad.cli import options
 from dagrad.cli.request import (
     InTime,
@@ -20,7 +21,6 @@ from dagrad.cli.request import (
 from dagrad.cli.runtime import progress_printer, start_jax
 from dagrad.cli.user_code import model_file
 from dagrad.errors import InputError
-from dagrad.paths import PICTURES, TABLES, check_suffix, check_writable, replacing
 
 
 def analyse(

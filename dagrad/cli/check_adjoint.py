@@ -7,10 +7,10 @@ from json import dumps
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
+from dagrad._core.paths import PICTURES, check_suffix, check_writable, existing, replacing
 from dagrad.cli.runtime import start_jax
 from dagrad.cli.user_code import defined_in, python_module
 from dagrad.errors import AnalysisError, InputError
-from dagrad.paths import PICTURES, check_suffix, check_writable, existing, replacing
 
 if TYPE_CHECKING:
     from dagrad.adjoint import Report

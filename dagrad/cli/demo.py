@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
+from dagrad._core.paths import PICTURES, check_suffix
 from dagrad.cli.runtime import progress_printer, start_jax
 from dagrad.errors import InputError
-from dagrad.paths import PICTURES, check_suffix
 
 
 def demo(*, plot: Path = Path("dagrad-demo.png"), seed: int = 0) -> None:
@@ -19,8 +19,8 @@ def demo(*, plot: Path = Path("dagrad-demo.png"), seed: int = 0) -> None:
         raise InputError(f"--seed must be 0 or more, not {seed}.")
     progress = progress_printer()
     start_jax()
+    from dagrad._core.paths import check_writable, replacing
     from dagrad.experiments.sphere_twin import HOURS, NOISE, STATIONS, sphere_twin
-    from dagrad.paths import check_writable, replacing
     from dagrad.plot.maps import plot_twin
 
     check_writable(plot)

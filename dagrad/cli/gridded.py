@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from dagrad import experiments, io
+from dagrad._core.checks import naming
 from dagrad.cli import options
 from dagrad.cli.request import Request, given
 from dagrad.cli.summary import Outcome, as_text, summarise
@@ -18,7 +19,6 @@ from dagrad.experiments.screening import Screening, one_time
 from dagrad.experiments.units import factor_to
 from dagrad.io.background import field_of, members_of
 from dagrad.io.selection import Choice
-from dagrad.linalg.checks import naming
 
 
 def run(request: Request, progress: Callable[[str], None]) -> Outcome:

@@ -8,9 +8,9 @@ import numpy as np
 from charset_normalizer import from_bytes
 from jaxtyping import Float
 
+from dagrad._core.paths import existing
 from dagrad.adjoint.library import Forward
 from dagrad.errors import InputError
-from dagrad.paths import existing
 
 
 def state_from(options: list[str]) -> Any:

@@ -6,11 +6,11 @@ from json import dumps
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
+from dagrad._core.limits import check_memory
+from dagrad._core.paths import PICTURES, check_suffix, check_writable, replacing
 from dagrad.cli import scores as report
 from dagrad.cli.runtime import progress_printer, start_jax
 from dagrad.errors import AnalysisError, InputError
-from dagrad.limits import check_memory
-from dagrad.paths import PICTURES, check_suffix, check_writable, replacing
 
 if TYPE_CHECKING:
     from dagrad.experiments.sweeps import Scores

@@ -7,16 +7,16 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from dagrad._core.checks import Fault, named, not_finite, refuse
+from dagrad._core.conversion import as_float, as_floats
+from dagrad._core.tree import Vector
 from dagrad.covariance.base import Covariance
 from dagrad.covariance.block import as_covariance, is_whole
 from dagrad.errors import InputError
 from dagrad.grids import LatLon, Regular
 from dagrad.grids.base import coriolis_at
 from dagrad.grids.derivatives import gradient
-from dagrad.linalg.checks import Fault, named, not_finite, refuse
-from dagrad.linalg.conversion import as_float, as_floats
 from dagrad.linalg.maps import transpose
-from dagrad.linalg.tree import Vector
 
 
 class Geostrophic(Covariance):

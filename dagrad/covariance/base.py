@@ -8,13 +8,14 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
+from dagrad._core import tree
+from dagrad._core.checks import Fault, as_count, fail_if, negative, not_finite, refuse
+from dagrad._core.conversion import as_float, as_floats
+from dagrad._core.tree import Scalar, Vector
 from dagrad.errors import InputError
-from dagrad.linalg import implicit, tree
-from dagrad.linalg.checks import Fault, as_count, fail_if, negative, not_finite, refuse
-from dagrad.linalg.conversion import as_float, as_floats
+from dagrad.linalg import implicit
 from dagrad.linalg.dense import safe_sqrt
 from dagrad.linalg.maps import matrix_of, prepared, sum_of_squares, transpose
-from dagrad.linalg.tree import Scalar, Vector
 
 Entries: TypeAlias = Callable[[Int[Array, "..."], Int[Array, "..."]], Float[Array, "..."]]
 

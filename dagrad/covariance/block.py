@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from dagrad._core import tree
+from dagrad._core.checks import Fault, naming
+from dagrad._core.conversion import as_floats
+from dagrad._core.tree import Vector
 from dagrad.covariance.base import Covariance, Entries, is_covariance
 from dagrad.covariance.decoder import Decoder
 from dagrad.covariance.matrices import Dense, Diagonal
 from dagrad.errors import InputError
-from dagrad.linalg import tree
-from dagrad.linalg.checks import Fault, naming
-from dagrad.linalg.conversion import as_floats
-from dagrad.linalg.tree import Vector
 
 
 class Block(Covariance):

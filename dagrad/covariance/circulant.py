@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from dagrad._core.checks import Fault, inspectable, is_traced
 from dagrad.covariance.base import Entries
 from dagrad.covariance.correlation import Correlation, fast_length
 from dagrad.covariance.kernels import Kernel
 from dagrad.grids import Regular
-from dagrad.linalg.checks import Fault, inspectable, is_traced
 from dagrad.linalg.dense import safe_sqrt
 
 _EXACT = 1e-10  # an embedding with less error than this is not grown further

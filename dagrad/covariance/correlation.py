@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 from scipy.fft import next_fast_len
 
+from dagrad._core.checks import Fault
 from dagrad.covariance.base import Entries
 from dagrad.covariance.kernels import Kernel
 from dagrad.grids.base import Grid
-from dagrad.linalg.checks import Fault
 from dagrad.linalg.dense import matmul, symmetric_root
 
 

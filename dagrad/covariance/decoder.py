@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from dagrad._core import tree
+from dagrad._core.checks import as_callable, as_count, output_of
+from dagrad._core.tree import Vector
+from dagrad._tracing.calls import call
 from dagrad.covariance.base import Covariance
 from dagrad.covariance.nonlinear import Nonlinear
 from dagrad.errors import InputError
-from dagrad.linalg import tree
-from dagrad.linalg.calls import call
-from dagrad.linalg.checks import as_callable, as_count, output_of
-from dagrad.linalg.tree import Vector
 
 
 class Decoder(Nonlinear):

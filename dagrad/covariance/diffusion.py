@@ -11,10 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from scipy.special import ive
 
-from dagrad.covariance.base import Covariance
-from dagrad.errors import InputError
-from dagrad.grids import LatLon, Regular
-from dagrad.linalg.checks import (
+from dagrad._core.checks import (
     Fault,
     inspectable,
     is_traced,
@@ -23,9 +20,12 @@ from dagrad.linalg.checks import (
     not_positive,
     refuse,
 )
-from dagrad.linalg.conversion import as_float
+from dagrad._core.conversion import as_float
+from dagrad._core.tree import Map, Vector
+from dagrad.covariance.base import Covariance
+from dagrad.errors import InputError
+from dagrad.grids import LatLon, Regular
 from dagrad.linalg.maps import sum_of_squares
-from dagrad.linalg.tree import Map, Vector
 
 Field = Float[Array, "y x"]
 _MAX_WORK = 5e10  # points × probes × terms, in finding the variances

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from dagrad._core import tree
+from dagrad._core.checks import Fault, named, not_finite, refuse
+from dagrad._core.conversion import as_floats
+from dagrad._core.tree import Vector
 from dagrad.covariance.base import Covariance, Entries
 from dagrad.errors import InputError
-from dagrad.linalg import tree
-from dagrad.linalg.checks import Fault, named, not_finite, refuse
-from dagrad.linalg.conversion import as_floats
 from dagrad.linalg.dense import einsum
-from dagrad.linalg.tree import Vector
 
 
 class Ensemble(Covariance):

@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from dagrad._core.tree import Vector
 from dagrad.covariance.base import Covariance, Entries, Wrapping
 from dagrad.covariance.nonlinear import root_of
 from dagrad.linalg.maps import prepared
-from dagrad.linalg.tree import Vector
 
 
 class Factorised(Wrapping):

@@ -7,9 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from dagrad._core.checks import not_positive, refuse
+from dagrad._core.conversion import as_float
 from dagrad.errors import InputError
-from dagrad.linalg.checks import not_positive, refuse
-from dagrad.linalg.conversion import as_float
 
 
 class Kernel(eqx.Module):

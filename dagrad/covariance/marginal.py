@@ -6,9 +6,9 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
+from dagrad._core.tree import Vector
 from dagrad.covariance.base import Covariance
 from dagrad.linalg.maps import transpose
-from dagrad.linalg.tree import Vector
 
 
 class Marginal(Covariance):

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from dagrad._core import tree
+from dagrad._core.checks import Fault, inspectable, negative, not_finite, refuse
+from dagrad._core.conversion import as_float, as_floats
+from dagrad._core.tree import Vector
 from dagrad.covariance.base import Covariance, Entries
 from dagrad.errors import InputError
-from dagrad.linalg import tree
-from dagrad.linalg.checks import Fault, inspectable, negative, not_finite, refuse
-from dagrad.linalg.conversion import as_float, as_floats
 from dagrad.linalg.dense import cholesky_solve, covariance_root, einsum, matmul, safe_sqrt
-from dagrad.linalg.tree import Vector
 
 
 class Diagonal(Covariance):

@@ -4,12 +4,12 @@ from typing import NoReturn
 
 import jax
 
+from dagrad._core import tree
+from dagrad._core.tree import Map, Vector
+from dagrad._tracing.rules import vanishing
 from dagrad.covariance.base import Covariance, Wrapping
 from dagrad.errors import InputError
-from dagrad.linalg import tree
 from dagrad.linalg.maps import prepared, transpose
-from dagrad.linalg.rules import vanishing
-from dagrad.linalg.tree import Map, Vector
 
 
 class Nonlinear(Covariance):

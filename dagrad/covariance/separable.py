@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from dagrad._core import tree
+from dagrad._core.checks import Fault, as_count, named
+from dagrad._core.tree import Vector
 from dagrad.covariance.base import Covariance, Entries
 from dagrad.covariance.matrices import Dense
 from dagrad.errors import InputError
-from dagrad.linalg import tree
-from dagrad.linalg.checks import Fault, as_count, named
 from dagrad.linalg.dense import covariance_root, einsum
-from dagrad.linalg.tree import Vector
 
 
 class Separable(Covariance):

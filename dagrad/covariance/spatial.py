@@ -8,6 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from dagrad._core.checks import Fault, negative, not_finite, not_positive, refuse
+from dagrad._core.conversion import as_float
+from dagrad._core.tree import Vector
 from dagrad.covariance.base import Covariance, Entries
 from dagrad.covariance.circulant import Circulant, circulant_extent
 from dagrad.covariance.correlation import Correlation
@@ -16,10 +19,7 @@ from dagrad.covariance.zonal import Zonal, zonal_extent
 from dagrad.errors import InputError
 from dagrad.grids import LatLon, Regular
 from dagrad.grids.base import Grid
-from dagrad.linalg.checks import Fault, negative, not_finite, not_positive, refuse
-from dagrad.linalg.conversion import as_float
 from dagrad.linalg.dense import cholesky_solve
-from dagrad.linalg.tree import Vector
 
 _SMALL = 256  # up to this size a bounded grid's matrix is cheap, and exact at any length
 _DIRECT_SOLVE = 2048

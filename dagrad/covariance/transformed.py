@@ -13,15 +13,15 @@ import numpy as np
 from jax.scipy.special import logit, ndtr
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from dagrad._core import tree
+from dagrad._core.checks import Fault, inspectable, not_finite, refuse
+from dagrad._core.conversion import as_float, as_floats
+from dagrad._core.partition import replaced
+from dagrad._core.tree import Map, Vector
 from dagrad.covariance.base import Covariance
 from dagrad.covariance.block import as_covariance, is_whole
 from dagrad.covariance.nonlinear import Nonlinear, root_of
 from dagrad.errors import InputError
-from dagrad.linalg import tree
-from dagrad.linalg.checks import Fault, inspectable, not_finite, refuse
-from dagrad.linalg.conversion import as_float, as_floats
-from dagrad.linalg.partition import replaced
-from dagrad.linalg.tree import Map, Vector
 
 _KNOTS = 41
 

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from dagrad._core import tree
+from dagrad._core.checks import Fault, is_traced
+from dagrad._core.conversion import as_floats
 from dagrad.covariance.base import Covariance, is_covariance
 from dagrad.covariance.block import as_covariance, is_whole
 from dagrad.covariance.decoder import first_size
-from dagrad.linalg import tree
-from dagrad.linalg.checks import Fault, is_traced
-from dagrad.linalg.conversion import as_floats
 from dagrad.linalg.implicit import detached
 
 

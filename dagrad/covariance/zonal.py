@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from dagrad._core.checks import is_traced
 from dagrad.covariance.correlation import Correlation, fast_length
 from dagrad.covariance.kernels import Kernel
 from dagrad.errors import InputError
 from dagrad.grids import LatLon
-from dagrad.linalg.checks import is_traced
 from dagrad.linalg.dense import einsum, symmetric_root
 
 _CACHED_TABLE = 2**20  # entries

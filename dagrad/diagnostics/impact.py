@@ -8,6 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from dagrad._core import tree
+from dagrad._core.checks import as_count, output_of
+from dagrad._core.partition import replaced
+from dagrad._core.tree import Scalar, Vector
+from dagrad._tracing.compiled import compiled
 from dagrad.analysis.driver import Analysis, analyse
 from dagrad.analysis.gain import either, forgets_error, innovation_system
 from dagrad.analysis.inverse_hessian import InverseHessian
@@ -16,13 +21,8 @@ from dagrad.analysis.square_root import SquareRoot
 from dagrad.analysis.variational import Variational
 from dagrad.errors import InputError
 from dagrad.land import covered
-from dagrad.linalg import tree
-from dagrad.linalg.checks import as_count, output_of
-from dagrad.linalg.compiled import compiled
 from dagrad.linalg.dense import cholesky_solve
 from dagrad.linalg.maps import linearise, prepared, tabulate
-from dagrad.linalg.partition import replaced
-from dagrad.linalg.tree import Scalar, Vector
 from dagrad.problem import Problem
 from dagrad.window import Observed, Window
 

@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from dagrad._core.checks import as_count
+from dagrad._core.tree import Scalar
 from dagrad.errors import InputError
 from dagrad.filters.records import Innovations
 from dagrad.filters.run import Run
-from dagrad.linalg.checks import as_count
 from dagrad.linalg.dense import safe_sqrt
-from dagrad.linalg.tree import Scalar
 
 
 class InnovationStatistics(NamedTuple):

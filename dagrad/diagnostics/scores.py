@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from dagrad._core import tree
+from dagrad._core.conversion import as_float, as_floats
+from dagrad._core.tree import Vector
 from dagrad.errors import InputError
-from dagrad.linalg import tree
-from dagrad.linalg.conversion import as_float, as_floats
 from dagrad.linalg.dense import safe_sqrt
-from dagrad.linalg.tree import Vector
 
 
 def _table(states: Vector, name: str, axes: int = 1) -> Array:

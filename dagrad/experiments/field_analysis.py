@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from dagrad._core.checks import as_count, check_choice
 from dagrad.diagnostics.likelihood import can_fit
 from dagrad.diagnostics.sites import Innovations
 from dagrad.diagnostics.statistics import Known
@@ -27,7 +28,6 @@ from dagrad.experiments.settings import Errors
 from dagrad.experiments.time_window import analyse_window
 from dagrad.forecast import Model
 from dagrad.grids import LatLon
-from dagrad.linalg.checks import as_count, check_choice
 
 METHODS = (*SOLVERS, "4dvar", "oi", *EARLY)
 

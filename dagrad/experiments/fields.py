@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float
 
-from dagrad import limits
+from dagrad._core import limits
 from dagrad.errors import InputError
 from dagrad.experiments.scattered import Scattered
 from dagrad.grids import LatLon

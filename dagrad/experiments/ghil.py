@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from dagrad._core import tree
+from dagrad._core.checks import as_count, negative, not_finite, refuse
+from dagrad._core.partition import replaced
 from dagrad.covariance import Covariance, Diagonal, LowRank
 from dagrad.filters.driver import cycle
 from dagrad.filters.kalman import KalmanFilter
-from dagrad.linalg import tree
-from dagrad.linalg.checks import as_count, negative, not_finite, refuse
-from dagrad.linalg.partition import replaced
 from dagrad.models import LinearShallowWater
 from dagrad.observations.instrument import Observations
 from dagrad.problem import Problem

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dagrad._core.checks import check_choice, naming
 from dagrad.analysis.driver import analyse
 from dagrad.diagnostics.balanced import Balanced, fit_balanced
 from dagrad.diagnostics.gross_errors import gross_errors, suspects
@@ -23,7 +24,6 @@ from dagrad.experiments.result import FieldAnalysis
 from dagrad.experiments.screening import Screening, one_time
 from dagrad.experiments.units import factor_to, geopotential_per_unit
 from dagrad.grids import LatLon
-from dagrad.linalg.checks import check_choice, naming
 from dagrad.observations import Interpolate
 from dagrad.observations.instrument import Observations
 from dagrad.problem import Problem

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from dagrad import limits
+from dagrad._core import limits
 from dagrad.errors import InputError
 from dagrad.experiments.reports import check_errors, completed
 from dagrad.experiments.screening import as_duration

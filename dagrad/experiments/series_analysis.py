@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from dagrad import limits
+from dagrad._core import limits
+from dagrad._core.checks import check_choice
 from dagrad.errors import InputError
 from dagrad.experiments.dynamics import output_steps, persistence
 from dagrad.experiments.reports import completed
@@ -15,7 +16,6 @@ from dagrad.experiments.series import Clock, Series, tabulated
 from dagrad.experiments.series_errors import Record, fit_sizes
 from dagrad.experiments.series_paths import filtered, observed, variational
 from dagrad.forecast import Model
-from dagrad.linalg.checks import check_choice
 from dagrad.problem import Problem
 
 METHODS = ("kf", "ekf", "enkf", "etkf", "serial", "particle", "4dvar")

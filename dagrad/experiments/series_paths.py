@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from dagrad._core.partition import replaced
+from dagrad._tracing.compiled import compiled
 from dagrad.analysis.driver import analyse
 from dagrad.analysis.variational import Var4D
 from dagrad.experiments.standard import METHODS
@@ -15,9 +17,7 @@ from dagrad.filters.driver import cycle
 from dagrad.filters.kalman import ExtendedKalmanFilter
 from dagrad.filters.smoother import smooth
 from dagrad.forecast import trajectory
-from dagrad.linalg.compiled import compiled
 from dagrad.linalg.dense import einsum, safe_sqrt
-from dagrad.linalg.partition import replaced
 from dagrad.models.stepping import step_of
 from dagrad.problem import Problem
 

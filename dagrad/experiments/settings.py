@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Float
 
 from dagrad import covariance, observations
+from dagrad._core.checks import check_choice
 from dagrad.covariance.base import Covariance
 from dagrad.diagnostics.statistics import Statistics
 from dagrad.errors import InputError
 from dagrad.experiments.fields import Field, regrid
-from dagrad.linalg.checks import check_choice
 
 _LAWS = {
     "flat": observations.GaussianPlusFlat,

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from dagrad import models
+from dagrad._core import tree
+from dagrad._core.tree import Vector
 from dagrad.covariance import Covariance, Dense, Gaussian, LowRank, Spatial
 from dagrad.experiments import ghil
 from dagrad.experiments.twin import Twin
 from dagrad.forecast import Model, trajectory
 from dagrad.grids import Regular
-from dagrad.linalg import tree
-from dagrad.linalg.tree import Vector
 from dagrad.observations import Select
 from dagrad.observations.instrument import Observations
 from dagrad.problem import Problem

@@ -9,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from dagrad._core.checks import as_count, check_choice
+from dagrad._core.partition import replaced
+from dagrad._core.tree import Vector
 from dagrad.analysis.optimal_interpolation import OptimalInterpolation
 from dagrad.analysis.variational import Var3D, Var4D
 from dagrad.errors import InputError
@@ -24,9 +27,6 @@ from dagrad.filters.method import Filter
 from dagrad.filters.particle import ParticleFilter
 from dagrad.filters.reduced_rank import ReducedRankKalmanFilter
 from dagrad.filters.serial import SerialEnSRF
-from dagrad.linalg.checks import as_count, check_choice
-from dagrad.linalg.partition import replaced
-from dagrad.linalg.tree import Vector
 from dagrad.problem import Problem
 
 _UNTUNED = {"members": 40, "inflation": "adaptive"}

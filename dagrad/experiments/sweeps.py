@@ -11,6 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from dagrad._core import tree
+from dagrad._core.checks import as_callable, as_count, refuse
+from dagrad._core.conversion import as_float
+from dagrad._core.partition import replaced
+from dagrad._core.tree import Vector
+from dagrad._tracing.compiled import compiled
 from dagrad.analysis.method import Method
 from dagrad.errors import InputError
 from dagrad.experiments.twin import Twin
@@ -18,13 +24,7 @@ from dagrad.filters.driver import cycle
 from dagrad.filters.method import Filter
 from dagrad.filters.records import Moment
 from dagrad.filters.timeline import Timeline
-from dagrad.linalg import tree
-from dagrad.linalg.checks import as_callable, as_count, refuse
-from dagrad.linalg.compiled import compiled
-from dagrad.linalg.conversion import as_float
 from dagrad.linalg.dense import safe_sqrt
-from dagrad.linalg.partition import replaced
-from dagrad.linalg.tree import Vector
 from dagrad.problem import Problem
 
 

@@ -7,6 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from dagrad._core import tree
+from dagrad._core.partition import replaced
+from dagrad._tracing.compiled import compiled
 from dagrad.analysis.driver import analyse
 from dagrad.analysis.inverse_hessian import InverseHessian
 from dagrad.analysis.variational import Var4D
@@ -21,9 +24,6 @@ from dagrad.experiments.one_time import Increment
 from dagrad.experiments.settings import Errors
 from dagrad.forecast import Model, trajectory
 from dagrad.grids import LatLon
-from dagrad.linalg import tree
-from dagrad.linalg.compiled import compiled
-from dagrad.linalg.partition import replaced
 from dagrad.observations import Interpolate
 from dagrad.observations.instrument import Observations
 from dagrad.observations.masked import solves_directly

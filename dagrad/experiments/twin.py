@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from dagrad._core import tree
+from dagrad._core.checks import fail_if
+from dagrad._core.partition import replaced
+from dagrad._core.tree import Vector
+from dagrad._tracing.compiled import compiled
 from dagrad.covariance.varying import per_step
 from dagrad.errors import InputError
 from dagrad.filters.system import Stream, as_seed, sampler, stream_key
 from dagrad.filters.timeline import Timeline
 from dagrad.forecast import Probe, run
 from dagrad.land import covered
-from dagrad.linalg import tree
-from dagrad.linalg.checks import fail_if
-from dagrad.linalg.compiled import compiled
-from dagrad.linalg.partition import replaced
-from dagrad.linalg.tree import Vector
 from dagrad.models.stepping import step_of
 from dagrad.problem import Problem
 from dagrad.window import Window, probes_of

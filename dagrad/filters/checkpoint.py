@@ -25,12 +25,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from dagrad._core.paths import check_writable, replacing
+from dagrad._tracing.compiled import compiled, tracing
 from dagrad.errors import InputError
 from dagrad.filters.loop import Carry, Job, Loop
 from dagrad.filters.system import System
 from dagrad.filters.timeline import Leg
-from dagrad.linalg.compiled import compiled, tracing
-from dagrad.paths import check_writable, replacing
 
 FORMAT_VERSION = 1
 _HEADER = "dagrad_checkpoint"

@@ -7,6 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from dagrad._core import tree
+from dagrad._core.partition import replaced
+from dagrad._core.status import Status
+from dagrad._core.tree import Layout
 from dagrad.analysis.envar import EnVar
 from dagrad.analysis.method import Method
 from dagrad.analysis.optimal_interpolation import OptimalInterpolation
@@ -24,11 +28,7 @@ from dagrad.filters.system import System
 from dagrad.filters.timeline import Timeline
 from dagrad.filters.windows import Windows, check_window
 from dagrad.forecast import repeat
-from dagrad.linalg import tree
-from dagrad.linalg.partition import replaced
 from dagrad.linalg.precision import is_single, two_sum
-from dagrad.linalg.status import Status
-from dagrad.linalg.tree import Layout
 from dagrad.problem import Problem
 
 

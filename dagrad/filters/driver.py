@@ -8,6 +8,11 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from dagrad._core import tree
+from dagrad._core.checks import as_count, fail_if, inspectable, is_traced, raise_outcome
+from dagrad._core.partition import Packed, replaced
+from dagrad._core.status import Status
+from dagrad._core.tree import Vector
 from dagrad.analysis.method import Method
 from dagrad.errors import FilterWarning, InputError
 from dagrad.filters import loop, records
@@ -20,11 +25,6 @@ from dagrad.filters.run import Ending, Run, doubts
 from dagrad.filters.sums import check_sums_begin_after, with_totals
 from dagrad.filters.system import as_seed
 from dagrad.filters.timeline import Timeline
-from dagrad.linalg import tree
-from dagrad.linalg.checks import as_count, fail_if, inspectable, is_traced, raise_outcome
-from dagrad.linalg.partition import Packed, replaced
-from dagrad.linalg.status import Status
-from dagrad.linalg.tree import Vector
 from dagrad.problem import Problem, noting_tracers
 
 

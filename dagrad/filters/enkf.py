@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from dagrad._core.status import Status
 from dagrad.errors import InputError
 from dagrad.filters.ensemble import centred
 from dagrad.filters.ensemble_filter import Forecast, Posterior, Updater
@@ -15,7 +16,6 @@ from dagrad.filters.system import Stream, System
 from dagrad.linalg.dense import cholesky_solve, matmul
 from dagrad.linalg.maps import tabulate
 from dagrad.linalg.precision import ACCURACY, epsilon, rarely
-from dagrad.linalg.status import Status
 from dagrad.linalg.transforms import reduced
 
 _MAX_LOCALISED = 8192

@@ -9,15 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from dagrad._core import tree
+from dagrad._core.checks import as_count, not_finite, refuse
+from dagrad._core.conversion import as_floats
+from dagrad._core.tree import Vector
+from dagrad._tracing.rules import vanishing
 from dagrad.covariance import Covariance
 from dagrad.covariance.nonlinear import is_linear
 from dagrad.errors import InputError
 from dagrad.filters.method import Filter
 from dagrad.filters.system import Stream, System, sampler
 from dagrad.land import covered
-from dagrad.linalg import tree
-from dagrad.linalg.checks import as_count, not_finite, refuse
-from dagrad.linalg.conversion import as_floats
 from dagrad.linalg.dense import (
     cholesky_solve,
     covariance_root,
@@ -26,8 +28,6 @@ from dagrad.linalg.dense import (
     root_and_excess,
 )
 from dagrad.linalg.precision import epsilon, mean_and_anomalies
-from dagrad.linalg.rules import vanishing
-from dagrad.linalg.tree import Vector
 
 Members = Float[Array, "N n"]
 _SMALL = 256

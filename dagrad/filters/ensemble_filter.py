@@ -8,6 +8,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from dagrad._core.checks import Fault, naming, not_a_share, not_positive
+from dagrad._core.conversion import as_floats
+from dagrad._core.partition import replaced
+from dagrad._core.status import Status
+from dagrad._core.tree import Layout, Scalar
 from dagrad.covariance.base import is_covariance
 from dagrad.covariance.block import Block, as_covariance
 from dagrad.filters.ensemble import Members, Sampled, centred, draw, forecaster, rotation
@@ -24,13 +29,8 @@ from dagrad.filters.method import Outcome, Steps, setting
 from dagrad.filters.snapshot import Snapshot
 from dagrad.filters.system import Stream, System, sampler
 from dagrad.land import OffLand
-from dagrad.linalg.checks import Fault, naming, not_a_share, not_positive
-from dagrad.linalg.conversion import as_floats
 from dagrad.linalg.dense import matmul
-from dagrad.linalg.partition import replaced
 from dagrad.linalg.precision import mean_and_anomalies
-from dagrad.linalg.status import Status
-from dagrad.linalg.tree import Layout, Scalar
 from dagrad.problem import Augmented
 
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from dagrad._core.tree import Layout, Vector
 from dagrad.covariance import Covariance, LowRank
 from dagrad.covariance.base import Reshaped
 from dagrad.errors import InputError
@@ -16,7 +17,6 @@ from dagrad.filters.snapshot import Snapshot
 from dagrad.land import Land, covered
 from dagrad.linalg.dense import matmul, safe_sqrt
 from dagrad.linalg.precision import mean_and_anomalies
-from dagrad.linalg.tree import Layout, Vector
 from dagrad.observations.angles import together
 
 

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from dagrad._core import tree
+from dagrad._core.checks import Fault
+from dagrad._core.status import ADVICE, Status, first_of
+from dagrad._core.tree import Scalar
 from dagrad.filters.method import Outcome
 from dagrad.filters.rounding import Rounding, judge
 from dagrad.filters.snapshot import Snapshot
-from dagrad.linalg import tree
-from dagrad.linalg.checks import Fault
 from dagrad.linalg.precision import is_single
-from dagrad.linalg.status import ADVICE, Status, first_of
-from dagrad.linalg.tree import Scalar
 
 MESSAGES = [
     (

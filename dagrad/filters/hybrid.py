@@ -8,6 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from dagrad._core import tree
+from dagrad._core.checks import Fault, not_a_share
+from dagrad._core.partition import replaced
 from dagrad.analysis.variational import Var3D
 from dagrad.covariance import Covariance, Ensemble, GaspariCohn, Spatial
 from dagrad.covariance.factorised import Factorised
@@ -20,9 +23,6 @@ from dagrad.filters.method import setting
 from dagrad.filters.snapshot import Snapshot
 from dagrad.filters.system import System
 from dagrad.filters.windows import Windows
-from dagrad.linalg import tree
-from dagrad.linalg.checks import Fault, not_a_share
-from dagrad.linalg.partition import replaced
 
 
 class Hybrid(LETKF):

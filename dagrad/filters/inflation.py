@@ -6,10 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from dagrad._core.tree import Scalar
 from dagrad.errors import InputError
 from dagrad.filters.method import setting
 from dagrad.linalg.dense import safe_sqrt
-from dagrad.linalg.tree import Scalar
 
 _UNCERTAINTY = 0.04  # of the logarithm of the variance factor, before each update
 _LARGEST = 3

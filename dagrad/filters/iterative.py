@@ -8,6 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from dagrad._core import tree
+from dagrad._core.checks import as_count
+from dagrad._core.partition import replaced
+from dagrad._core.tree import Layout, Scalar, Vector
 from dagrad.filters.ensemble import Members, centred, draw
 from dagrad.filters.ensemble_filter import Inflated
 from dagrad.filters.estimate import EnsembleEstimate, Estimate
@@ -18,13 +22,9 @@ from dagrad.filters.system import Stream, System, sampler
 from dagrad.filters.timeline import Timeline
 from dagrad.filters.windows import Windows, check_window
 from dagrad.forecast import repeat
-from dagrad.linalg import tree
-from dagrad.linalg.checks import as_count
 from dagrad.linalg.dense import einsum, matmul, positive_qr
-from dagrad.linalg.partition import replaced
 from dagrad.linalg.precision import epsilon, mean_and_anomalies, rarely
 from dagrad.linalg.transforms import stable_transform
-from dagrad.linalg.tree import Layout, Scalar, Vector
 from dagrad.observations.angles import together
 from dagrad.problem import Problem
 from dagrad.window import Window

@@ -8,18 +8,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from dagrad._core import tree
+from dagrad._core.checks import Fault, not_positive
+from dagrad._core.tree import Layout
+from dagrad._tracing.rules import vanishing
 from dagrad.errors import InputError
 from dagrad.filters.estimate import Estimate
 from dagrad.filters.method import Filter, Outcome, Steps, setting
 from dagrad.filters.snapshot import Snapshot
 from dagrad.filters.system import System
 from dagrad.filters.timeline import Timeline
-from dagrad.linalg import tree
-from dagrad.linalg.checks import Fault, not_positive
 from dagrad.linalg.dense import compress_with_excess, matmul, positive_qr, root_and_excess, whiten
 from dagrad.linalg.precision import is_single, two_sum
-from dagrad.linalg.rules import vanishing
-from dagrad.linalg.tree import Layout
 from dagrad.problem import Problem
 
 _MAX_ENTRIES = 2**26  # a step holds about ten such matrices

@@ -8,6 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from dagrad._core import tree
+from dagrad._core.checks import Fault, as_count, is_traced
+from dagrad._tracing.compiled import compiled
 from dagrad.filters.ensemble_filter import Forecast, Posterior, Updater
 from dagrad.filters.etkf import transform, weights
 from dagrad.filters.localisation import GLOBAL, Geometry, Localised
@@ -16,9 +19,6 @@ from dagrad.filters.snapshot import Snapshot
 from dagrad.filters.system import System
 from dagrad.filters.timeline import Timeline
 from dagrad.grids.neighbours import Cells
-from dagrad.linalg import tree
-from dagrad.linalg.checks import Fault, as_count, is_traced
-from dagrad.linalg.compiled import compiled
 from dagrad.linalg.dense import einsum, matmul, safe_sqrt, small_matmul, whiten
 from dagrad.linalg.maps import in_batches, tabulate
 from dagrad.linalg.precision import is_stiff, rarely

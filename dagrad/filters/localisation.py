@@ -9,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from dagrad._core import tree
+from dagrad._core.checks import Fault, not_positive
+from dagrad._core.tree import Scalar, Vector
 from dagrad.covariance import GaspariCohn
 from dagrad.errors import InputError
 from dagrad.filters.ensemble_filter import EnsembleFilter
@@ -17,10 +20,7 @@ from dagrad.filters.timeline import Timeline
 from dagrad.grids import Layered
 from dagrad.grids.base import Grid, library_of
 from dagrad.grids.neighbours import squared_distance
-from dagrad.linalg import tree
-from dagrad.linalg.checks import Fault, not_positive
 from dagrad.linalg.dense import safe_sqrt
-from dagrad.linalg.tree import Scalar, Vector
 from dagrad.problem import Augmented, Problem
 
 GLOBAL = -1

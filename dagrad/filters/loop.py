@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, UInt32
 
+from dagrad._core import tree
+from dagrad._tracing.compiled import compiled
 from dagrad.filters import health
 from dagrad.filters.estimate import Shown
 from dagrad.filters.method import Filter, Outcome
@@ -15,8 +17,6 @@ from dagrad.filters.snapshot import Snapshot
 from dagrad.filters.system import System
 from dagrad.filters.timeline import Leg, Timeline
 from dagrad.forecast import choose, repeat, scan_in_segments
-from dagrad.linalg import tree
-from dagrad.linalg.compiled import compiled
 from dagrad.problem import Problem
 
 

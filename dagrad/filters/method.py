@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float, Int
 
+from dagrad._core.checks import Fault, refuse
+from dagrad._core.conversion import as_float
+from dagrad._core.status import Status
+from dagrad._core.tree import Scalar
 from dagrad.errors import InputError
 from dagrad.filters.estimate import Estimate
 from dagrad.filters.snapshot import Snapshot
 from dagrad.filters.system import System
 from dagrad.filters.timeline import Timeline
-from dagrad.linalg.checks import Fault, refuse
-from dagrad.linalg.conversion import as_float
-from dagrad.linalg.status import Status
-from dagrad.linalg.tree import Scalar
 from dagrad.problem import Problem
 
 

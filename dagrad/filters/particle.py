@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from dagrad._core.checks import Fault, negative, not_a_share, not_finite, not_positive
+from dagrad._core.tree import Layout
 from dagrad.filters.ensemble import Members, Sampled, forecaster
 from dagrad.filters.estimate import EnsembleEstimate, Estimate
 from dagrad.filters.method import Outcome, Steps, setting
 from dagrad.filters.snapshot import Snapshot
 from dagrad.filters.system import Stream, System, sampler
-from dagrad.linalg.checks import Fault, negative, not_a_share, not_finite, not_positive
 from dagrad.linalg.dense import covariance_root, matmul, safe_sqrt
-from dagrad.linalg.tree import Layout
 
 _RESCUE = 2.0
 

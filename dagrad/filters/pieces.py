@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dagrad._core.checks import is_traced
 from dagrad.errors import InputError
 from dagrad.filters import loop
 from dagrad.filters.checkpoint import Checkpoint, Saved
-from dagrad.linalg.checks import is_traced
 
 _PIECE_BYTES, _PIECE_LEGS, _PIECE_SECONDS = 2**26, 4096, 0.25
 _SAVE_SECONDS, _SAVE_SHARE = 5, 0.05  # the least time between saves, and their most of all time

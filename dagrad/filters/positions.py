@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from dagrad._core.checks import Fault
 from dagrad.errors import InputError
 from dagrad.filters.localisation import GLOBAL, Geometry
 from dagrad.filters.snapshot import Feed, Snapshot
 from dagrad.filters.system import System
-from dagrad.linalg.checks import Fault
 from dagrad.observations.operators import Sparse, pick
 
 Located = tuple[Float[Array, "p e"], Bool[Array, " p"]]  # positions, and which are known

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from dagrad._core import tree
+from dagrad._core.checks import check_choice
 from dagrad.errors import InputError
 from dagrad.filters.estimate import Estimate, Shown
 from dagrad.filters.method import Outcome
 from dagrad.filters.snapshot import Snapshot
-from dagrad.linalg import tree
-from dagrad.linalg.checks import check_choice
 
 
 class Innovations(eqx.Module):

@@ -7,13 +7,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from dagrad._core.partition import Packed
+from dagrad._core.status import Status
+from dagrad._core.tree import Layout, Scalar, Vector
 from dagrad.errors import InputError
 from dagrad.filters.estimate import Estimate, Shown
 from dagrad.filters.health import Health
 from dagrad.filters.records import Innovations
-from dagrad.linalg.partition import Packed
-from dagrad.linalg.status import Status
-from dagrad.linalg.tree import Layout, Scalar, Vector
 
 ROUNDING = (
     "Rounding in float32 loses increments, or blurs the departures, by more than a twentieth of "

@@ -11,6 +11,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from dagrad._core import tree
+from dagrad._core.checks import check_choice
+from dagrad._core.partition import replaced
+from dagrad._core.tree import Layout
+from dagrad._tracing.compiled import compiled
+from dagrad._tracing.rules import vanishing
 from dagrad.errors import InputError
 from dagrad.filters.driver import cycle
 from dagrad.filters.estimate import Shown
@@ -22,9 +28,6 @@ from dagrad.filters.snapshot import Snapshot
 from dagrad.filters.system import System
 from dagrad.filters.timeline import Timeline
 from dagrad.filters.zero_variance import Interval, corrections
-from dagrad.linalg import tree
-from dagrad.linalg.checks import check_choice
-from dagrad.linalg.compiled import compiled
 from dagrad.linalg.dense import (
     compress,
     graded_qr,
@@ -34,9 +37,6 @@ from dagrad.linalg.dense import (
     safe_sqrt,
     whiten,
 )
-from dagrad.linalg.partition import replaced
-from dagrad.linalg.rules import vanishing
-from dagrad.linalg.tree import Layout
 from dagrad.problem import Problem
 
 _MAX_ENTRIES = 2**28

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from dagrad._core import tree
+from dagrad._core.tree import Scalar
 from dagrad.covariance.base import Entries
 from dagrad.errors import InputError
-from dagrad.linalg import tree
 from dagrad.linalg.dense import matmul, whiten
-from dagrad.linalg.tree import Scalar
 from dagrad.observations.angles import nearest, together
 from dagrad.observations.instrument import Observations
 from dagrad.observations.masked import of_present

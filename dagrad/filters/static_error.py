@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from dagrad._core import tree
 from dagrad.analysis.inverse_hessian import InverseHessian
 from dagrad.analysis.method import Method
 from dagrad.analysis.optimal_interpolation import OptimalInterpolation
 from dagrad.covariance import Covariance
-from dagrad.linalg import tree
 from dagrad.linalg.dense import compress, matmul, positive_qr, whiten
 from dagrad.linalg.maps import matrix_of, sum_of_squares
 from dagrad.linalg.precision import is_stiff, rarely

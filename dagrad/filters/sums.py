@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from dagrad._core import tree
+from dagrad._core.checks import is_traced
+from dagrad._core.partition import replaced
+from dagrad._core.tree import Vector
 from dagrad.errors import InputError
 from dagrad.forecast import Model
-from dagrad.linalg import tree
-from dagrad.linalg.checks import is_traced
-from dagrad.linalg.partition import replaced
-from dagrad.linalg.tree import Vector
 from dagrad.models.stepping import step_of
 from dagrad.observations.instrument import Observations
 from dagrad.problem import Augmented, Problem

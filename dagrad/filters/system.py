@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
+from dagrad._core import tree
 from dagrad.covariance import Covariance
 from dagrad.covariance.nonlinear import root_of
 from dagrad.covariance.varying import per_step
 from dagrad.errors import InputError
 from dagrad.filters.snapshot import Feed, Snapshot
 from dagrad.filters.timeline import Timeline
-from dagrad.linalg import tree
 from dagrad.models.stepping import step_of
 from dagrad.problem import Problem
 

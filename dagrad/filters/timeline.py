@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from dagrad._core.checks import Fault, inspectable, is_traced
 from dagrad.errors import InputError
-from dagrad.linalg.checks import Fault, inspectable, is_traced
 from dagrad.problem import Problem
 
 

@@ -8,6 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from dagrad._core import tree
+from dagrad._core.checks import is_traced, raise_outcome
+from dagrad._core.conversion import as_float, as_floats
+from dagrad._core.partition import replaced
+from dagrad._core.status import Status
+from dagrad._core.tree import Scalar, Vector
+from dagrad._tracing.compiled import compiled
 from dagrad.errors import FilterWarning, InputError
 from dagrad.filters.ensemble import Sampled, as_members, count_members
 from dagrad.filters.estimate import Shown
@@ -18,13 +25,6 @@ from dagrad.filters.run import ROUNDING
 from dagrad.filters.system import as_seed
 from dagrad.filters.timeline import Timeline
 from dagrad.grids.base import Grid
-from dagrad.linalg import tree
-from dagrad.linalg.checks import is_traced, raise_outcome
-from dagrad.linalg.compiled import compiled
-from dagrad.linalg.conversion import as_float, as_floats
-from dagrad.linalg.partition import replaced
-from dagrad.linalg.status import Status
-from dagrad.linalg.tree import Scalar, Vector
 from dagrad.observations.angles import together
 from dagrad.observations.instrument import Observations
 from dagrad.ordering import check_operator, first_member

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from dagrad._core.checks import as_count, is_traced
+from dagrad._core.partition import replaced
+from dagrad._core.tree import Vector
 from dagrad.covariance import Diagonal
 from dagrad.errors import InputError
 from dagrad.filters.snapshot import Feed, Snapshot
 from dagrad.filters.system import System
 from dagrad.filters.timeline import Timeline
 from dagrad.forecast import Model
-from dagrad.linalg.checks import as_count, is_traced
-from dagrad.linalg.partition import replaced
-from dagrad.linalg.tree import Vector
 from dagrad.models.stepping import step_of
 from dagrad.observations.instrument import Observations
 from dagrad.observations.laws import Law

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from dagrad._tracing.rules import vanishing
 from dagrad.filters.kalman import Influence
 from dagrad.linalg.dense import matmul
-from dagrad.linalg.rules import vanishing
 
 Matrix = Float[Array, "*k n n"]
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from dagrad._core.checks import not_positive, refuse
 from dagrad.errors import InputError
 from dagrad.grids.base import (
     EARTH_RADIUS,
@@ -19,7 +20,6 @@ from dagrad.grids.base import (
     unit_vectors,
 )
 from dagrad.grids.regular import axis_stencil, cross
-from dagrad.linalg.checks import not_positive, refuse
 
 
 class LatLon(Mesh):

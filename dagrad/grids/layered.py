@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from dagrad._core.checks import not_finite, not_positive, refuse
 from dagrad.errors import InputError
 from dagrad.grids.base import Grid, length, library_of
-from dagrad.linalg.checks import not_finite, not_positive, refuse
 
 
 class Layered(Grid):

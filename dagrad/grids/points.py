@@ -6,10 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from dagrad._core.checks import Fault, inspectable, not_finite, not_positive, refuse
+from dagrad._core.conversion import as_coordinates, as_float
 from dagrad.errors import InputError
 from dagrad.grids.base import EARTH_RADIUS, Grid, length, on_sphere, unit_vectors
-from dagrad.linalg.checks import Fault, inspectable, not_finite, not_positive, refuse
-from dagrad.linalg.conversion import as_coordinates, as_float
 
 
 class Points(Grid):

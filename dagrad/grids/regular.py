@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from dagrad._core.checks import as_count, not_finite, not_positive, refuse
 from dagrad.errors import InputError
 from dagrad.grids.base import Mesh, Stencil, length, library_of, mesh
-from dagrad.linalg.checks import as_count, not_finite, not_positive, refuse
 
 
 def axis_stencil(position: Float[Array | np.ndarray, " p"], count: int, periodic: bool) -> Stencil:

@@ -9,7 +9,8 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-from dagrad import limits
+from dagrad._core import limits
+from dagrad._core.checks import naming
 from dagrad.errors import InputError
 from dagrad.experiments.fields import Field, Native, check_size, gridded, regrid
 from dagrad.experiments.scattered import Scattered
@@ -18,7 +19,6 @@ from dagrad.grids import LatLon
 from dagrad.io.coordinates import arrangement, check_wind, located
 from dagrad.io.datasets import label, named, opened, units_of, values_of
 from dagrad.io.selection import Choice, Level, choose, valid_times
-from dagrad.linalg.checks import naming
 
 
 class Origin(NamedTuple):

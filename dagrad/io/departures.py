@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dagrad import limits
+from dagrad._core import limits
 from dagrad.experiments.result import FieldAnalysis
 from dagrad.experiments.series_analysis import SeriesAnalysis
 

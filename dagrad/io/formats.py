@@ -12,9 +12,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal
 
-from dagrad import limits
+from dagrad._core import limits
+from dagrad._core.paths import existing
 from dagrad.errors import InputError
-from dagrad.paths import existing
 
 Format = Literal["netCDF", "Zarr", "GRIB", "BUFR", "DART", "Excel", "text"]
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dagrad._core.checks import check_choice, naming
 from dagrad.errors import InputError
 from dagrad.experiments.reports import Reports
 from dagrad.experiments.series import Series
@@ -24,7 +25,6 @@ from dagrad.io.selection import Level, at_level, in_hpa, listed
 from dagrad.io.table import Column, Table
 from dagrad.io.times import Calendar, time_column, times
 from dagrad.io.workbook import read_workbook
-from dagrad.linalg.checks import check_choice, naming
 
 
 def read_reports(

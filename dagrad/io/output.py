@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import xarray as xr
 
+from dagrad._core.paths import TABLES, check_suffix, check_writable, replacing
 from dagrad.errors import InputError
 from dagrad.experiments.reports import Reports
 from dagrad.experiments.result import FieldAnalysis
@@ -17,7 +18,6 @@ from dagrad.io import departures
 from dagrad.io.analyses import fields_dataset, series_dataset
 from dagrad.io.background import FileField
 from dagrad.io.runs import run_dataset
-from dagrad.paths import TABLES, check_suffix, check_writable, replacing
 
 Analyses: TypeAlias = Mapping[str, FieldAnalysis] | SeriesAnalysis
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dagrad import limits
+from dagrad._core import limits
 from dagrad.errors import InputError
 from dagrad.io.headings import ALIASES, plain, split_units
 

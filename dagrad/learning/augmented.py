@@ -9,18 +9,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from dagrad._core import tree
+from dagrad._core.conversion import as_float
+from dagrad._core.partition import replaced
+from dagrad._core.tree import Vector
+from dagrad._tracing.compiled import compiled
 from dagrad.analysis.driver import Analysis
 from dagrad.errors import InputError
 from dagrad.filters.run import Run
 from dagrad.forecast import Model
 from dagrad.learning.fields import dotted, fields_of, select, with_values
-from dagrad.linalg import tree
-from dagrad.linalg.compiled import compiled
-from dagrad.linalg.conversion import as_float
 from dagrad.linalg.dense import safe_sqrt
 from dagrad.linalg.maps import tabulate
-from dagrad.linalg.partition import replaced
-from dagrad.linalg.tree import Vector
 from dagrad.models.stepping import step_of
 from dagrad.problem import Augmented, Problem
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from dagrad._core.conversion import as_float
 from dagrad.covariance.base import Scaled
 from dagrad.covariance.matrices import Dense
 from dagrad.errors import InputError
 from dagrad.learning.fields import Field
-from dagrad.linalg.conversion import as_float
 from dagrad.linalg.dense import covariance_root, matmul
 from dagrad.observations.instrument import Observations
 from dagrad.observations.laws import Huber

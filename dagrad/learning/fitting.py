@@ -10,17 +10,17 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from dagrad._core import tree
+from dagrad._core.checks import as_count, is_traced
+from dagrad._core.conversion import as_float
+from dagrad._core.tree import Scalar
+from dagrad._tracing.signatures import takes_argument
 from dagrad.analysis.method import Method
 from dagrad.errors import AnalysisError, InputError
 from dagrad.filters.method import Filter
 from dagrad.learning.constraints import chart
 from dagrad.learning.fields import select, with_values
 from dagrad.learning.likelihood import log_likelihood
-from dagrad.linalg import tree
-from dagrad.linalg.checks import as_count, is_traced
-from dagrad.linalg.conversion import as_float
-from dagrad.linalg.signatures import takes_argument
-from dagrad.linalg.tree import Scalar
 from dagrad.problem import Problem
 
 Parameters = dict[str, Float[Array, "..."]]

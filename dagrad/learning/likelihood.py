@@ -6,6 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from dagrad._core import tree
+from dagrad._core.checks import fail_if
+from dagrad._core.tree import Scalar
+from dagrad._tracing.compiled import compiled
 from dagrad.analysis.gain import either, forgets_error, innovation_system
 from dagrad.analysis.method import Method, required_background
 from dagrad.analysis.pairs import pairs_of
@@ -19,12 +23,8 @@ from dagrad.filters.iterative import IterativeEnsembleSmoother
 from dagrad.filters.letkf import LETKF
 from dagrad.filters.method import Filter
 from dagrad.filters.records import Moment
-from dagrad.linalg import tree
-from dagrad.linalg.checks import fail_if
-from dagrad.linalg.compiled import compiled
 from dagrad.linalg.dense import whiten
 from dagrad.linalg.precision import ACCURACY, epsilon, is_stiff, rarely
-from dagrad.linalg.tree import Scalar
 from dagrad.problem import Problem, noting_tracers
 from dagrad.window import Window
 

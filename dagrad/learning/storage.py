@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dagrad._core.paths import existing, replacing
 from dagrad.errors import InputError
 from dagrad.learning.fields import fields_of, with_values
 from dagrad.learning.fitting import Fit
-from dagrad.paths import existing, replacing
 
 FORMAT_VERSION = 1
 _HEADER = "dagrad_parameters"

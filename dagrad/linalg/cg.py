@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from dagrad._core import tree
+from dagrad._core.tree import Map, Scalar, Vector
 from dagrad.errors import InputError
-from dagrad.linalg import tree
 from dagrad.linalg.dense import einsum
 from dagrad.linalg.precision import rarely
-from dagrad.linalg.tree import Map, Scalar, Vector
 
 
 def project(basis: Vector, x: Vector) -> Float[Array, " m"]:

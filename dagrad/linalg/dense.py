@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from dagrad.linalg.rules import vanishing, with_rule
+from dagrad._tracing.rules import vanishing, with_rule
 
 _TINY = 12
 

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from dagrad.linalg import tree
+from dagrad._core import tree
+from dagrad._core.tree import Map, Scalar, Vector
+from dagrad._tracing.rules import lasting
 from dagrad.linalg.cg import Progress, default_lanczos_vectors, iterate_until, tight_tolerance
 from dagrad.linalg.precision import is_single
-from dagrad.linalg.rules import lasting
-from dagrad.linalg.tree import Map, Scalar, Vector
 
 T = TypeVar("T")
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from dagrad.linalg import tree
-from dagrad.linalg.tree import Map, Vector
+from dagrad._core import tree
+from dagrad._core.tree import Map, Vector
 
 _BATCH_BYTES = 2**23
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jaxtyping import Array, Bool, Float
 
+from dagrad._core.tree import Vector
 from dagrad.linalg.dense import matmul
-from dagrad.linalg.tree import Vector
 
 T = TypeVar("T")
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from dagrad._core.tree import Scalar
 from dagrad.linalg.dense import graded_qr, matmul, polar, positive_qr
-from dagrad.linalg.tree import Scalar
 
 
 class Transform(NamedTuple):

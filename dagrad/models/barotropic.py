@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from dagrad._core import tree
+from dagrad._core.checks import as_count, negative, refuse
+from dagrad._core.conversion import as_float
+from dagrad._core.tree import Scalar
 from dagrad.errors import InputError
 from dagrad.grids import LatLon
 from dagrad.grids.base import EARTH_RADIUS, ROTATION
 from dagrad.grids.harmonics import harmonics
-from dagrad.linalg import tree
-from dagrad.linalg.checks import as_count, negative, refuse
-from dagrad.linalg.conversion import as_float
 from dagrad.linalg.dense import einsum
-from dagrad.linalg.tree import Scalar
 from dagrad.models.stepping import as_parameter, runge_kutta
 
 Field = Float[Array, "lat lon"]

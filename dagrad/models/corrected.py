@@ -5,10 +5,10 @@ from collections.abc import Callable
 import equinox as eqx
 from jaxtyping import ArrayLike, Int
 
+from dagrad._core import tree
+from dagrad._core.checks import as_callable
+from dagrad._core.tree import Vector
 from dagrad.errors import InputError
-from dagrad.linalg import tree
-from dagrad.linalg.checks import as_callable
-from dagrad.linalg.tree import Vector
 from dagrad.models.stepping import step_of
 
 

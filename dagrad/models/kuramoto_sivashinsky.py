@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from dagrad._core.checks import not_positive, refuse
+from dagrad._core.conversion import as_float
 from dagrad.errors import InputError
-from dagrad.linalg.checks import not_positive, refuse
-from dagrad.linalg.conversion import as_float
 
 
 class KuramotoSivashinsky(eqx.Module):

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Int
 
+from dagrad._core import tree
+from dagrad._core.checks import as_count
+from dagrad._core.tree import Scalar
 from dagrad.grids import Regular
-from dagrad.linalg import tree
-from dagrad.linalg.checks import as_count
 from dagrad.linalg.dense import safe_sqrt
-from dagrad.linalg.tree import Scalar
 from dagrad.models.stepping import as_fields, as_parameter
 
 Spectra = Complex[Array, "3 m"]

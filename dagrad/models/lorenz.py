@@ -4,10 +4,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from dagrad._core import tree
+from dagrad._core.conversion import as_float
+from dagrad._core.tree import Scalar
 from dagrad.errors import InputError
-from dagrad.linalg import tree
-from dagrad.linalg.conversion import as_float
-from dagrad.linalg.tree import Scalar
 from dagrad.models.stepping import as_fields, as_parameter, runge_kutta
 
 

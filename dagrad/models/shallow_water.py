@@ -4,11 +4,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from dagrad._core import tree
+from dagrad._core.checks import negative, refuse
+from dagrad._core.tree import Scalar
 from dagrad.errors import InputError
 from dagrad.grids import Regular
-from dagrad.linalg import tree
-from dagrad.linalg.checks import negative, refuse
-from dagrad.linalg.tree import Scalar
 from dagrad.models.stepping import as_fields, as_parameter, runge_kutta
 
 Field = Float[Array, "y x"]

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int
 
+from dagrad._core import tree
+from dagrad._core.checks import as_callable, as_count, not_finite, not_positive, refuse
+from dagrad._core.conversion import as_float
+from dagrad._core.tree import Scalar, Vector
+from dagrad._tracing.calls import call
+from dagrad._tracing.signatures import Role, second_argument, takes_argument
 from dagrad.errors import InputError
-from dagrad.linalg import tree
-from dagrad.linalg.calls import call
-from dagrad.linalg.checks import as_callable, as_count, not_finite, not_positive, refuse
-from dagrad.linalg.conversion import as_float
-from dagrad.linalg.signatures import Role, second_argument, takes_argument
-from dagrad.linalg.tree import Scalar, Vector
 
 
 def runge_kutta(rhs: Callable[[Vector, Any], Vector], x: Vector, time: Any, dt: Any) -> Vector:

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from dagrad._core.checks import inspectable, negative, not_positive, refuse
+from dagrad._core.conversion import as_float
 from dagrad.errors import InputError
-from dagrad.linalg.checks import inspectable, negative, not_positive, refuse
-from dagrad.linalg.conversion import as_float
 
 
 def as_period(given: Any, k: int, p: int) -> Float[Array, "..."]:

@@ -9,24 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
+from dagrad._core import tree
+from dagrad._core.checks import Fault, as_callable, inspectable, named, naming, output_of, refuse
+from dagrad._core.conversion import as_coordinates, as_float
+from dagrad._core.partition import replaced
+from dagrad._core.tree import Vector
+from dagrad._tracing.calls import call
 from dagrad.covariance import Covariance, Dense, Diagonal
 from dagrad.covariance.block import as_covariance
 from dagrad.covariance.matrices import has_cholesky
 from dagrad.errors import InputError
-from dagrad.linalg import tree
-from dagrad.linalg.calls import call
-from dagrad.linalg.checks import (
-    Fault,
-    as_callable,
-    inspectable,
-    named,
-    naming,
-    output_of,
-    refuse,
-)
-from dagrad.linalg.conversion import as_coordinates, as_float
-from dagrad.linalg.partition import replaced
-from dagrad.linalg.tree import Vector
 from dagrad.observations.angles import as_period
 from dagrad.observations.laws import Law
 from dagrad.observations.masked import EachTime, Masked, of_present

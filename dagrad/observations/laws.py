@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from jax.scipy.special import erf, gammaln
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from dagrad._core.checks import Fault, as_callable, inspectable, not_positive, refuse
+from dagrad._core.conversion import as_float
+from dagrad._core.partition import replaced
+from dagrad._core.tree import Scalar
+from dagrad._tracing.calls import call
 from dagrad.errors import InputError
-from dagrad.linalg.calls import call
-from dagrad.linalg.checks import Fault, as_callable, inspectable, not_positive, refuse
-from dagrad.linalg.conversion import as_float
-from dagrad.linalg.partition import replaced
-from dagrad.linalg.tree import Scalar
 
 Values = Float[Array, "*k p"]
 Present = Bool[Array, "*k p"]

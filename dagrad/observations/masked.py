@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from dagrad._core import tree
+from dagrad._core.checks import is_traced
+from dagrad._core.tree import Vector
 from dagrad.covariance.base import Covariance, Entries
-from dagrad.linalg import tree
-from dagrad.linalg.checks import is_traced
 from dagrad.linalg.dense import cholesky_solve, einsum
-from dagrad.linalg.tree import Vector
 
 _DIRECT_SOLVE = 2**25  # entries in the Cholesky factors of all times
 

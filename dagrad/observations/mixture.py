@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from dagrad._core.checks import Fault, inspectable
+from dagrad._core.conversion import as_float
+from dagrad._core.partition import replaced
+from dagrad._core.tree import Scalar
 from dagrad.errors import InputError
-from dagrad.linalg.checks import Fault, inspectable
-from dagrad.linalg.conversion import as_float
-from dagrad.linalg.partition import replaced
-from dagrad.linalg.tree import Scalar
 from dagrad.observations.angles import nearest
 from dagrad.observations.instrument import Observations
 from dagrad.observations.laws import Law, Present, Values

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from dagrad._core import tree
+from dagrad._core.checks import as_callable, is_traced, not_finite, refuse
+from dagrad._core.conversion import as_coordinates, as_float, is_sparse, labels_of, unmasked
+from dagrad._core.tree import Vector
 from dagrad.errors import InputError
 from dagrad.grids import LatLon, SpherePoints
 from dagrad.grids.base import Mesh, Stencil
-from dagrad.linalg import tree
-from dagrad.linalg.checks import as_callable, is_traced, not_finite, refuse
-from dagrad.linalg.conversion import as_coordinates, as_float, is_sparse, labels_of, unmasked
 from dagrad.linalg.dense import einsum, matmul
-from dagrad.linalg.tree import Vector
 
 
 def pick(state: PyTree, field: str | int | None) -> Any:

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from dagrad._core.checks import as_count, is_traced
+from dagrad._core.conversion import as_coordinates, as_numpy, is_numbers, unmasked
 from dagrad.errors import InputError
-from dagrad.linalg.checks import as_count, is_traced
-from dagrad.linalg.conversion import as_coordinates, as_numpy, is_numbers, unmasked
 
 _LARGEST = np.iinfo(np.int32).max
 

@@ -6,7 +6,7 @@ import pytest
 
 import dagrad as dg
 from dagrad import covariance as cov
-from dagrad.linalg.partition import replaced
+from dagrad._core.partition import replaced
 from tests.filters.cases import KEY, case
 from tests.reference import blue, close, linear_case
 

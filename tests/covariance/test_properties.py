@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 import dagrad as dg
 from dagrad import covariance as cov
+from dagrad._core import tree
 from dagrad.grids import LatLon, Points, Regular
-from dagrad.linalg import tree
 from dagrad.linalg.maps import matrix_of, prepared
 from tests.reference import close, spd
 

@@ -8,11 +8,11 @@ from scipy.interpolate import griddata
 from scipy.spatial.distance import cdist
 
 import dagrad as dg
-from dagrad import limits
+from dagrad._core import limits
+from dagrad._core.paths import replacing
 from dagrad.diagnostics.sites import positions_of
 from dagrad.experiments.scattered import Scattered
 from dagrad.experiments.units import conversion
-from dagrad.paths import replacing
 
 
 def wave(lat, lon):

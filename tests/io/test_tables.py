@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dagrad as dg
-from dagrad import limits
+from dagrad._core import limits
 
 CLEAN = """station,time,lat,lon,temperature
 Köln,2024-01-31T12:00Z,50.9,6.96,-1.5

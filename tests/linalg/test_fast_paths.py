@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dagrad as dg
-from dagrad.linalg.calls import call
+from dagrad._tracing.calls import call
+from dagrad._tracing.halos import is_stencil
 from dagrad.linalg.dense import inverse_root
-from dagrad.linalg.halos import is_stencil
 from tests.reference import close
 
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Int
 
-from dagrad.linalg import tree
+from dagrad._core import tree
+from dagrad._core.status import History, Status, first_of
+from dagrad._core.tree import Scalar, Vector
+from dagrad._minimise.minimum import Minimum, Objective
 from dagrad.linalg.dense import safe_sqrt
-from dagrad.linalg.minimum import Minimum, Objective
-from dagrad.linalg.status import History, Status, first_of
-from dagrad.linalg.tree import Scalar, Vector
 
 _POWER_ITERATIONS = 10
 

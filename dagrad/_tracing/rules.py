@@ -18,10 +18,10 @@ from jax.extend.core.primitives import closed_call_p
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from dagrad._core import tree
+from dagrad._tracing.halos import run_equation
+from dagrad._tracing.products import Arrays, Places, Products, Some, jvp_of_some, vjp_of_some
 from dagrad.errors import InputError
-from dagrad.linalg import tree
-from dagrad.linalg.halos import run_equation
-from dagrad.linalg.products import Arrays, Places, Products, Some, jvp_of_some, vjp_of_some
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax.core import eval_jaxpr
 from jaxtyping import PyTree
 
-from dagrad.linalg.checks import is_traced
-from dagrad.linalg.halos import is_stencil, marked, padded
-from dagrad.linalg.products import Arrays, Places, Products, Some, jvp_of_some, vjp_of_some
-from dagrad.linalg.rules import sealed
+from dagrad._core.checks import is_traced
+from dagrad._tracing.halos import is_stencil, marked, padded
+from dagrad._tracing.products import Arrays, Places, Products, Some, jvp_of_some, vjp_of_some
+from dagrad._tracing.rules import sealed
 
 
 def call(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:

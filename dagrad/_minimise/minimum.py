@@ -5,9 +5,9 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from dagrad._core.status import History, Status, first_of
+from dagrad._core.tree import Map, Scalar, Vector
 from dagrad.linalg.precision import negligible
-from dagrad.linalg.status import History, Status, first_of
-from dagrad.linalg.tree import Map, Scalar, Vector
 
 # A gain within this many times the rounding error of the cost cannot be seen in the cost.
 ROUNDING_MARGIN = 10

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from dagrad._core.checks import is_traced
 from dagrad.errors import InputError
-from dagrad.linalg.checks import is_traced
 
 _MOST_DENSE = 2**27  # entries
 

@@ -13,9 +13,9 @@ import jax
 import jax.core
 import numpy as np
 
+from dagrad._core.partition import Packed
+from dagrad._tracing.fingerprint import fingerprint
 from dagrad.errors import AnalysisError
-from dagrad.linalg.fingerprint import fingerprint
-from dagrad.linalg.partition import Packed
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -19,8 +19,8 @@ from jax.extend.core import Primitive, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from dagrad._core import tree
 from dagrad.errors import InputError
-from dagrad.linalg import tree
 
 Arrays: TypeAlias = list[Array]
 Some: TypeAlias = dict[int, Any]  # arrays, by their place in a list

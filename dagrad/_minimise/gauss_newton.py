@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from dagrad.linalg import tree
+from dagrad._core import tree
+from dagrad._core.status import RUNNING, History, Status, append, close, empty_history, first_of
+from dagrad._core.tree import Scalar, Vector
+from dagrad._minimise.minimum import ROUNDING_MARGIN, Expansion, Goal, Minimum, Objective
 from dagrad.linalg.cg import CGResult, Progress, combine, iterate_until, project
-from dagrad.linalg.minimum import ROUNDING_MARGIN, Expansion, Goal, Minimum, Objective
 from dagrad.linalg.precision import ACCURACY, negligible
-from dagrad.linalg.status import RUNNING, History, Status, append, close, empty_history, first_of
-from dagrad.linalg.tree import Scalar, Vector
 
 _FIRST_RATIO = 1e-2  # of the first inner loop, before anything is known of the nonlinearity
 _LOOSEST_RATIO = 0.1

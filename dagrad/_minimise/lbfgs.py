@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Int
 
-from dagrad.linalg import tree
-from dagrad.linalg.minimum import ROUNDING_MARGIN, Goal, Minimum, Objective
-from dagrad.linalg.status import RUNNING, History, Status, append, close, empty_history, first_of
-from dagrad.linalg.tree import Scalar, Vector
+from dagrad._core import tree
+from dagrad._core.status import RUNNING, History, Status, append, close, empty_history, first_of
+from dagrad._core.tree import Scalar, Vector
+from dagrad._minimise.minimum import ROUNDING_MARGIN, Goal, Minimum, Objective
 
 _DIRECTIONS = optax.scale_by_lbfgs(memory_size=20)
 _MAX_TRIALS = 40

@@ -1,0 +1,1 @@
+"""Minimisers, their stopping rule, and the derivative of a minimum."""
