@@ -72,10 +72,10 @@ if TYPE_CHECKING:
     )
     from dagrad._core.status import Status
     from dagrad.adjoint.check import check_adjoint, check_gradient
+    from dagrad.analysis._base.cost import CostFunction
+    from dagrad.analysis._base.driver import Analysis, analyse
     from dagrad.analysis.blue import BLUE
-    from dagrad.analysis.cost import CostFunction
     from dagrad.analysis.digital_filter import DigitalFilter
-    from dagrad.analysis.driver import Analysis, analyse
     from dagrad.analysis.early import PolynomialFit, SuccessiveCorrection
     from dagrad.analysis.envar import EnVar
     from dagrad.analysis.optimal_interpolation import OptimalInterpolation
@@ -83,8 +83,10 @@ if TYPE_CHECKING:
     from dagrad.analysis.psas import PSAS
     from dagrad.analysis.variational import Var3D, Var4D
     from dagrad.errors import AnalysisError, FilterWarning, InputError
+    from dagrad.filters._run.driver import cycle
+    from dagrad.filters._run.run import Run
+    from dagrad.filters._run.update import update
     from dagrad.filters.cycled import Cycled
-    from dagrad.filters.driver import cycle
     from dagrad.filters.enkf import EnKF
     from dagrad.filters.etkf import ETKF
     from dagrad.filters.hybrid import Hybrid
@@ -93,20 +95,18 @@ if TYPE_CHECKING:
     from dagrad.filters.letkf import LETKF
     from dagrad.filters.particle import ParticleFilter
     from dagrad.filters.reduced_rank import ReducedRankKalmanFilter
-    from dagrad.filters.run import Run
     from dagrad.filters.serial import SerialEnSRF
     from dagrad.filters.smoother import smooth
-    from dagrad.filters.update import update
     from dagrad.forecast import trajectory
     from dagrad.observations.instrument import Observations
     from dagrad.problem import Problem
 
 # Names load on first use, so that `dagrad --help` does not wait for JAX.
 _HOMES = {
-    "Analysis": "analysis.driver",
+    "Analysis": "analysis._base.driver",
     "AnalysisError": "errors",
     "BLUE": "analysis.blue",
-    "CostFunction": "analysis.cost",
+    "CostFunction": "analysis._base.cost",
     "Cycled": "filters.cycled",
     "DigitalFilter": "analysis.digital_filter",
     "ETKF": "filters.etkf",
@@ -126,20 +126,20 @@ _HOMES = {
     "PolynomialFit": "analysis.early",
     "Problem": "problem",
     "ReducedRankKalmanFilter": "filters.reduced_rank",
-    "Run": "filters.run",
+    "Run": "filters._run.run",
     "SerialEnSRF": "filters.serial",
     "Status": "_core.status",
     "SuccessiveCorrection": "analysis.early",
     "Var3D": "analysis.variational",
     "Var4D": "analysis.variational",
-    "analyse": "analysis.driver",
+    "analyse": "analysis._base.driver",
     "check_adjoint": "adjoint.check",
     "check_gradient": "adjoint.check",
-    "cycle": "filters.driver",
+    "cycle": "filters._run.driver",
     "perturbed_analyses": "analysis.perturbed",
     "smooth": "filters.smoother",
     "trajectory": "forecast",
-    "update": "filters.update",
+    "update": "filters._run.update",
 }
 
 

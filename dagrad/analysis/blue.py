@@ -8,18 +8,18 @@ from dagrad._core import tree
 from dagrad._core.checks import check_choice
 from dagrad._core.tree import Vector
 from dagrad._tracing.compiled import compiled
-from dagrad.analysis.gain import (
+from dagrad.analysis._base.gain import (
     Factored,
     InObservationSpace,
     Joseph,
     gain_solution,
     innovation_system,
 )
-from dagrad.analysis.method import Solution, Windowed, required_background
-from dagrad.analysis.square_root import SquareRoot
+from dagrad.analysis._base.method import Solution, Windowed, required_background
+from dagrad.analysis._base.square_root import SquareRoot
+from dagrad.analysis._base.window import Window
 from dagrad.covariance import Covariance
 from dagrad.problem import Problem
-from dagrad.window import Window
 
 
 class BLUE(Windowed, InObservationSpace):

@@ -14,7 +14,8 @@ from dagrad._core import tree
 from dagrad._core.checks import check_choice, not_positive, refuse
 from dagrad._core.conversion import as_float
 from dagrad._core.tree import Vector
-from dagrad.analysis.method import Method, Solution, direct, require_one_time
+from dagrad.analysis._base.method import Method, Solution, direct, require_one_time
+from dagrad.analysis._base.window import Window
 from dagrad.errors import InputError
 from dagrad.grids import LatLon, SpherePoints
 from dagrad.grids.base import Grid, unit_vectors
@@ -23,7 +24,6 @@ from dagrad.linalg.maps import tabulate
 from dagrad.observations.instrument import Observations
 from dagrad.observations.operators import Interpolate, Select, Sparse
 from dagrad.problem import Problem
-from dagrad.window import Window
 
 Offsets = Float[Array, "p e"]  # from one grid point to each observation
 

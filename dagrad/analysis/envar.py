@@ -12,7 +12,8 @@ from dagrad._core.checks import not_a_share, refuse
 from dagrad._core.conversion import as_float, as_floats
 from dagrad._core.partition import replaced
 from dagrad._core.tree import Vector
-from dagrad.analysis.inverse_hessian import InverseHessian
+from dagrad.analysis._base.inverse_hessian import InverseHessian
+from dagrad.analysis._base.window import spanned
 from dagrad.analysis.variational import Variational
 from dagrad.covariance import Covariance, Ensemble, Separable
 from dagrad.covariance.marginal import Marginal
@@ -20,7 +21,6 @@ from dagrad.errors import InputError
 from dagrad.forecast import Probe, run
 from dagrad.land import covered, without_land
 from dagrad.problem import Problem
-from dagrad.window import spanned
 
 
 class EnVar(Variational):

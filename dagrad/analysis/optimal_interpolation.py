@@ -13,8 +13,8 @@ from dagrad._core.checks import as_count, not_positive, refuse
 from dagrad._core.status import Status
 from dagrad._core.tree import Vector
 from dagrad._tracing.compiled import compiled
-from dagrad.analysis.boxes import Boxes, can_be_careful
-from dagrad.analysis.gain import (
+from dagrad.analysis._base.boxes import Boxes, can_be_careful
+from dagrad.analysis._base.gain import (
     InObservationSpace,
     Joseph,
     Posterior,
@@ -25,15 +25,15 @@ from dagrad.analysis.gain import (
     gain_solution,
     remaining,
 )
-from dagrad.analysis.method import Solution, direct, require_one_time, required_background
-from dagrad.analysis.pairs import Pairs, pairs_of
-from dagrad.analysis.square_root import SquareRoot
+from dagrad.analysis._base.method import Solution, direct, require_one_time, required_background
+from dagrad.analysis._base.pairs import Pairs, pairs_of
+from dagrad.analysis._base.square_root import SquareRoot
+from dagrad.analysis._base.window import Window
 from dagrad.covariance import Covariance
 from dagrad.errors import InputError
 from dagrad.linalg.dense import matmul, whiten
 from dagrad.linalg.maps import tabulate
 from dagrad.problem import Problem
-from dagrad.window import Window
 
 _NAME = "OptimalInterpolation"
 

@@ -9,14 +9,14 @@ from dagrad._core.conversion import as_floats
 from dagrad._core.partition import replaced
 from dagrad._core.tree import Vector
 from dagrad._tracing.compiled import compiled
-from dagrad.analysis.driver import analyse
-from dagrad.analysis.method import Method
+from dagrad.analysis._base.driver import analyse
+from dagrad.analysis._base.method import Method
+from dagrad.analysis._base.window import Window
 from dagrad.covariance.varying import at_step
 from dagrad.errors import InputError
 from dagrad.land import covered
 from dagrad.models.stepping import step_of
 from dagrad.problem import Problem
-from dagrad.window import Window
 
 
 def perturbed_analyses(

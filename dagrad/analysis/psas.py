@@ -6,16 +6,16 @@ import jax.numpy as jnp
 from dagrad._core import tree
 from dagrad._core.status import History, Status, append, close, empty_history, first_of
 from dagrad._core.tree import Vector
-from dagrad.analysis.gain import InObservationSpace, solves
-from dagrad.analysis.inverse_hessian import InverseHessian
-from dagrad.analysis.method import Iterative, Solution, Windowed, required_background
+from dagrad.analysis._base.gain import InObservationSpace, solves
+from dagrad.analysis._base.inverse_hessian import InverseHessian
+from dagrad.analysis._base.method import Iterative, Solution, Windowed, required_background
+from dagrad.analysis._base.window import Window
 from dagrad.covariance import Covariance
 from dagrad.linalg.cg import CGResult, iterate_until
 from dagrad.linalg.implicit import as_solution, detached
 from dagrad.linalg.maps import linearise, prepared
 from dagrad.linalg.precision import epsilon
 from dagrad.problem import Problem
-from dagrad.window import Window
 
 
 class PSAS(Windowed, Iterative, InObservationSpace):

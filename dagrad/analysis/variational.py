@@ -20,9 +20,10 @@ from dagrad._minimise.lbfgs import lbfgs
 from dagrad._minimise.minimum import Goal, Minimum
 from dagrad._minimise.unrolled import unrolled
 from dagrad._tracing.products import has_tangents
-from dagrad.analysis.cost import CostFunction
-from dagrad.analysis.inverse_hessian import InverseHessian
-from dagrad.analysis.method import Iterative, Solution, Windowed, require_one_time
+from dagrad.analysis._base.cost import CostFunction
+from dagrad.analysis._base.inverse_hessian import InverseHessian
+from dagrad.analysis._base.method import Iterative, Solution, Windowed, require_one_time
+from dagrad.analysis._base.window import Window
 from dagrad.covariance import Covariance
 from dagrad.covariance.nonlinear import is_linear
 from dagrad.errors import InputError
@@ -36,7 +37,6 @@ from dagrad.linalg.cg import (
 from dagrad.linalg.implicit import MAX_ITERATIONS, as_minimum, detached
 from dagrad.linalg.precision import epsilon
 from dagrad.problem import Problem
-from dagrad.window import Window
 
 
 class _Fixed(eqx.Module):

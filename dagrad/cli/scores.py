@@ -30,7 +30,7 @@ def rows(
     name: str, experiment: "Experiment", swept: dict[str, list[float]], scores: "Scores"
 ) -> Iterator[tuple[dict[str, Any], "Scores"]]:
     """A result for each combination of settings, averaged over the seeds."""
-    from dagrad.filters.health import MESSAGES
+    from dagrad.filters._run.health import MESSAGES
 
     method = experiment.method
     fields = {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}

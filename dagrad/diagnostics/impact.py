@@ -13,18 +13,18 @@ from dagrad._core.checks import as_count, output_of
 from dagrad._core.partition import replaced
 from dagrad._core.tree import Scalar, Vector
 from dagrad._tracing.compiled import compiled
-from dagrad.analysis.driver import Analysis, analyse
-from dagrad.analysis.gain import either, forgets_error, innovation_system
-from dagrad.analysis.inverse_hessian import InverseHessian
-from dagrad.analysis.method import Method
-from dagrad.analysis.square_root import SquareRoot
+from dagrad.analysis._base.driver import Analysis, analyse
+from dagrad.analysis._base.gain import either, forgets_error, innovation_system
+from dagrad.analysis._base.inverse_hessian import InverseHessian
+from dagrad.analysis._base.method import Method
+from dagrad.analysis._base.square_root import SquareRoot
+from dagrad.analysis._base.window import Observed, Window
 from dagrad.analysis.variational import Variational
 from dagrad.errors import InputError
 from dagrad.land import covered
 from dagrad.linalg.dense import cholesky_solve
 from dagrad.linalg.maps import linearise, prepared, tabulate
 from dagrad.problem import Problem
-from dagrad.window import Observed, Window
 
 _EXACT = 4096  # observations
 

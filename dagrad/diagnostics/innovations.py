@@ -13,8 +13,8 @@ from jaxtyping import Array, Float, Int
 from dagrad._core.checks import as_count
 from dagrad._core.tree import Scalar
 from dagrad.errors import InputError
-from dagrad.filters.records import Innovations
-from dagrad.filters.run import Run
+from dagrad.filters._run.records import Innovations
+from dagrad.filters._run.run import Run
 from dagrad.linalg.dense import safe_sqrt
 
 

@@ -11,7 +11,7 @@ from dagrad._core import tree
 from dagrad._core.checks import as_count, negative, not_finite, refuse
 from dagrad._core.partition import replaced
 from dagrad.covariance import Covariance, Diagonal, LowRank
-from dagrad.filters.driver import cycle
+from dagrad.filters._run.driver import cycle
 from dagrad.filters.kalman import KalmanFilter
 from dagrad.models import LinearShallowWater
 from dagrad.observations.instrument import Observations

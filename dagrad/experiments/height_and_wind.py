@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dagrad._core.checks import check_choice, naming
-from dagrad.analysis.driver import analyse
+from dagrad.analysis._base.driver import analyse
 from dagrad.diagnostics.balanced import Balanced, fit_balanced
 from dagrad.diagnostics.gross_errors import gross_errors, suspects
 from dagrad.diagnostics.likelihood import FEWEST

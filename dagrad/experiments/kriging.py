@@ -8,7 +8,7 @@ import scipy.linalg
 from jaxtyping import Float
 from scipy.spatial import KDTree
 
-from dagrad.analysis.driver import analyse
+from dagrad.analysis._base.driver import analyse
 from dagrad.analysis.variational import Var3D
 from dagrad.diagnostics.sites import Apart, Innovations
 from dagrad.diagnostics.statistics import ErrorModel

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from dagrad.analysis.driver import analyse
+from dagrad.analysis._base.driver import analyse
 from dagrad.diagnostics.likelihood import FEWEST, fit_statistics
 from dagrad.diagnostics.sites import Innovations
 from dagrad.diagnostics.statistics import Known, Statistics

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial import KDTree
 
+from dagrad.analysis._base.driver import analyse
+from dagrad.analysis._base.method import Method
 from dagrad.analysis.blue import BLUE
-from dagrad.analysis.driver import analyse
 from dagrad.analysis.early import PolynomialFit, SuccessiveCorrection
-from dagrad.analysis.method import Method
 from dagrad.analysis.optimal_interpolation import OptimalInterpolation
 from dagrad.analysis.psas import PSAS
 from dagrad.analysis.variational import Var3D

@@ -10,10 +10,10 @@ from jaxtyping import Array, Float, Int
 
 from dagrad._core.partition import replaced
 from dagrad._tracing.compiled import compiled
-from dagrad.analysis.driver import analyse
+from dagrad.analysis._base.driver import analyse
 from dagrad.analysis.variational import Var4D
 from dagrad.experiments.standard import METHODS
-from dagrad.filters.driver import cycle
+from dagrad.filters._run.driver import cycle
 from dagrad.filters.kalman import ExtendedKalmanFilter
 from dagrad.filters.smoother import smooth
 from dagrad.forecast import trajectory

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from dagrad.analysis.driver import analyse
+from dagrad.analysis._base.driver import analyse
 from dagrad.analysis.variational import Var4D
 from dagrad.covariance import Matern52, Spatial
 from dagrad.experiments.fields import Sampler

@@ -17,13 +17,13 @@ from dagrad.analysis.variational import Var3D, Var4D
 from dagrad.errors import InputError
 from dagrad.experiments.setups import SETUPS, climate, driven_climate
 from dagrad.experiments.sweeps import Scores, sweep
+from dagrad.filters._base.filter import Filter
 from dagrad.filters.cycled import Cycled
 from dagrad.filters.enkf import EnKF
 from dagrad.filters.etkf import ETKF
 from dagrad.filters.iterative import IterativeEnsembleSmoother
 from dagrad.filters.kalman import ExtendedKalmanFilter, KalmanFilter
 from dagrad.filters.letkf import LETKF
-from dagrad.filters.method import Filter
 from dagrad.filters.particle import ParticleFilter
 from dagrad.filters.reduced_rank import ReducedRankKalmanFilter
 from dagrad.filters.serial import SerialEnSRF

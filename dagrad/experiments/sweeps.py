@@ -17,13 +17,13 @@ from dagrad._core.conversion import as_float
 from dagrad._core.partition import replaced
 from dagrad._core.tree import Vector
 from dagrad._tracing.compiled import compiled
-from dagrad.analysis.method import Method
+from dagrad.analysis._base.method import Method
 from dagrad.errors import InputError
 from dagrad.experiments.twin import Twin
-from dagrad.filters.driver import cycle
-from dagrad.filters.method import Filter
-from dagrad.filters.records import Moment
-from dagrad.filters.timeline import Timeline
+from dagrad.filters._base.filter import Filter
+from dagrad.filters._base.schedule import Timeline
+from dagrad.filters._run.driver import cycle
+from dagrad.filters._run.records import Moment
 from dagrad.linalg.dense import safe_sqrt
 from dagrad.problem import Problem
 

@@ -10,8 +10,9 @@ from jaxtyping import Array, Float, Int, PyTree
 from dagrad._core import tree
 from dagrad._core.partition import replaced
 from dagrad._tracing.compiled import compiled
-from dagrad.analysis.driver import analyse
-from dagrad.analysis.inverse_hessian import InverseHessian
+from dagrad.analysis._base.driver import analyse
+from dagrad.analysis._base.inverse_hessian import InverseHessian
+from dagrad.analysis._base.window import Forced
 from dagrad.analysis.variational import Var4D
 from dagrad.covariance import Dense
 from dagrad.diagnostics.sites import Apart, Innovations, places
@@ -28,7 +29,6 @@ from dagrad.observations import Interpolate
 from dagrad.observations.instrument import Observations
 from dagrad.observations.masked import solves_directly
 from dagrad.problem import Problem
-from dagrad.window import Forced
 
 # Real models are wrong by far more than a tighter solve would gain.
 _METHOD = Var4D(incremental=False, accuracy=0.02)

@@ -12,15 +12,15 @@ from dagrad._core.checks import fail_if
 from dagrad._core.partition import replaced
 from dagrad._core.tree import Vector
 from dagrad._tracing.compiled import compiled
+from dagrad.analysis._base.window import Window, probes_of
 from dagrad.covariance.varying import per_step
 from dagrad.errors import InputError
-from dagrad.filters.system import Stream, as_seed, sampler, stream_key
-from dagrad.filters.timeline import Timeline
+from dagrad.filters._base.schedule import Timeline
+from dagrad.filters._base.state_space import Stream, as_seed, sampler, stream_key
 from dagrad.forecast import Probe, run
 from dagrad.land import covered
 from dagrad.models.stepping import step_of
 from dagrad.problem import Problem
-from dagrad.window import Window, probes_of
 
 
 class Twin(eqx.Module):

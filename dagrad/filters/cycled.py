@@ -11,22 +11,22 @@ from dagrad._core import tree
 from dagrad._core.partition import replaced
 from dagrad._core.status import Status
 from dagrad._core.tree import Layout
+from dagrad.analysis._base.method import Method
+from dagrad.analysis._base.rounding import is_spoiled
 from dagrad.analysis.envar import EnVar
-from dagrad.analysis.method import Method
 from dagrad.analysis.optimal_interpolation import OptimalInterpolation
-from dagrad.analysis.rounding import is_spoiled
 from dagrad.analysis.variational import Var3D, Var4D
 from dagrad.covariance import Covariance
 from dagrad.covariance.factorised import Factorised
 from dagrad.covariance.nonlinear import Linearised, is_linear
 from dagrad.errors import InputError
-from dagrad.filters.estimate import Estimate
-from dagrad.filters.method import Filter, Outcome, Steps
-from dagrad.filters.snapshot import Snapshot
-from dagrad.filters.static_error import analysis_variances, variances_after
-from dagrad.filters.system import System
-from dagrad.filters.timeline import Timeline
-from dagrad.filters.windows import Windows, check_window
+from dagrad.filters._base.estimate import Estimate
+from dagrad.filters._base.filter import Filter, Outcome, Steps
+from dagrad.filters._base.schedule import Timeline
+from dagrad.filters._base.state_space import System
+from dagrad.filters._base.static_error import analysis_variances, variances_after
+from dagrad.filters._base.time_slot import Snapshot
+from dagrad.filters._base.windows import Windows, check_window
 from dagrad.forecast import repeat
 from dagrad.linalg.precision import is_single, two_sum
 from dagrad.problem import Problem

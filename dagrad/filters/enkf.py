@@ -6,13 +6,13 @@ from jaxtyping import Array
 
 from dagrad._core.status import Status
 from dagrad.errors import InputError
-from dagrad.filters.ensemble import centred
-from dagrad.filters.ensemble_filter import Forecast, Posterior, Updater
+from dagrad.filters._base.ensemble import centred
+from dagrad.filters._base.ensemble_filter import Forecast, Posterior, Updater
+from dagrad.filters._base.localisation import Geometry, Localised
+from dagrad.filters._base.positions import locator
+from dagrad.filters._base.state_space import Stream, System
+from dagrad.filters._base.time_slot import Snapshot
 from dagrad.filters.etkf import squares_badly
-from dagrad.filters.localisation import Geometry, Localised
-from dagrad.filters.positions import locator
-from dagrad.filters.snapshot import Snapshot
-from dagrad.filters.system import Stream, System
 from dagrad.linalg.dense import cholesky_solve, matmul
 from dagrad.linalg.maps import tabulate
 from dagrad.linalg.precision import ACCURACY, epsilon, rarely

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from dagrad._core.tree import Scalar
-from dagrad.filters.ensemble_filter import EnsembleFilter, Forecast, Posterior, Updater
-from dagrad.filters.system import System
+from dagrad.filters._base.ensemble_filter import EnsembleFilter, Forecast, Posterior, Updater
+from dagrad.filters._base.state_space import System
 from dagrad.linalg.dense import inverse_root, matmul, small_matmul
 from dagrad.linalg.precision import is_stiff, rarely
 from dagrad.linalg.transforms import reduced

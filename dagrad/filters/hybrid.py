@@ -16,13 +16,13 @@ from dagrad.covariance import Covariance, Ensemble, GaspariCohn, Spatial
 from dagrad.covariance.factorised import Factorised
 from dagrad.covariance.nonlinear import require_linear
 from dagrad.errors import InputError
-from dagrad.filters.ensemble import centred
-from dagrad.filters.ensemble_filter import Forecast, Posterior, Updater
+from dagrad.filters._base.ensemble import centred
+from dagrad.filters._base.ensemble_filter import Forecast, Posterior, Updater
+from dagrad.filters._base.filter import setting
+from dagrad.filters._base.state_space import System
+from dagrad.filters._base.time_slot import Snapshot
+from dagrad.filters._base.windows import Windows
 from dagrad.filters.letkf import LETKF
-from dagrad.filters.method import setting
-from dagrad.filters.snapshot import Snapshot
-from dagrad.filters.system import System
-from dagrad.filters.windows import Windows
 
 
 class Hybrid(LETKF):

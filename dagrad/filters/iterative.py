@@ -12,22 +12,22 @@ from dagrad._core import tree
 from dagrad._core.checks import as_count
 from dagrad._core.partition import replaced
 from dagrad._core.tree import Layout, Scalar, Vector
-from dagrad.filters.ensemble import Members, centred, draw
-from dagrad.filters.ensemble_filter import Inflated
-from dagrad.filters.estimate import EnsembleEstimate, Estimate
+from dagrad.analysis._base.window import Window
+from dagrad.filters._base.ensemble import Members, centred, draw
+from dagrad.filters._base.ensemble_filter import Inflated
+from dagrad.filters._base.estimate import EnsembleEstimate, Estimate
+from dagrad.filters._base.filter import Outcome, Steps
+from dagrad.filters._base.schedule import Timeline
+from dagrad.filters._base.state_space import Stream, System, sampler
+from dagrad.filters._base.time_slot import Snapshot
+from dagrad.filters._base.windows import Windows, check_window
 from dagrad.filters.etkf import squares_badly, weights
-from dagrad.filters.method import Outcome, Steps
-from dagrad.filters.snapshot import Snapshot
-from dagrad.filters.system import Stream, System, sampler
-from dagrad.filters.timeline import Timeline
-from dagrad.filters.windows import Windows, check_window
 from dagrad.forecast import repeat
 from dagrad.linalg.dense import einsum, matmul, positive_qr
 from dagrad.linalg.precision import epsilon, mean_and_anomalies, rarely
 from dagrad.linalg.transforms import stable_transform
 from dagrad.observations.angles import together
 from dagrad.problem import Problem
-from dagrad.window import Window
 
 _SETTLED = 0.01  # a step of this many standard deviations of the analysis ends the iterations
 _RESOLVED = 100  # anomalies of fewer rounding errors than this tell little

@@ -13,11 +13,11 @@ from dagrad._core.checks import Fault, not_positive
 from dagrad._core.tree import Layout
 from dagrad._tracing.rules import vanishing
 from dagrad.errors import InputError
-from dagrad.filters.estimate import Estimate
-from dagrad.filters.method import Filter, Outcome, Steps, setting
-from dagrad.filters.snapshot import Snapshot
-from dagrad.filters.system import System
-from dagrad.filters.timeline import Timeline
+from dagrad.filters._base.estimate import Estimate
+from dagrad.filters._base.filter import Filter, Outcome, Steps, setting
+from dagrad.filters._base.schedule import Timeline
+from dagrad.filters._base.state_space import System
+from dagrad.filters._base.time_slot import Snapshot
 from dagrad.linalg.dense import compress_with_excess, matmul, positive_qr, root_and_excess, whiten
 from dagrad.linalg.precision import is_single, two_sum
 from dagrad.problem import Problem

@@ -11,13 +11,13 @@ from jaxtyping import Array, Float, Int
 from dagrad._core import tree
 from dagrad._core.checks import Fault, as_count, is_traced
 from dagrad._tracing.compiled import compiled
-from dagrad.filters.ensemble_filter import Forecast, Posterior, Updater
+from dagrad.filters._base.ensemble_filter import Forecast, Posterior, Updater
+from dagrad.filters._base.localisation import GLOBAL, Geometry, Localised
+from dagrad.filters._base.positions import locator
+from dagrad.filters._base.schedule import Timeline
+from dagrad.filters._base.state_space import System
+from dagrad.filters._base.time_slot import Snapshot
 from dagrad.filters.etkf import transform, weights
-from dagrad.filters.localisation import GLOBAL, Geometry, Localised
-from dagrad.filters.positions import locator
-from dagrad.filters.snapshot import Snapshot
-from dagrad.filters.system import System
-from dagrad.filters.timeline import Timeline
 from dagrad.grids.neighbours import Cells
 from dagrad.linalg.dense import einsum, matmul, safe_sqrt, small_matmul, whiten
 from dagrad.linalg.maps import in_batches, tabulate

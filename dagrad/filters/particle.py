@@ -11,11 +11,11 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from dagrad._core.checks import Fault, negative, not_a_share, not_finite, not_positive
 from dagrad._core.tree import Layout
-from dagrad.filters.ensemble import Members, Sampled, forecaster
-from dagrad.filters.estimate import EnsembleEstimate, Estimate
-from dagrad.filters.method import Outcome, Steps, setting
-from dagrad.filters.snapshot import Snapshot
-from dagrad.filters.system import Stream, System, sampler
+from dagrad.filters._base.ensemble import Members, Sampled, forecaster
+from dagrad.filters._base.estimate import EnsembleEstimate, Estimate
+from dagrad.filters._base.filter import Outcome, Steps, setting
+from dagrad.filters._base.state_space import Stream, System, sampler
+from dagrad.filters._base.time_slot import Snapshot
 from dagrad.linalg.dense import covariance_root, matmul, safe_sqrt
 
 _RESCUE = 2.0

@@ -13,9 +13,9 @@ from dagrad._core import tree
 from dagrad._core.checks import as_count
 from dagrad.covariance import Covariance
 from dagrad.covariance.nonlinear import require_linear, root_of
+from dagrad.filters._base.filter import Steps
+from dagrad.filters._base.state_space import System, sampler
 from dagrad.filters.kalman import Gaussian, GaussianFilter, exact_steps, propagate, starting
-from dagrad.filters.method import Steps
-from dagrad.filters.system import System, sampler
 from dagrad.linalg.dense import matmul, positive_qr, safe_sqrt
 from dagrad.linalg.maps import transpose
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from dagrad.errors import InputError
-from dagrad.filters.ensemble_filter import Forecast, Posterior, Updater
-from dagrad.filters.localisation import Geometry, Localised
-from dagrad.filters.positions import locator
-from dagrad.filters.snapshot import Snapshot
-from dagrad.filters.system import System
+from dagrad.filters._base.ensemble_filter import Forecast, Posterior, Updater
+from dagrad.filters._base.localisation import Geometry, Localised
+from dagrad.filters._base.positions import locator
+from dagrad.filters._base.state_space import System
+from dagrad.filters._base.time_slot import Snapshot
 from dagrad.linalg.dense import matmul
 
 

@@ -18,16 +18,16 @@ from dagrad._core.tree import Layout
 from dagrad._tracing.compiled import compiled
 from dagrad._tracing.rules import vanishing
 from dagrad.errors import InputError
-from dagrad.filters.driver import cycle
-from dagrad.filters.estimate import Shown
+from dagrad.filters._base.estimate import Shown
+from dagrad.filters._base.filter import Filter, Outcome, Steps
+from dagrad.filters._base.schedule import Timeline
+from dagrad.filters._base.state_space import System
+from dagrad.filters._base.time_slot import Snapshot
+from dagrad.filters._base.zero_variance import Interval, corrections
+from dagrad.filters._run.driver import cycle
+from dagrad.filters._run.records import Moment
+from dagrad.filters._run.run import Run
 from dagrad.filters.kalman import Gaussian, Influence, KalmanFilter, condition, propagate, starting
-from dagrad.filters.method import Filter, Outcome, Steps
-from dagrad.filters.records import Moment
-from dagrad.filters.run import Run
-from dagrad.filters.snapshot import Snapshot
-from dagrad.filters.system import System
-from dagrad.filters.timeline import Timeline
-from dagrad.filters.zero_variance import Interval, corrections
 from dagrad.linalg.dense import (
     compress,
     graded_qr,

@@ -12,7 +12,7 @@ from dagrad.errors import InputError
 from dagrad.experiments.reports import Reports
 from dagrad.experiments.result import FieldAnalysis
 from dagrad.experiments.series_analysis import SeriesAnalysis
-from dagrad.filters.run import Run
+from dagrad.filters._run.run import Run
 from dagrad.grids.base import Grid
 from dagrad.io import departures
 from dagrad.io.analyses import fields_dataset, series_dataset

@@ -9,7 +9,7 @@ import xarray as xr
 
 import dagrad
 from dagrad.errors import InputError
-from dagrad.filters.run import Run
+from dagrad.filters._run.run import Run
 from dagrad.grids import LatLon, Layered, Regular, SpherePoints
 from dagrad.grids.base import Grid
 from dagrad.io.coordinates import CF_AXES

@@ -14,9 +14,9 @@ from dagrad._core.conversion import as_float
 from dagrad._core.partition import replaced
 from dagrad._core.tree import Vector
 from dagrad._tracing.compiled import compiled
-from dagrad.analysis.driver import Analysis
+from dagrad.analysis._base.driver import Analysis
 from dagrad.errors import InputError
-from dagrad.filters.run import Run
+from dagrad.filters._run.run import Run
 from dagrad.forecast import Model
 from dagrad.learning.fields import dotted, fields_of, select, with_values
 from dagrad.linalg.dense import safe_sqrt

@@ -15,9 +15,9 @@ from dagrad._core.checks import as_count, is_traced
 from dagrad._core.conversion import as_float
 from dagrad._core.tree import Scalar
 from dagrad._tracing.signatures import takes_argument
-from dagrad.analysis.method import Method
+from dagrad.analysis._base.method import Method
 from dagrad.errors import AnalysisError, InputError
-from dagrad.filters.method import Filter
+from dagrad.filters._base.filter import Filter
 from dagrad.learning.constraints import chart
 from dagrad.learning.fields import select, with_values
 from dagrad.learning.likelihood import log_likelihood

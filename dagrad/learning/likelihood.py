@@ -10,23 +10,23 @@ from dagrad._core import tree
 from dagrad._core.checks import fail_if
 from dagrad._core.tree import Scalar
 from dagrad._tracing.compiled import compiled
-from dagrad.analysis.gain import either, forgets_error, innovation_system
-from dagrad.analysis.method import Method, required_background
-from dagrad.analysis.pairs import pairs_of
-from dagrad.analysis.square_root import SquareRoot
+from dagrad.analysis._base.gain import either, forgets_error, innovation_system
+from dagrad.analysis._base.method import Method, required_background
+from dagrad.analysis._base.pairs import pairs_of
+from dagrad.analysis._base.square_root import SquareRoot
+from dagrad.analysis._base.window import Window
 from dagrad.errors import InputError
+from dagrad.filters._base.ensemble import anomalies
+from dagrad.filters._base.estimate import EnsembleEstimate
+from dagrad.filters._base.filter import Filter
+from dagrad.filters._run.driver import cycle
+from dagrad.filters._run.records import Moment
 from dagrad.filters.cycled import Cycled
-from dagrad.filters.driver import cycle
-from dagrad.filters.ensemble import anomalies
-from dagrad.filters.estimate import EnsembleEstimate
 from dagrad.filters.iterative import IterativeEnsembleSmoother
 from dagrad.filters.letkf import LETKF
-from dagrad.filters.method import Filter
-from dagrad.filters.records import Moment
 from dagrad.linalg.dense import whiten
 from dagrad.linalg.precision import ACCURACY, epsilon, is_stiff, rarely
 from dagrad.problem import Problem, noting_tracers
-from dagrad.window import Window
 
 
 def log_likelihood(

@@ -12,7 +12,7 @@ from dagrad.diagnostics import rms_spread, rmse
 from dagrad.errors import InputError
 from dagrad.experiments.ghil import GhilErrors
 from dagrad.experiments.sweeps import Scores
-from dagrad.filters.run import Run
+from dagrad.filters._run.run import Run
 from dagrad.plot.style import COLOURS, LINES, labelled, literal, panels
 
 _NAMES = {"u": "u", "v": "v", "phi": "φ", "total": "total energy"}

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from dagrad.errors import InputError
 from dagrad.experiments import FieldAnalysis
-from dagrad.filters.run import Run
+from dagrad.filters._run.run import Run
 from dagrad.plot.curves import smoothed
 from dagrad.plot.style import COLOURS, labelled, literal, panels
 

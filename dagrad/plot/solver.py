@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from dagrad.analysis.driver import Analysis
+from dagrad.analysis._base.driver import Analysis
 from dagrad.errors import InputError
 from dagrad.plot.style import panels
 

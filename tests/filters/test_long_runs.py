@@ -79,8 +79,8 @@ def test_a_killed_process_resumes_to_the_same_bits(tmp_path):
 
 
 def test_irregular_runs_resume_from_any_time(tmp_path, monkeypatch):
-    monkeypatch.setattr("dagrad.filters.pieces._SAVE_SECONDS", 0)
-    monkeypatch.setattr("dagrad.filters.pieces._SAVE_SHARE", np.inf)
+    monkeypatch.setattr("dagrad.filters._run.pieces._SAVE_SECONDS", 0)
+    monkeypatch.setattr("dagrad.filters._run.pieces._SAVE_SHARE", np.inf)
     problem, path = case()[0], tmp_path / "run.npz"
     for after in (1, 3, 6):
         with pytest.raises(KeyboardInterrupt):

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import dagrad as dg
 from dagrad import covariance as cov
-from dagrad.filters import loop
+from dagrad.filters._run import loop
 from dagrad.linalg.dense import positive_qr
 from tests.reference import close, linear_case, spd
 

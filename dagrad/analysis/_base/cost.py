@@ -1,0 +1,135 @@
+"""The variational cost function, in the control variable."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from dagrad._core import tree
+from dagrad._core.checks import check_choice
+from dagrad._core.partition import replaced
+from dagrad._core.tree import Scalar, Vector
+from dagrad._minimise.minimum import Expansion
+from dagrad.analysis._base.misfit import Misfit
+from dagrad.analysis._base.window import Observed, Window
+from dagrad.covariance.nonlinear import is_linear, root_of, unrooted
+from dagrad.forecast import STORAGES, Storage
+from dagrad.linalg.implicit import detached
+from dagrad.linalg.maps import linearise
+from dagrad.linalg.precision import epsilon
+from dagrad.problem import Problem
+
+_PROBES = 8
+
+
+class CostFunction:
+    """J(χ) = ½ χᵀχ + ½ dᵀR⁻¹d, where d = y − H(xb + B^½ χ) over the whole window.
+
+    Under a law that is not Gaussian, the second term is −log p(d), less its value at 0.
+    Without a background error, χ = x − xb and the first term is absent. Call it on a
+    control vector, from `start` on, and give the minimum to `state`. B and R are
+    factorised once, here. `trajectory` is as in `Var4D`.
+    """
+
+    def __init__(self, problem: Problem, *, trajectory: Storage = "auto") -> None:
+        check_choice(trajectory, "trajectory", STORAGES)
+        self._window = window = Window(problem, trajectory)
+        self._like = window.background if window.B is None else window.B.control_structure
+        self._root = (lambda x: x) if window.B is None else root_of(window.B)
+        self._misfit = Misfit(window)
+        self._first: Any = False  # whether laws give way to their convex stand-ins
+        self._inner = window  # whose tangent the inner loops use
+        self._background = window.background
+
+    def _equilibrated(self) -> "CostFunction":
+        """With no background, a control whose Hessian has about 1 on its diagonal in any units."""
+        if self.has_background:
+            return self
+        window = self._window
+
+        def scales() -> Vector:
+            adjoint, R = linearise(window.observe, window.background)[2], window.R
+            noise = R.sample(jax.random.key(0), _PROBES)  # any draws serve
+            pulls = jax.vmap(lambda e: adjoint(self._misfit.weigh(e)))(noise)
+            sizes = jax.tree.map(lambda a: abs(a).mean(0), pulls)
+            return jax.tree.map(lambda a: 1 / jnp.where((a > 0) & (a < jnp.inf), a, 1), sizes)
+
+        return replaced(self, _root=functools.partial(tree.multiply, detached(scales)))
+
+    def _shifted(self, control: Vector) -> "CostFunction":
+        """The same cost, with the derivative that its minimum has at a variance of zero.
+
+        There B^½ has none. But xa = xb − B ∇Jo, so the rest of B acts as a shift of xb.
+        """
+        B = self._window.B
+        if B is None or not is_linear(B) or not self._window.problem._errors_may_move:
+            return self
+        slope = detached(
+            lambda: jax.grad(lambda x: self._cost_of(self._window.observe(x)))(self.state(control))
+        )
+        return replaced(self, _background=tree.add(self._background, unrooted(B, slope), -1))
+
+    @property
+    def has_background(self) -> bool:
+        return self._window.B is not None
+
+    @property
+    def start(self) -> Vector:
+        """The control vector of the background."""
+        return tree.zeros(self._like)
+
+    def state(self, control: Vector) -> Vector:
+        """x = xb + B^½ χ"""
+        return tree.add(self._background, self._root(control))
+
+    def __call__(self, control: Vector) -> Scalar:
+        return self.background_cost(control) + self.observation_cost(control)
+
+    def background_cost(self, control: Vector) -> Scalar:
+        """Jb"""
+        if not self.has_background:
+            return jnp.zeros((), self._window.dtype)
+        return tree.dot(control, control) / 2
+
+    def observation_cost(self, control: Vector) -> Scalar:
+        """Jo"""
+        return self._cost_of(self._window.observe(self.state(control)))
+
+    def _cost_of(self, predicted: Observed) -> Scalar:
+        return self._misfit(self._window.departures(predicted), self._first)
+
+    def _quadratic(self, about: Vector) -> Callable[[Vector], Scalar]:
+        """J with the decoder, the model and the operators linearised at this control's state."""
+        fixed = jax.lax.stop_gradient(self.state(about))
+
+        def cost(control: Vector) -> Scalar:
+            x = tree.add(*jax.jvp(self.state, (about,), (tree.add(control, about, -1),)))
+            predicted = jax.jvp(self._window.observe, (fixed,), (tree.add(x, fixed, -1),))
+            return self.background_cost(control) + self._cost_of(tree.add(*predicted))
+
+        return cost
+
+    def _expand(self, control: Vector) -> Expansion:
+        window = self._window
+        x, spread, gather = linearise(self.state, control)
+        predicted, tangent, adjoint = linearise(window.observe, x)
+        Jo, weighted, weigh = self._misfit.expand(window.departures(predicted), self._first)
+        Jb, prior = self.background_cost(control), float(self.has_background)
+        gradient = tree.add(tree.scale(prior, control), gather(pull := adjoint(weighted)), -1)
+        if self._inner is not window:
+            _, tangent, adjoint = linearise(self._inner.observe, x)
+        # The state and each departure are rounded at the size of their values.
+        eps = epsilon(window.dtype)
+        exposure = tree.dot(*jax.tree.map(jnp.abs, ((window.values, x), (weighted, pull))))
+        # A law's terms are differences of logarithms, each of order 1.
+        exposure += 0 if self._misfit.is_gaussian else tree.size(window.values)
+        return Expansion(
+            Jb,
+            Jo,
+            eps * (Jb + abs(Jo) + exposure) + self._misfit.noise**2,
+            self._misfit.noise,
+            gradient,
+            lambda v: tree.add(gather(adjoint(weigh(tangent(spread(v))))), v, prior),
+        )

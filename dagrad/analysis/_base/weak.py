@@ -1,0 +1,65 @@
+"""The weak constraint: model errors join the unknowns, and any method of `analyse` finds them."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from dagrad._core import tree
+from dagrad._core.partition import replaced
+from dagrad.analysis._base.window import Forced
+from dagrad.covariance import Block, Covariance
+from dagrad.covariance.varying import Varying, at_step
+from dagrad.errors import InputError
+from dagrad.problem import Problem
+
+
+def with_model_errors(problem: Problem, sub_window: int | str) -> Problem:
+    """A problem with an exact model, whose state is `Forced`; or with no Q, the same one."""
+    problem = problem._ready() if problem._has_land else problem
+    steps, Q = problem._last_step, problem._model_error()
+    if Q is None or not steps:
+        return problem
+    if (B := problem._covariance("background_error")) is None:
+        raise InputError("With a model_error, give a background_error too; it may be large.")
+    length = sub_window if isinstance(sub_window, int) else steps
+    if isinstance(Q, Varying) and length > 1:
+        raise InputError("A model_error that varies from step to step needs sub_window=1.")
+    count = -(-steps // length)
+    errors = tree.zeros(tree.cast(problem.background, tree.dtype(problem.background)), count)
+    return replaced(
+        problem,
+        background=Forced(problem.background, errors, length),
+        background_error=Block(Forced(B, _Repeated(Q, count), length)),
+        model_error=None,
+    )
+
+
+class _Repeated(Covariance):
+    """Independent errors along a leading axis of steps."""
+
+    each: Covariance | Varying
+    count: int = eqx.field(static=True)
+
+    @property
+    def structure(self) -> PyTree:
+        return tree.structure(at_step(self.each, 0).structure, self.count)
+
+    @property
+    def control_structure(self) -> PyTree:
+        return tree.structure(at_step(self.each, 0).control_structure, self.count)
+
+    def _over_steps(self, name: str, *rows: PyTree) -> PyTree:
+        def one(step: Array, *row: PyTree) -> PyTree:
+            return getattr(at_step(self.each, step), name)(*row)
+
+        return jax.vmap(one)(jnp.arange(self.count), *rows)
+
+    def _root(self, control: PyTree) -> PyTree:
+        return self._over_steps("_root", control)
+
+    def _apply(self, x: PyTree) -> PyTree:
+        return self._over_steps("_apply", x)
+
+    def _diagonal(self) -> PyTree:
+        return self._over_steps("_diagonal")

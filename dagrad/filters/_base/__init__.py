@@ -1,0 +1,1 @@
+"""What the filters are built from."""

@@ -1,0 +1,150 @@
+"""Ensembles: drawing them, and moving them on with model error."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from dagrad._core import tree
+from dagrad._core.checks import as_count, not_finite, refuse
+from dagrad._core.conversion import as_floats
+from dagrad._core.tree import Vector
+from dagrad._tracing.rules import vanishing
+from dagrad.covariance import Covariance
+from dagrad.covariance.nonlinear import is_linear
+from dagrad.errors import InputError
+from dagrad.filters._base.filter import Filter
+from dagrad.filters._base.state_space import Stream, System, sampler
+from dagrad.land import covered
+from dagrad.linalg.dense import (
+    cholesky_solve,
+    covariance_root,
+    matmul,
+    positive_qr,
+    root_and_excess,
+)
+from dagrad.linalg.precision import epsilon, mean_and_anomalies
+
+Members = Float[Array, "N n"]
+_SMALL = 256
+
+
+class Sampled(Filter):
+    """A method that carries `members` states."""
+
+    members: int = eqx.field(default=20, static=True)
+
+    def __check_init__(self) -> None:
+        if as_count(self.members, "members") < 2:
+            raise InputError("members is 1, but one member has no spread; give 2 or more.")
+
+
+def count_members(ensemble: Vector) -> int:
+    counts = {leaf.shape[:1] for leaf in jax.tree.leaves(ensemble)}
+    if len(counts) != 1 or counts == {()}:
+        raise InputError(
+            f"ensemble has shape {tree.shapes(ensemble)}; put the members on the first axis."
+        )
+    if (count := counts.pop()[0]) < 2:
+        raise InputError("ensemble has one member or none, and so no spread; give 2 or more.")
+    return count
+
+
+def as_members(ensemble: Any, state: Vector, method: Filter) -> Members:
+    """A user's ensemble, flat and at the precision of `state`."""
+    if not isinstance(method, Sampled):
+        raise InputError(f"{type(method).__name__} takes no ensemble; leave it out.")
+    ensemble = as_floats(ensemble, "ensemble")
+    count_members(ensemble)
+    wanted = jax.tree.map(lambda a: np.broadcast_to(0, (method.members, *a.shape)), state)
+    if not tree.same_shapes(ensemble, wanted):
+        raise InputError(
+            f"ensemble has shape {tree.shapes(ensemble)}, but {method.members} members of this "
+            f"state have {tree.shapes(wanted)}. Set `members`, and put them on the first axis."
+        )
+    ensemble = covered(jax.tree.map(jnp.isnan, state), ensemble, 0)
+    refuse(not_finite(leaf, "ensemble") for leaf in jax.tree.leaves(ensemble))
+    return jax.vmap(tree.flatten)(ensemble).astype(tree.dtype(state))
+
+
+def centred(members: Float[Array, "N m"]) -> Float[Array, "N m"]:
+    return mean_and_anomalies(members)[2]
+
+
+def anomalies(members: Float[Array, "N m"]) -> Float[Array, "N m"]:
+    """X, where the sample covariance is XᵀX."""
+    return centred(members) / (len(members) - 1) ** 0.5
+
+
+def _frame(members: Float[Array, "N m"]) -> Float[Array, "N m"]:
+    """The anomalies, made to have unit sample covariance."""
+    ones = jnp.ones((len(members), 1), members.dtype)
+    return positive_qr(jnp.hstack([ones, members]))[0][:, 1:] * (len(members) - 1) ** 0.5
+
+
+def draw(system: System, count: int) -> Members:
+    """Members with the background as their mean, and if they outnumber the state, B exactly."""
+    B, key = system.B, system.key(Stream.START)
+    if not is_linear(B):
+        return system.background + sampler(B, count)(key)
+    if count <= system.size:
+        return system.background + centred(sampler(B, count)(key))
+    white = _frame(jax.random.normal(key, (count, system.size), system.dtype))
+    return system.background + matmul(white, covariance_root(B.dense()).T)
+
+
+def forecaster(
+    system: System, count: int, exact: bool = False
+) -> Callable[[Members, Int[Array, ""]], Members]:
+    """One model step for each member, plus a draw from Q.
+
+    With `exact`, members that outnumber the state gain Q with no sampling error.
+    """
+    advance = jax.vmap(system.advance, (0, None))
+    if system.Q is None:
+        return advance
+    adder = system.noise(lambda Q: _adder(system, Q, count, exact and is_linear(Q)))
+    return lambda members, step: adder(step)(advance(members, step), system.key(Stream.MODEL, step))
+
+
+def _adder(
+    system: System, Q: Covariance, count: int, exact: bool
+) -> Callable[[Members, PRNGKeyArray], Members]:
+    noise, many = sampler(Q, count), count > system.size
+    root = covariance_root(Q.dense()).T if exact and many else None
+    may_vanish = many and system.size <= _SMALL and is_linear(Q) and system.problem._errors_may_move
+    excess = root_and_excess(Q.dense())[1] if may_vanish else None
+
+    def add(members: Members, key: PRNGKeyArray) -> Members:
+        draws = noise(key)
+        if root is None:
+            members += centred(draws) if exact else draws
+        else:
+            rough, rest, X = mean_and_anomalies(members)
+            wanted = positive_qr(jnp.vstack([X / (count - 1) ** 0.5, root]))[1]
+            members = rough + (rest + matmul(_frame(X + draws), wanted))
+        return members if excess is None else members + _stretch(members, excess)
+
+    return add
+
+
+def _stretch(members: Members, excess: Float[Array, "n n"]) -> Members:
+    """A draw has no derivative at a variance of zero. Stretching the members does the same."""
+    X = jax.lax.stop_gradient(anomalies(members))
+    std = jnp.linalg.norm(X, axis=0)
+    std = jnp.where(std > 0, std, 1)
+    correlation = matmul(X.T, X) / std / std[:, None]
+    ridge = len(std) * 10 * epsilon(X.dtype) * jnp.eye(len(std), dtype=X.dtype)
+    solved = cholesky_solve(jnp.linalg.cholesky(correlation + ridge), (X / std).T).T / std
+    return vanishing(matmul(solved, excess) * (len(X) - 1) ** 0.5 / 2)
+
+
+def rotation(key: PRNGKeyArray, count: int, dtype: Any) -> Float[Array, "N N"]:
+    """A uniformly random rotation of anomalies that keeps their mean and covariance."""
+    turn = positive_qr(jax.random.normal(key, (count - 1, count - 1), dtype))[0]
+    basis = np.linalg.qr(np.ones((count, 1)), mode="complete")[0][:, 1:].astype(dtype)
+    return matmul(basis, turn, basis.T)

@@ -1,0 +1,125 @@
+"""Where the observations lie, for localisation."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from dagrad._core.checks import Fault
+from dagrad.errors import InputError
+from dagrad.filters._base.localisation import GLOBAL, Geometry
+from dagrad.filters._base.state_space import System
+from dagrad.filters._base.time_slot import Feed, Snapshot
+from dagrad.observations.operators import Sparse, pick
+
+Located = tuple[Float[Array, "p e"], Bool[Array, " p"]]  # positions, and which are known
+_PROBES = 16
+_NOWHERE = (
+    "Localisation needs the position of each observation, but one is NaN, or its operator "
+    "reads the whole domain or no place in it. Give `Observations(positions=...)`, or use ETKF."
+)
+
+
+def locator(
+    system: System, geometry: Geometry
+) -> Callable[[Snapshot], tuple[Float[Array, "p e"], Fault]]:
+    """A function that gives the positions at one time, in the geometry's flat space."""
+    finders = [_finder(system, geometry, feed) for feed in system.feeds]
+
+    def locate(now: Snapshot) -> tuple[Array, Fault]:
+        found = [find(each.row) for find, each in zip(finders, now.readings, strict=True)]
+        positions, known = (jnp.concatenate(parts) for parts in zip(*found, strict=True))
+        positions = jnp.where((known & now.present)[:, None], positions, geometry.points[0])
+        return jax.lax.stop_gradient(positions), Fault((now.present & ~known).any(), _NOWHERE)
+
+    return locate
+
+
+def _finder(system: System, geometry: Geometry, feed: Feed) -> Callable[[Any], Located]:
+    if feed.instrument.positions is not None:
+        table = geometry.grid._embed(_given(feed, geometry.grid._positions().shape[1]))
+        return lambda row: (at := table[row if len(table) > 1 else 0], jnp.isfinite(at).all(1))
+
+    average = _by_stencil if isinstance(feed.instrument.operator, Sparse) else _by_probes
+    features = _Features(geometry)
+
+    def find(row: Any) -> Located:
+        return features.centres(average(system, feed, feed.place(row), features.table))
+
+    if feed.instrument.where is not None:
+        return find
+    fixed = find(0)
+    return lambda _: fixed
+
+
+def _given(feed: Feed, d: int) -> Float[Array, "k p d"]:
+    positions, (k, p) = feed.instrument.positions, feed.instrument._shape
+    shapes = [(p, d), (k, p, d)] + ([(p,), (k, p)] if d == 1 else [])
+    assert positions is not None
+    if positions.shape not in shapes:
+        raise InputError(
+            f"positions has shape {positions.shape}, but {p} values on a grid with {d} "
+            f"coordinates need {(p, d)}, or {(k, p, d)} if they move."
+        )
+    return positions.reshape(-1, p, d)
+
+
+class _Features:
+    """Fields whose averages give a centre and an extent. A periodic axis becomes a circle."""
+
+    def __init__(self, geometry: Geometry) -> None:
+        self.periods, columns = geometry.grid._periods, []
+        points = jax.lax.stop_gradient(jnp.asarray(geometry.points))
+        self.middle = points.mean(0)
+        for x, middle, period in zip(points.T, self.middle, self.periods, strict=True):
+            if period is None:
+                columns.append(x - middle)
+            else:
+                radius = period / (2 * math.pi)
+                columns += [radius * jnp.cos(x / radius), radius * jnp.sin(x / radius)]
+        flat, sites = jnp.stack(columns, axis=1), jnp.asarray(geometry.sites)
+        squares = (flat**2).sum(1)
+        table = jnp.column_stack([flat, squares, jnp.ones_like(squares)])
+        self.table = jnp.where((sites == GLOBAL)[:, None], 0, table[sites])
+        self.widest = jnp.maximum(squares.mean() / 2, (geometry.half_width / 2) ** 2)
+
+    def centres(self, sums: Float[Array, "p f"]) -> Located:
+        means = sums[:, :-1] / jnp.where(sums[:, -1:] > 0, sums[:, -1:], 1)
+        columns, axes = iter(means.T), []
+        for middle, period in zip(self.middle, self.periods, strict=True):
+            x = next(columns)
+            axes.append(
+                period / (2 * math.pi) * jnp.arctan2(next(columns), x) if period else x + middle
+            )
+        extent = means[:, -1] - (means[:, :-1] ** 2).sum(1)
+        return jnp.stack(axes, axis=1), (sums[:, -1] > 0) & (extent <= self.widest)
+
+
+def _by_stencil(system: System, feed: Feed, place: Any, table: Float[Array, "n f"]) -> Array:
+    operator = feed.instrument.operator
+    entries = pick(system.layout.unflatten(jnp.arange(system.size)), operator.field)
+    indices, weights, _ = operator._stencil(entries.shape, place)
+    return (abs(weights).astype(table.dtype)[..., None] * table[entries.ravel()[indices]]).sum(1)
+
+
+def _by_probes(system: System, feed: Feed, place: Any, table: Float[Array, "n f"]) -> Array:
+    """Σⱼ Hₐⱼ² fⱼ for each feature f, without the rows of H.
+
+    For random signs z, that is the mean of (H z)(H (z f)). It is exact for an operator that
+    reads one place.
+    """
+    key = jax.random.key(0)  # any signs serve, so the user need give no key
+    placed = table[:, -1]
+
+    def add(i: Array, total: Array) -> Array:
+        z = jax.random.rademacher(jax.random.fold_in(key, i), placed.shape, table.dtype)
+        # Slightly off the background, where a derivative such as that of x² may vanish.
+        at = system.background + 0.001 * z * jnp.where(system.background, system.background, 1)
+        H = jax.linearize(lambda x: feed.predict(x, place), at)[1]
+        terms = H(z * placed)[:, None] * jax.vmap(H, 1, 1)(z[:, None] * table)
+        return total + jnp.nan_to_num(terms)
+
+    return jax.lax.fori_loop(0, _PROBES, add, jnp.zeros((feed.size, table.shape[1]), table.dtype))

@@ -1,0 +1,1 @@
+"""The loop that runs a filter, its records and its checkpoints."""

@@ -1,0 +1,182 @@
+"""The file from which a run resumes.
+
+It is a NumPy .npz archive. `dagrad_checkpoint` holds JSON: the format version, the number of
+observation times done, and a digest of each input. `carry…` holds the state of the method, and
+`records…` what was kept so far.
+
+Functions have no digest of their own. With the same libraries, that of the whole program stands
+for them. It changes with any upgrade, so `probe` and `survey` hold some of their outputs too.
+"""
+
+import dataclasses
+import functools
+import hashlib
+import importlib
+import json
+import re
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dagrad._core.paths import check_writable, replacing
+from dagrad._tracing.compiled import compiled, tracing
+from dagrad.errors import InputError
+from dagrad.filters._base.schedule import Leg
+from dagrad.filters._base.state_space import System
+from dagrad.filters._run.loop import Carry, Job, Loop
+
+FORMAT_VERSION = 1
+_HEADER = "dagrad_checkpoint"
+_LATER = (".period", ".sum_over", ".mean_over", ".accuracy")
+_SURVEYED = 256  # steps
+
+
+class Saved(NamedTuple):
+    done: int
+    carry: Carry
+
+
+class Checkpoint:
+    def __init__(self, path: str | Path, job: Job) -> None:
+        self.path = Path(path)
+        check_writable(self.path)
+        inputs = {name: getattr(job, name) for name in ("problem", "method", "members", "previous")}
+        self.digests = dict(_digests(inputs | {"key": job.seed}, ""))
+        self.probes = jax.tree.map(np.asarray, {"probe": _probe(job), "survey": _survey(job)})
+        self.program = {"libraries": _libraries(), "digest": _program(job)}
+
+    def save(self, saved: Saved, tables: Any) -> None:
+        header = {"version": FORMAT_VERSION, "done": saved.done, "inputs": self.digests}
+        header["program"] = self.program
+        arrays = {name: a[: saved.done] for name, a in _named("records", tables).items()}
+        arrays |= _named("carry", saved.carry) | self.probes | {_HEADER: json.dumps(header)}
+        with replacing(self.path) as scratch, scratch.open("wb") as file:
+            np.savez(file, **arrays)
+
+    def load(self, like: Carry, tables: Any) -> Saved:
+        """The saved state. The saved records are written into `tables`."""
+        header, arrays = self._read()
+        self._check(header, arrays)
+        records, carry = _named("records", tables), _named("carry", like)
+        stored = {name: a.shape[1:] for name, a in arrays.items() if name.startswith("records")}
+        if stored != {name: a.shape[1:] for name, a in records.items()}:
+            raise self._foreign("`keep` differs")
+        for name, table in records.items():
+            table[: header["done"]] = arrays[name]
+        # A field that the file lacks is a later addition, and keeps its starting value.
+        leaves = [jnp.asarray(arrays.get(name, fresh)) for name, fresh in carry.items()]
+        return Saved(header["done"], jax.tree.unflatten(jax.tree.structure(like), leaves))
+
+    def _check(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        # A setting that a later release adds is absent from the file, and must be left unset.
+        unset = dict.fromkeys((name for name in self.digests if name.endswith(_LATER)), "None")
+        for name, digest in (unset | header["inputs"]).items():
+            if self.digests.get(name) != digest:
+                raise self._foreign(f"{name} differs")
+        for name, own in self.probes.items():
+            saved, tolerance = np.asarray(arrays.get(name, own)), 1000 * np.finfo(own.dtype).eps
+            least = tolerance * np.median(abs(np.nan_to_num(saved)))
+            if saved.shape != own.shape or not np.allclose(saved, own, tolerance, least, True):
+                raise self._foreign("the model or an operator differs")
+        program = header.get("program", self.program)
+        if program["libraries"] == self.program["libraries"] and program != self.program:
+            raise self._foreign("the model or an operator differs, or else `keep` differs")
+
+    def _read(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        try:
+            with self.path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
+                header, arrays = json.loads(str(archive[_HEADER])), dict(archive)
+        except (KeyError, ValueError, EOFError, zipfile.BadZipFile):
+            raise InputError(
+                f"{self.path} is not a checkpoint, or is damaged. Delete it, or use another name."
+            ) from None
+        if header["version"] > FORMAT_VERSION:
+            raise InputError(f"{self.path} was written by a later dagrad; upgrade to resume it.")
+        return header, arrays
+
+    def _foreign(self, reason: str) -> InputError:
+        return InputError(
+            f"{self.path} is the checkpoint of another run: {reason}. Choose another name, or "
+            "delete it."
+        )
+
+
+def _named(prefix: str, value: Any) -> dict[str, Any]:
+    leaves = jax.tree.leaves_with_path(value)
+    return {prefix + jax.tree_util.keystr(path): leaf for path, leaf in leaves}
+
+
+def _digests(value: Any, name: str) -> Iterator[tuple[str, str]]:
+    """A name and a short text for every array and setting. Functions have none."""
+    if dataclasses.is_dataclass(value):
+        yield name, type(value).__name__
+        names = [field.name for field in dataclasses.fields(value)]
+        value = {each: getattr(value, each) for each in names if not each.startswith("_")}
+    if isinstance(value, dict | list | tuple):
+        for key, part in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _digests(part, f"{name}.{key}".lstrip("."))
+    elif eqx.is_array(value) and not jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        digest = hashlib.sha256(np.asarray(value).tobytes()).hexdigest()[:16]
+        yield name, f"{value.dtype}{value.shape} {digest}"
+    elif value is None or isinstance(value, str | int | float):
+        yield name, repr(value)
+
+
+@functools.cache
+def _libraries() -> str:
+    """All that decides how a run is traced, other than the run."""
+    digest = hashlib.sha256(f"{jax.default_backend()} {jax.device_count()}".encode())
+    for name in ("jax", "jaxlib", "equinox", "optax", "numpy"):
+        digest.update(importlib.import_module(name).__version__.encode())
+    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(source.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+def _program(job: Job) -> str:
+    """A digest of the computation, with every constant that its functions close over."""
+
+    def one_leg(job: Job, leg: Leg) -> Any:
+        loop = Loop(job)
+        return loop.travel(loop.begin(), leg)
+
+    job, leg = job._replace(throw=False, truncate=None), jax.tree.map(np.min, job.timeline.legs())
+    with tracing(job):
+        text = eqx.filter_jit(one_leg).lower(job, leg).as_text()  # type: ignore
+    # The address of a callback changes from one process to the next.
+    return hashlib.sha256(re.sub(r".*python_\w*callback.*", "", text).encode()).hexdigest()[:16]
+
+
+@compiled
+def _survey(job: Job) -> Float[Array, "times 2 m"]:
+    """The same at steps all through the run, and at a state far from the background too."""
+    system, last = System(job.problem, job.timeline, None, False), job.timeline.steps[-1]
+    wave = jnp.cos(jnp.arange(system.size, dtype=system.dtype))
+
+    def sample(x: Array, i: Array) -> Array:
+        parts = [f.predict(x, f.place(i * len(f.steps) // _SURVEYED)) for f in system.feeds]
+        if job.problem.model is not None:
+            step = jnp.where(last <= _SURVEYED, i % jnp.maximum(last, 1), i * (last // _SURVEYED))
+            parts.append(system.advance(x, step.astype(jnp.int32)))
+        return jnp.concatenate([part[:: -(-len(part) // 16)] for part in parts])
+
+    states = system.background + jnp.stack([0.001 * wave, wave])
+    return jax.lax.map(lambda i: jax.vmap(sample, (0, None))(states, i), jnp.arange(_SURVEYED))
+
+
+@compiled
+def _probe(job: Job) -> Float[Array, " m"]:
+    """A sample of what the functions compute, which shows a change that no array does."""
+    system = System(job.problem, job.timeline, None, False)
+    x = system.background + 0.001 * jnp.cos(jnp.arange(system.size, dtype=system.dtype))
+    parts = [feed.predict(x, feed.place(0)) for feed in system.feeds]
+    if job.problem.model is not None:
+        parts.append(system.advance(x, jnp.int32(0)))
+    return jnp.concatenate([part[:: -(-len(part) // 1000)] for part in parts])

@@ -1,0 +1,80 @@
+"""A run in pieces, between which Python reports progress and saves a checkpoint."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dagrad._core.checks import is_traced
+from dagrad.errors import InputError
+from dagrad.filters._run import loop
+from dagrad.filters._run.checkpoint import Checkpoint, Saved
+
+_PIECE_BYTES, _PIECE_LEGS, _PIECE_SECONDS = 2**26, 4096, 0.25
+_SAVE_SECONDS, _SAVE_SHARE = 5, 0.05  # the least time between saves, and their most of all time
+
+
+def in_pieces(
+    job: loop.Job, progress: bool | Callable[[int, int], None], path: str | Path | None
+) -> tuple[loop.Carry, dict[str, Any], loop.Report]:
+    carry, empty = loop.begin(job)
+    if is_traced(job, carry):
+        raise InputError("progress and checkpoint need a plain call, outside jit, vmap and grad.")
+    legs, total = job.timeline.legs(), len(job.timeline.steps)
+    arrivals = np.flatnonzero(legs.arrives)
+    tables = jax.tree.map(lambda a: np.zeros((total, *a.shape[1:]), a.dtype), empty)
+    row_bytes = sum(a[0].nbytes for a in jax.tree.leaves(tables))
+    capacity = int(np.clip(_PIECE_BYTES // max(row_bytes, 1), 1, _PIECE_LEGS))
+    checkpoint = None if path is None else Checkpoint(path, job)
+    done = 0
+    if checkpoint is not None and checkpoint.path.exists():
+        done, carry = checkpoint.load(carry, tables)
+
+    leg, count, due = arrivals[done - 1] + 1 if done else 0, 1, 0.0
+    with _reporter(progress, total) as report_progress:
+        while True:
+            began = time.monotonic()
+            count = min(count, capacity, arrivals[-1] + 1 - leg)
+            part = jax.tree.map(lambda a, leg=leg: np.resize(a[leg:], capacity), legs)
+            carry, rows, report = loop.piece(job, carry, part, jnp.int32(count))
+            new = np.flatnonzero(part.arrives[:count])
+            for table, values in zip(jax.tree.leaves(tables), jax.tree.leaves(rows), strict=True):
+                table[done : done + len(new)] = np.asarray(values)[new]
+            failed = job.throw and bool(job.method._failure(carry.health.outcome))
+            leg, done, ended = leg + count, done + len(new), time.monotonic()
+            at_a_time = count and part.arrives[count - 1] and not failed
+            if checkpoint is not None and at_a_time and (ended >= due or done == total):
+                checkpoint.save(Saved(done, carry), tables)
+                due = time.monotonic() + max(
+                    _SAVE_SECONDS, (time.monotonic() - ended) / _SAVE_SHARE
+                )
+            report_progress(done, total)
+            if failed or done == total:
+                return carry, jax.tree.map(jnp.asarray, tables), report
+            count = _next_count(count, ended - began, arrivals - leg + 1)
+
+
+def _next_count(count: int, seconds: float, stops: np.ndarray) -> int:
+    """About as many legs as take a quarter of a second, ending at an observation time."""
+    wanted = np.clip(count * _PIECE_SECONDS / max(seconds, 1e-6), 1, 4 * count)
+    return int(stops[min(np.searchsorted(stops, wanted), len(stops) - 1)])
+
+
+@contextmanager
+def _reporter(progress: Any, total: int) -> Iterator[Callable[[int, int], Any]]:
+    if callable(progress):
+        yield progress
+    elif not progress:
+        yield lambda done, total: None
+    else:
+        from rich.console import Console
+        from rich.progress import Progress
+
+        with Progress(console=Console(stderr=True), redirect_stdout=False) as bar:
+            task = bar.add_task(f"{total} cycles", total=total)
+            yield lambda done, _: bar.update(task, completed=done)

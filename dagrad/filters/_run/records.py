@@ -1,0 +1,97 @@
+"""What is kept at each observation time."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from dagrad._core import tree
+from dagrad._core.checks import check_choice
+from dagrad.errors import InputError
+from dagrad.filters._base.estimate import Estimate, Shown
+from dagrad.filters._base.filter import Outcome
+from dagrad.filters._base.time_slot import Snapshot
+
+
+class Innovations(eqx.Module):
+    """The fit to the observations. Instruments lie side by side, and missing values are 0.
+
+    Attributes:
+        departure: d = y − H(forecast).
+        residual: y − H(analysis).
+        present: which values were observed.
+        chi_squared: dᵀ (H P Hᵀ + R)⁻¹ d, which should average the number of values present.
+    """
+
+    departure: Float[Array, "*k p"]
+    residual: Float[Array, "*k p"]
+    present: Bool[Array, "*k p"]
+    chi_squared: Float[Array, "*k"]
+
+
+class Moment:
+    """One observation time, as a `keep` function sees it.
+
+    Attributes:
+        index, step: which time of the run this is, and its model step.
+        forecast, analysis: the estimates before and after its observations.
+        innovations: the fit of both to those observations.
+    """
+
+    def __init__(self, now: Snapshot, outcome: Outcome, shown: Shown) -> None:
+        self._now, self._outcome = now, outcome
+        self.index, self.step = now.index, now.step
+        self.forecast: Estimate = outcome.forecast._as(shown)
+        self.analysis: Estimate = outcome.analysis._as(shown)
+
+    @functools.cached_property
+    def innovations(self) -> Innovations:
+        now, chi_squared = self._now, self._outcome.chi_squared
+        before, after = (
+            now.values - each._observed(now) for each in (self.forecast, self.analysis)
+        )
+        if chi_squared is None:
+            # For a linear analysis, (H P Hᵀ + R)⁻¹ d = R⁻¹ (y − H xa).
+            chi_squared = tree.dot(now.weighted(before), now.weighted(after))
+        return Innovations(before, after, now.present, chi_squared)
+
+    def _defined(self, name: str, owners: str) -> Array:
+        if (value := getattr(self._outcome, name)) is None:
+            raise InputError(f"keep: this method has no {name}; {owners}.")
+        return value
+
+
+DEFAULT = ("mean", "spread", "innovations")
+READERS: dict[str, Callable[[Moment], Any]] = {
+    "mean": lambda now: now.analysis.mean,
+    "spread": lambda now: now.analysis.spread,
+    "forecast_mean": lambda now: now.forecast.mean,
+    "forecast_spread": lambda now: now.forecast.spread,
+    "covariance": lambda now: now.analysis._dense(),
+    "ensemble": lambda now: now.analysis.ensemble,
+    "weights": lambda now: now.analysis.weights,
+    "innovations": lambda now: now.innovations,
+    "inflation": lambda now: now._defined("inflation", "ensemble Kalman filters have"),
+    "effective_size": lambda now: now._defined("effective_size", "the particle filter has"),
+}
+
+
+def readers(keep: Any) -> dict[str, Callable[[Moment], Any]]:
+    """The function for each field of a `Run` that `keep` asks for."""
+    chosen = {}
+    for each in keep if isinstance(keep, list | tuple | set) else [] if keep is None else [keep]:
+        if not callable(each):
+            check_choice(each, "keep, unless it is a function,", READERS)
+            chosen[each] = READERS[each]
+        elif chosen.setdefault("kept", each) is not each:
+            raise InputError("keep takes one function; let it return a dict of all that you want.")
+    return chosen
+
+
+def record(chosen: dict[str, Callable[[Moment], Any]], moment: Moment) -> dict[str, Any]:
+    values = {name: read(moment) for name, read in chosen.items()}
+    return jax.tree.map(jnp.asarray, values)
