@@ -1,6 +1,6 @@
 """Hand-coded tangent-linear and adjoint code: load it, check it, and use it in a `Problem`."""
 
-from dagrad.adjoint.library import load
+from dagrad.adjoint._compiled.library import load
 from dagrad.adjoint.report import Finding, Report
 from dagrad.adjoint.wrap import as_model, as_operator
 

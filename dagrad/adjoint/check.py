@@ -11,10 +11,10 @@ from jaxtyping import PyTree
 
 from dagrad._core.checks import as_count, is_traced
 from dagrad._core.conversion import is_numbers
+from dagrad.adjoint._compiled.isolation import isolated
+from dagrad.adjoint._compiled.library import CompiledRoutine
 from dagrad.adjoint.chain import Link, links_of
 from dagrad.adjoint.examination import Examination
-from dagrad.adjoint.isolation import isolated
-from dagrad.adjoint.library import CompiledRoutine
 from dagrad.adjoint.report import Report
 from dagrad.adjoint.routine import Routine
 from dagrad.adjoint.subject import Subject

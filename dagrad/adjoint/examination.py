@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from dagrad.adjoint.autodiff import differentiate
-from dagrad.adjoint.blame import blame
-from dagrad.adjoint.consistency import accumulation, linearity, repeatability
-from dagrad.adjoint.dot_product import dot_products
-from dagrad.adjoint.mismatch import Mismatch
+from dagrad.adjoint._diagnosis.blame import blame
+from dagrad.adjoint._diagnosis.mismatch import Mismatch
+from dagrad.adjoint._tests.autodiff import differentiate
+from dagrad.adjoint._tests.consistency import accumulation, linearity, repeatability
+from dagrad.adjoint._tests.dot_product import dot_products
+from dagrad.adjoint._tests.taylor import Taylor, taylor
 from dagrad.adjoint.report import Finding, Outcome, Pair, Report, outcome_of, verdict_of
 from dagrad.adjoint.routine import Routine
 from dagrad.adjoint.subject import Linear, Subject, norm
-from dagrad.adjoint.taylor import Taylor, taylor
 from dagrad.errors import InputError
 
 # Locating a fault costs some hundred calls, and one slip often spoils many pairs.

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from dagrad.adjoint.isolation import running
+from dagrad.adjoint._compiled.isolation import running
 from dagrad.adjoint.layout import Flat, Layout
 from dagrad.errors import InputError
 

@@ -65,7 +65,7 @@ def check_adjoint(
         check_suffix(plot, PICTURES)
         check_writable(plot, [file])
     start_jax()
-    from dagrad.adjoint.isolation import isolated
+    from dagrad.adjoint._compiled.isolation import isolated
 
     routines = {"forward": forward, "tangent": tangent, "adjoint": adjoint}
     settings = {"steps": steps, "accuracy": accuracy, "seed": seed}
@@ -99,7 +99,7 @@ def _check_python(
     file: Path, names: dict[str, str | None], at: list[str], settings: dict[str, Any]
 ) -> "Report":
     from dagrad.adjoint import check
-    from dagrad.adjoint.isolation import running
+    from dagrad.adjoint._compiled.isolation import running
     from dagrad.cli.states import state_from
 
     with running(f"loading of {file.name}"):

@@ -9,7 +9,7 @@ from charset_normalizer import from_bytes
 from jaxtyping import Float
 
 from dagrad._core.paths import existing
-from dagrad.adjoint.library import Forward
+from dagrad.adjoint._compiled.library import Forward
 from dagrad.errors import InputError
 
 

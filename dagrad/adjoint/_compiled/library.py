@@ -10,8 +10,8 @@ from jaxtyping import PyTree
 
 from dagrad._core.checks import check_choice
 from dagrad._core.paths import existing
-from dagrad.adjoint.signature import Argument, Declaration, Signature, parse
-from dagrad.adjoint.symbols import find
+from dagrad.adjoint._compiled.signature import Argument, Declaration, Signature, parse
+from dagrad.adjoint._compiled.symbols import find
 from dagrad.errors import InputError
 
 # Elements on each side of an array, which show a write out of bounds and absorb a small one.

@@ -10,8 +10,8 @@ from functools import partial
 
 import numpy as np
 
+from dagrad.adjoint._diagnosis.mismatch import Form, Mismatch, Miss
 from dagrad.adjoint.layout import Flat, Indices, Variable
-from dagrad.adjoint.mismatch import Form, Mismatch, Miss
 
 
 def pattern_of(mismatch: Mismatch, found: Form, expected: Form) -> str | None:

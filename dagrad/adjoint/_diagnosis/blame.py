@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dagrad.adjoint.ladder import NEAR, Ladder, Sums
-from dagrad.adjoint.mismatch import Mismatch, only
-from dagrad.adjoint.patterns import pattern_of
+from dagrad.adjoint._diagnosis.mismatch import Mismatch, only
+from dagrad.adjoint._diagnosis.patterns import pattern_of
+from dagrad.adjoint._tests.ladder import NEAR, Ladder, Sums
 from dagrad.adjoint.report import Finding
 
 

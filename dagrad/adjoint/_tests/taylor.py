@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Bool
 
-from dagrad.adjoint.dot_product import is_rounding
-from dagrad.adjoint.ladder import NEAR, Ladder, Sums
+from dagrad.adjoint._diagnosis.mismatch import Form, Mismatch, only
+from dagrad.adjoint._tests.dot_product import is_rounding
+from dagrad.adjoint._tests.ladder import NEAR, Ladder, Sums
 from dagrad.adjoint.layout import Flat, Part, Variable
-from dagrad.adjoint.mismatch import Form, Mismatch, only
 from dagrad.adjoint.report import Pair, TaylorCurve
 from dagrad.adjoint.subject import MARGIN, RESOLUTION, Linear, Subject
 

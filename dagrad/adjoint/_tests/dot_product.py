@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dagrad.adjoint._diagnosis.mismatch import Form, Mismatch
 from dagrad.adjoint.layout import Flat, Part, Variable
-from dagrad.adjoint.mismatch import Form, Mismatch
 from dagrad.adjoint.report import Pair
 from dagrad.adjoint.subject import MARGIN, RESOLUTION, Linear, Subject, norm, reciprocal
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from dagrad.adjoint.isolation import running
+from dagrad.adjoint._compiled.isolation import running
 from dagrad.adjoint.layout import Flat, Layout
 from dagrad.adjoint.routine import Routine
 from dagrad.adjoint.subject import Linear, Subject

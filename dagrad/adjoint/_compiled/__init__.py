@@ -1,0 +1,1 @@
+"""Calls into Fortran and C, in a process that may crash."""

@@ -1,0 +1,1 @@
+"""The tests that a tangent and an adjoint must pass."""
