@@ -7,18 +7,18 @@ import numpy as np
 
 from dagrad import experiments, io
 from dagrad._core.checks import naming
+from dagrad._data.fields import as_field, region_grid
+from dagrad._data.units import factor_to
 from dagrad.cli import options
 from dagrad.cli.request import Request, given
 from dagrad.cli.summary import Outcome, as_text, summarise
 from dagrad.cli.user_code import load_model
 from dagrad.errors import InputError
 from dagrad.experiments import Field, Reports
-from dagrad.experiments.fields import as_field, region_grid
-from dagrad.experiments.height_and_wind import balanced_names
-from dagrad.experiments.screening import Screening, one_time
-from dagrad.experiments.units import factor_to
 from dagrad.io.background import field_of, members_of
 from dagrad.io.selection import Choice
+from dagrad.mapping.height_and_wind import balanced_names
+from dagrad.mapping.screening import Screening, one_time
 
 
 def run(request: Request, progress: Callable[[str], None]) -> Outcome:

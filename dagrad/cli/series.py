@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from dagrad import experiments, io
+from dagrad._data.units import Conversion, conversion
 from dagrad.cli import options
 from dagrad.cli.request import Request, given
 from dagrad.cli.summary import Outcome, block, figure
 from dagrad.cli.user_code import load_model, model_file
 from dagrad.errors import InputError
 from dagrad.experiments import Series, SeriesAnalysis
-from dagrad.experiments.screening import counted
-from dagrad.experiments.units import Conversion, conversion
+from dagrad.mapping.screening import counted
 
 
 def run(request: Request, progress: Callable[[str], None]) -> Outcome:

@@ -3,8 +3,8 @@
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
+from dagrad._data.units import Conversion, conversion
 from dagrad.experiments import FieldAnalysis, Verification
-from dagrad.experiments.units import Conversion, conversion
 from dagrad.io.background import FileField
 
 _NEVER_FITTED = (

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from dagrad._data.fields import Sampler
 from dagrad.analysis._base.driver import analyse
 from dagrad.analysis.variational import Var4D
 from dagrad.covariance import Matern52, Spatial
-from dagrad.experiments.fields import Sampler
 from dagrad.forecast import trajectory
 from dagrad.grids import LatLon
 from dagrad.grids.base import EARTH_RADIUS, GRAVITY

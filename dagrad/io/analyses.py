@@ -8,14 +8,14 @@ import numpy as np
 import xarray as xr
 
 import dagrad
+from dagrad._data.fields import Field
+from dagrad._data.reports import Reports
 from dagrad.errors import InputError
-from dagrad.experiments.fields import Field
-from dagrad.experiments.reports import Reports
-from dagrad.experiments.result import FieldAnalysis
-from dagrad.experiments.series_analysis import SeriesAnalysis
 from dagrad.io.background import FileField, Origin
 from dagrad.io.coordinates import CF_AXES, grid_mapping
 from dagrad.io.selection import role_of
+from dagrad.mapping.result import FieldAnalysis
+from dagrad.series.analysis import SeriesAnalysis
 
 FORMAT_VERSION = 1
 # Attributes that were true of the background's values or file, and are not of ours.

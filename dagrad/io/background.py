@@ -11,10 +11,10 @@ from jaxtyping import Float
 
 from dagrad._core import limits
 from dagrad._core.checks import naming
+from dagrad._data.fields import Field, Native, check_size, gridded, regrid
+from dagrad._data.scattered import Scattered
+from dagrad._data.units import Conversion, conversion
 from dagrad.errors import InputError
-from dagrad.experiments.fields import Field, Native, check_size, gridded, regrid
-from dagrad.experiments.scattered import Scattered
-from dagrad.experiments.units import Conversion, conversion
 from dagrad.grids import LatLon
 from dagrad.io.coordinates import arrangement, check_wind, located
 from dagrad.io.datasets import label, named, opened, units_of, values_of

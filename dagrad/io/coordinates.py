@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dagrad._data.scattered import Scattered
+from dagrad._data.units import factor_to
 from dagrad.errors import InputError
-from dagrad.experiments.scattered import Scattered
-from dagrad.experiments.units import factor_to
 from dagrad.grids import LatLon
 from dagrad.io.datasets import units_of
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from dagrad._core import limits
-from dagrad.experiments.result import FieldAnalysis
-from dagrad.experiments.series_analysis import SeriesAnalysis
+from dagrad.mapping.result import FieldAnalysis
+from dagrad.series.analysis import SeriesAnalysis
 
 FORMAT_VERSION = 1
 _EXCEL_ROWS = 2**20 - 1

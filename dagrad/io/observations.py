@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from dagrad._core.checks import check_choice, naming
+from dagrad._data.reports import Reports
+from dagrad._data.series import Series
+from dagrad._data.units import conversion, factor_to
 from dagrad.errors import InputError
-from dagrad.experiments.reports import Reports
-from dagrad.experiments.series import Series
-from dagrad.experiments.units import conversion, factor_to
 from dagrad.io.bufr import bufr_table
 from dagrad.io.dart import dart_table
 from dagrad.io.datasets import label, opened

@@ -8,16 +8,16 @@ from typing import Any, TypeAlias
 import xarray as xr
 
 from dagrad._core.paths import TABLES, check_suffix, check_writable, replacing
+from dagrad._data.reports import Reports
 from dagrad.errors import InputError
-from dagrad.experiments.reports import Reports
-from dagrad.experiments.result import FieldAnalysis
-from dagrad.experiments.series_analysis import SeriesAnalysis
 from dagrad.filters._run.run import Run
 from dagrad.grids.base import Grid
 from dagrad.io import departures
 from dagrad.io.analyses import fields_dataset, series_dataset
 from dagrad.io.background import FileField
 from dagrad.io.runs import run_dataset
+from dagrad.mapping.result import FieldAnalysis
+from dagrad.series.analysis import SeriesAnalysis
 
 Analyses: TypeAlias = Mapping[str, FieldAnalysis] | SeriesAnalysis
 

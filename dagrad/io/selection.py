@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dagrad._data.units import factor_to
 from dagrad.errors import InputError
-from dagrad.experiments.units import factor_to
 from dagrad.io.datasets import units_of
 from dagrad.io.times import decoded
 

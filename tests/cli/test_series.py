@@ -7,8 +7,8 @@ import statsmodels.api as sm
 import xarray as xr
 
 import dagrad as dg
+from dagrad._data.series import Clock
 from dagrad.cli import main
-from dagrad.experiments.series import Clock
 
 NILE = sm.datasets.nile.load_pandas().data
 KNOWN = f"--observation-error {15099**0.5} --model-error {1469**0.5}"

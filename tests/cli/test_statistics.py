@@ -9,10 +9,10 @@ import xarray as xr
 
 import dagrad as dg
 from dagrad.cli import main
-from dagrad.diagnostics.balanced import Balanced
-from dagrad.diagnostics.sites import Apart, places
-from dagrad.diagnostics.statistics import Statistics
-from dagrad.experiments import kriging
+from dagrad.mapping import kriging
+from dagrad.mapping.statistics.balanced import Balanced
+from dagrad.mapping.statistics.error_model import Statistics
+from dagrad.mapping.statistics.sites import Apart, places
 from tests.reference import close
 
 AXES = {"lat": np.arange(40.0, 51), "lon": np.arange(0.0, 13)}

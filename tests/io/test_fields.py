@@ -10,9 +10,9 @@ from scipy.spatial.distance import cdist
 import dagrad as dg
 from dagrad._core import limits
 from dagrad._core.paths import replacing
-from dagrad.diagnostics.sites import positions_of
-from dagrad.experiments.scattered import Scattered
-from dagrad.experiments.units import conversion
+from dagrad._data.scattered import Scattered
+from dagrad._data.units import conversion
+from dagrad.mapping.statistics.sites import positions_of
 
 
 def wave(lat, lon):

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from dagrad.diagnostics.sites import positions_of
 from dagrad.errors import InputError
 from dagrad.grids import LatLon
 from dagrad.grids.base import EARTH_RADIUS, Stencil
+from dagrad.mapping.statistics.sites import positions_of
 
 # How many neighbours to try in turn. The most are for long, thin cells.
 _THOROUGH, _QUICK = (10, 96), (4, 10)

@@ -10,9 +10,9 @@ from scipy.spatial import KDTree
 
 from dagrad.analysis._base.driver import analyse
 from dagrad.analysis.variational import Var3D
-from dagrad.diagnostics.sites import Apart, Innovations
-from dagrad.diagnostics.statistics import ErrorModel
 from dagrad.errors import InputError
+from dagrad.mapping.statistics.error_model import ErrorModel
+from dagrad.mapping.statistics.sites import Apart, Innovations
 from dagrad.observations import Select
 from dagrad.observations.instrument import Observations
 from dagrad.observations.laws import Law

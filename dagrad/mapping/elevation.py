@@ -7,16 +7,16 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial import KDTree
 
-from dagrad.diagnostics.likelihood import FEWEST
-from dagrad.diagnostics.sites import Innovations, places
-from dagrad.diagnostics.statistics import Known
+from dagrad._data.fields import Field, Sampler
+from dagrad._data.reports import Reports
 from dagrad.errors import InputError
-from dagrad.experiments.checking import Checked, fit_and_check
-from dagrad.experiments.fields import Field, Sampler
-from dagrad.experiments.kriging import Estimates, Kriging
-from dagrad.experiments.reports import Reports
-from dagrad.experiments.settings import Errors
 from dagrad.grids import LatLon
+from dagrad.mapping.checking import Checked, fit_and_check
+from dagrad.mapping.kriging import Estimates, Kriging
+from dagrad.mapping.settings import Errors
+from dagrad.mapping.statistics.error_model import Known
+from dagrad.mapping.statistics.likelihood import FEWEST
+from dagrad.mapping.statistics.sites import Innovations, places
 
 
 def plausible(elevation: np.ndarray | None, count: int) -> Float[np.ndarray, " p"]:

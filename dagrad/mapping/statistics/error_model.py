@@ -9,9 +9,9 @@ from jaxtyping import Float
 from dagrad import covariance
 from dagrad._core.checks import check_choice
 from dagrad.covariance.kernels import Kernel
-from dagrad.diagnostics.sites import Apart, Innovations
 from dagrad.errors import InputError
 from dagrad.grids import LatLon
+from dagrad.mapping.statistics.sites import Apart, Innovations
 
 KERNELS: dict[str, type[Kernel]] = {
     "exponential": covariance.Exponential,

@@ -9,22 +9,22 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from dagrad._core import tree
 from dagrad._core.partition import replaced
+from dagrad._data.fields import Field, Sampler
 from dagrad._tracing.compiled import compiled
 from dagrad.analysis._base.driver import analyse
 from dagrad.analysis._base.inverse_hessian import InverseHessian
 from dagrad.analysis._base.window import Forced
 from dagrad.analysis.variational import Var4D
 from dagrad.covariance import Dense
-from dagrad.diagnostics.sites import Apart, Innovations, places
-from dagrad.diagnostics.statistics import Statistics
 from dagrad.errors import AnalysisError
-from dagrad.experiments.dynamics import Dynamics
-from dagrad.experiments.fields import Field, Sampler
-from dagrad.experiments.model_error import normal_draws, wander
-from dagrad.experiments.one_time import Increment
-from dagrad.experiments.settings import Errors
 from dagrad.forecast import Model, trajectory
 from dagrad.grids import LatLon
+from dagrad.mapping.dynamics import Dynamics
+from dagrad.mapping.model_error import normal_draws, wander
+from dagrad.mapping.one_time import Increment
+from dagrad.mapping.settings import Errors
+from dagrad.mapping.statistics.error_model import Statistics
+from dagrad.mapping.statistics.sites import Apart, Innovations, places
 from dagrad.observations import Interpolate
 from dagrad.observations.instrument import Observations
 from dagrad.observations.masked import solves_directly

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial import KDTree
 
+from dagrad._data.fields import Field
 from dagrad.analysis._base.driver import analyse
 from dagrad.analysis._base.method import Method
 from dagrad.analysis.blue import BLUE
@@ -17,13 +18,12 @@ from dagrad.analysis.psas import PSAS
 from dagrad.analysis.variational import Var3D
 from dagrad.covariance import Covariance, Spatial
 from dagrad.covariance.zonal import is_affordable
-from dagrad.diagnostics.sites import Innovations
-from dagrad.diagnostics.statistics import Statistics
 from dagrad.errors import InputError
-from dagrad.experiments.fields import Field
-from dagrad.experiments.kriging import GLOBAL_SOLVE
-from dagrad.experiments.settings import Errors
 from dagrad.grids import LatLon
+from dagrad.mapping.kriging import GLOBAL_SOLVE
+from dagrad.mapping.settings import Errors
+from dagrad.mapping.statistics.error_model import Statistics
+from dagrad.mapping.statistics.sites import Innovations
 from dagrad.observations import Interpolate
 from dagrad.observations.instrument import Observations
 from dagrad.problem import Problem

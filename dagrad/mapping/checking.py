@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Bool
 from scipy.spatial.distance import pdist
 
-from dagrad.diagnostics.gross_errors import gross_errors, suspects
-from dagrad.diagnostics.likelihood import fit_statistics
-from dagrad.diagnostics.sites import Innovations, positions_of
-from dagrad.diagnostics.statistics import Known, Statistics
 from dagrad.grids import LatLon
+from dagrad.mapping.statistics.error_model import Known, Statistics
+from dagrad.mapping.statistics.gross_errors import gross_errors, suspects
+from dagrad.mapping.statistics.likelihood import fit_statistics
+from dagrad.mapping.statistics.sites import Innovations, positions_of
 
 
 class Checked(NamedTuple):

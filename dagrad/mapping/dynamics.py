@@ -7,13 +7,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from dagrad._data.fields import Field
+from dagrad._data.reports import Reports
+from dagrad._data.units import geopotential_per_unit
 from dagrad.errors import InputError
-from dagrad.experiments.fields import Field
-from dagrad.experiments.reports import Reports
-from dagrad.experiments.screening import HOUR, NO_TIME, nearest_multiple
-from dagrad.experiments.units import geopotential_per_unit
 from dagrad.forecast import Model, check_model
 from dagrad.grids import LatLon
+from dagrad.mapping.screening import HOUR, NO_TIME, nearest_multiple
 from dagrad.models import Barotropic
 
 _MAX_STEPS = 10_000

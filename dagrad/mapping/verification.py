@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dagrad.diagnostics.gross_errors import gross_errors
-from dagrad.diagnostics.sites import Innovations
-from dagrad.experiments.mismatch import check_units
-from dagrad.experiments.reports import Reports, completed
-from dagrad.experiments.result import FieldAnalysis
-from dagrad.experiments.screening import Screening, counted
+from dagrad._data.reports import Reports, completed
+from dagrad.mapping.mismatch import check_units
+from dagrad.mapping.result import FieldAnalysis
+from dagrad.mapping.screening import Screening, counted
+from dagrad.mapping.statistics.gross_errors import gross_errors
+from dagrad.mapping.statistics.sites import Innovations
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,25 +9,25 @@ import numpy as np
 from jaxtyping import Float
 
 from dagrad._core.checks import as_count, check_choice
-from dagrad.diagnostics.likelihood import can_fit
-from dagrad.diagnostics.sites import Innovations
-from dagrad.diagnostics.statistics import Known
+from dagrad._data.fields import Field, as_field, check_size, regrid
+from dagrad._data.reports import Reports, completed
 from dagrad.errors import InputError
-from dagrad.experiments.bounds import Bounds
-from dagrad.experiments.checking import fit_and_check, width_of
-from dagrad.experiments.dynamics import MODELS, model_times, output_steps
-from dagrad.experiments.elevation import fit_elevated, has_heights
-from dagrad.experiments.fields import Field, as_field, check_size, regrid
-from dagrad.experiments.mismatch import check_units
-from dagrad.experiments.model_error import fit_model_error
-from dagrad.experiments.one_time import EARLY, SOLVERS, Increment, analyse_one_time
-from dagrad.experiments.reports import Reports, completed
-from dagrad.experiments.result import FieldAnalysis
-from dagrad.experiments.screening import NO_TIME, Screening, as_duration, one_time
-from dagrad.experiments.settings import Errors
-from dagrad.experiments.time_window import analyse_window
 from dagrad.forecast import Model
 from dagrad.grids import LatLon
+from dagrad.mapping.bounds import Bounds
+from dagrad.mapping.checking import fit_and_check, width_of
+from dagrad.mapping.dynamics import MODELS, model_times, output_steps
+from dagrad.mapping.elevation import fit_elevated, has_heights
+from dagrad.mapping.mismatch import check_units
+from dagrad.mapping.model_error import fit_model_error
+from dagrad.mapping.one_time import EARLY, SOLVERS, Increment, analyse_one_time
+from dagrad.mapping.result import FieldAnalysis
+from dagrad.mapping.screening import NO_TIME, Screening, as_duration, one_time
+from dagrad.mapping.settings import Errors
+from dagrad.mapping.statistics.error_model import Known
+from dagrad.mapping.statistics.likelihood import can_fit
+from dagrad.mapping.statistics.sites import Innovations
+from dagrad.mapping.time_window import analyse_window
 
 METHODS = (*SOLVERS, "4dvar", "oi", *EARLY)
 

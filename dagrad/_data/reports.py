@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Bool, Float
 
+from dagrad._data.units import conversion
 from dagrad.errors import InputError
-from dagrad.experiments.units import conversion
 
 _COLUMNS = {"time": "M8[s]", "station": str, "flagged": bool}
 

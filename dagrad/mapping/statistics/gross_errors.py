@@ -4,9 +4,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
-from dagrad.diagnostics.likelihood import FEWEST
-from dagrad.diagnostics.sites import Apart, Innovations
-from dagrad.diagnostics.statistics import ErrorModel
+from dagrad.mapping.statistics.error_model import ErrorModel
+from dagrad.mapping.statistics.likelihood import FEWEST
+from dagrad.mapping.statistics.sites import Apart, Innovations
 
 _LIMIT = 5  # standard deviations
 _NEIGHBOURS = 24

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from dagrad._data.fields import Field
+from dagrad._data.reports import Reports
+from dagrad._data.units import Conversion, conversion
 from dagrad.errors import InputError
-from dagrad.experiments.fields import Field
-from dagrad.experiments.reports import Reports
-from dagrad.experiments.units import Conversion, conversion
 from dagrad.grids.base import GRAVITY
 
 _ENOUGH = 10  # reports, for their median to mean something

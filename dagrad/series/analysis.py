@@ -9,14 +9,14 @@ from jaxtyping import Array, ArrayLike, Float
 
 from dagrad._core import limits
 from dagrad._core.checks import check_choice
+from dagrad._data.reports import completed
+from dagrad._data.series import Clock, Series, tabulated
 from dagrad.errors import InputError
-from dagrad.experiments.dynamics import output_steps, persistence
-from dagrad.experiments.reports import completed
-from dagrad.experiments.series import Clock, Series, tabulated
-from dagrad.experiments.series_errors import Record, fit_sizes
-from dagrad.experiments.series_paths import filtered, observed, variational
 from dagrad.forecast import Model
+from dagrad.mapping.dynamics import output_steps, persistence
 from dagrad.problem import Problem
+from dagrad.series.errors import Record, fit_sizes
+from dagrad.series.paths import filtered, observed, variational
 
 METHODS = ("kf", "ekf", "enkf", "etkf", "serial", "particle", "4dvar")
 _ENSEMBLES = METHODS[2:6]

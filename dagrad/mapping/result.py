@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from dagrad.diagnostics.statistics import Statistics
-from dagrad.experiments.bounds import Bounds
-from dagrad.experiments.elevation import Elevated, plausible
-from dagrad.experiments.fields import Field, Sampler
-from dagrad.experiments.reports import Reports, completed
-from dagrad.experiments.screening import counted, nearest_of, possible
+from dagrad._data.fields import Field, Sampler
+from dagrad._data.reports import Reports, completed
+from dagrad.mapping.bounds import Bounds
+from dagrad.mapping.elevation import Elevated, plausible
+from dagrad.mapping.screening import counted, nearest_of, possible
+from dagrad.mapping.statistics.error_model import Statistics
 from dagrad.problem import Problem
 
 

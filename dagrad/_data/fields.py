@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from dagrad._core import limits
+from dagrad._data.scattered import Scattered
 from dagrad.errors import InputError
-from dagrad.experiments.scattered import Scattered
 from dagrad.grids import LatLon
 from dagrad.grids.base import Stencil
 

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dagrad._core import limits
+from dagrad._data.reports import check_errors, completed
 from dagrad.errors import InputError
-from dagrad.experiments.reports import check_errors, completed
-from dagrad.experiments.screening import as_duration
+from dagrad.mapping.screening import as_duration
 
 _MAX_STEPS = 10**7
 

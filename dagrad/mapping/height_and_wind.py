@@ -8,22 +8,22 @@ from typing import Any
 import numpy as np
 
 from dagrad._core.checks import check_choice, naming
+from dagrad._data.fields import Field
+from dagrad._data.reports import Reports, completed
+from dagrad._data.units import factor_to, geopotential_per_unit
 from dagrad.analysis._base.driver import analyse
-from dagrad.diagnostics.balanced import Balanced, fit_balanced
-from dagrad.diagnostics.gross_errors import gross_errors, suspects
-from dagrad.diagnostics.likelihood import FEWEST
-from dagrad.diagnostics.sites import Innovations, places
 from dagrad.errors import InputError
-from dagrad.experiments.checking import width_of
-from dagrad.experiments.fields import Field
-from dagrad.experiments.kriging import Kriging
-from dagrad.experiments.mismatch import check_units
-from dagrad.experiments.one_time import SOLVERS
-from dagrad.experiments.reports import Reports, completed
-from dagrad.experiments.result import FieldAnalysis
-from dagrad.experiments.screening import Screening, one_time
-from dagrad.experiments.units import factor_to, geopotential_per_unit
 from dagrad.grids import LatLon
+from dagrad.mapping.checking import width_of
+from dagrad.mapping.kriging import Kriging
+from dagrad.mapping.mismatch import check_units
+from dagrad.mapping.one_time import SOLVERS
+from dagrad.mapping.result import FieldAnalysis
+from dagrad.mapping.screening import Screening, one_time
+from dagrad.mapping.statistics.balanced import Balanced, fit_balanced
+from dagrad.mapping.statistics.gross_errors import gross_errors, suspects
+from dagrad.mapping.statistics.likelihood import FEWEST
+from dagrad.mapping.statistics.sites import Innovations, places
 from dagrad.observations import Interpolate
 from dagrad.observations.instrument import Observations
 from dagrad.problem import Problem

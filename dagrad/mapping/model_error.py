@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from dagrad.analysis._base.driver import analyse
-from dagrad.diagnostics.likelihood import FEWEST, fit_statistics
-from dagrad.diagnostics.sites import Innovations
-from dagrad.diagnostics.statistics import Known, Statistics
 from dagrad.errors import AnalysisError
-from dagrad.experiments.one_time import increment_problem, interpolation_for
 from dagrad.forecast import Model, trajectory
 from dagrad.grids import LatLon
+from dagrad.mapping.one_time import increment_problem, interpolation_for
+from dagrad.mapping.statistics.error_model import Known, Statistics
+from dagrad.mapping.statistics.likelihood import FEWEST, fit_statistics
+from dagrad.mapping.statistics.sites import Innovations
 from dagrad.models.stepping import step_of
 from dagrad.observations import Interpolate
 from dagrad.problem import Problem

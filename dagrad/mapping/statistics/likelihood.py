@@ -9,8 +9,8 @@ import scipy.linalg
 import scipy.optimize
 from scipy.spatial import KDTree
 
-from dagrad.diagnostics.sites import Apart, Innovations
-from dagrad.diagnostics.statistics import ErrorModel, Known, Statistics
+from dagrad.mapping.statistics.error_model import ErrorModel, Known, Statistics
+from dagrad.mapping.statistics.sites import Apart, Innovations
 
 T = TypeVar("T")
 

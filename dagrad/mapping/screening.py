@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Int
 
+from dagrad._data.fields import Field, as_field
+from dagrad._data.reports import Reports
 from dagrad.errors import InputError
-from dagrad.experiments.fields import Field, as_field
-from dagrad.experiments.mismatch import check_order
-from dagrad.experiments.reports import Reports
 from dagrad.grids import LatLon
+from dagrad.mapping.mismatch import check_order
 
 REASONS = (
     "no position",

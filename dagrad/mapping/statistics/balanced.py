@@ -6,11 +6,11 @@ import numpy as np
 from jaxtyping import Float
 
 from dagrad import covariance
-from dagrad.diagnostics.likelihood import deviance, maximise, subsets
-from dagrad.diagnostics.sites import Apart, Innovations, places
-from dagrad.diagnostics.statistics import ErrorModel, Statistics
 from dagrad.grids import LatLon
 from dagrad.grids.base import coriolis_at
+from dagrad.mapping.statistics.error_model import ErrorModel, Statistics
+from dagrad.mapping.statistics.likelihood import deviance, maximise, subsets
+from dagrad.mapping.statistics.sites import Apart, Innovations, places
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,10 +8,10 @@ from jaxtyping import Float
 
 from dagrad import covariance, observations
 from dagrad._core.checks import check_choice
+from dagrad._data.fields import Field, regrid
 from dagrad.covariance.base import Covariance
-from dagrad.diagnostics.statistics import Statistics
 from dagrad.errors import InputError
-from dagrad.experiments.fields import Field, regrid
+from dagrad.mapping.statistics.error_model import Statistics
 
 _LAWS = {
     "flat": observations.GaussianPlusFlat,

@@ -1,0 +1,1 @@
+"""Reports, fields and time series as they were read, with their units."""

@@ -1,0 +1,1 @@
+"""Whole analyses of real reports. `dagrad.experiments` exports them."""

@@ -1,0 +1,1 @@
+"""Error statistics between places, fitted to the reports."""

@@ -1,0 +1,1 @@
+"""Whole analyses of time series. `dagrad.experiments` exports them."""
