@@ -185,4 +185,4 @@ def _trajectory(
     sea = jax.tree.map(
         lambda a, x: jnp.where(jnp.isnan(x) & ~jnp.isnan(x).all(), 0, a), states, state
     )
-    return jax.tree.map(lambda a: a[order], states), tree.finite(sea)
+    return tree.take(states, order), tree.finite(sea)

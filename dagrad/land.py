@@ -1,21 +1,23 @@
 """NaN cells in a gridded background, such as land in an ocean's, which take no part."""
 
-from collections.abc import Callable, Iterable
+import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, PyTree
 
 from dagrad._core import tree
 from dagrad._core.checks import Fault, inspectable
 from dagrad._core.partition import replaced
 from dagrad._core.tree import Vector
-from dagrad.covariance.base import Entries, Wrapping
-from dagrad.covariance.varying import changed
+from dagrad.covariance.base import Covariance, Entries, Marginal
 from dagrad.grids.base import Stencil
 from dagrad.models.stepping import step_of
+from dagrad.observations import tables
 from dagrad.observations.instrument import Observations
 from dagrad.observations.operators import Sparse, pick
 
@@ -33,8 +35,9 @@ def covered(land: Land | None, states: Vector, value: Any = jnp.nan) -> Vector:
     return jax.tree.map(lambda mask, v, x: jnp.where(mask, v, x), land, values, states)
 
 
-def at_sea(problem: "Problem", land: Land) -> tuple["Problem", list[Fault]]:
-    """The problem with a typical value on land, which has no error and which nothing reads."""
+def at_sea(problem: "Problem") -> tuple[dict[str, Any], list[Fault]]:
+    """Fields of the problem with a typical value on land, which nothing reads."""
+    land = problem.land
     given = jax.lax.stop_gradient(problem.background)
     typical = jax.tree.map(lambda a: jnp.nan_to_num(jnp.nanmean(a)), given)
     fills = typical, jax.tree.map(lambda a: 2 * a + jnp.where(a < 0, -1, 1), typical)
@@ -60,7 +63,10 @@ def at_sea(problem: "Problem", land: Land) -> tuple["Problem", list[Fault]]:
         return jax.tree.map(lambda a: jnp.where(needs_nan, jnp.nan, a), typical)
 
     def instrument(each: Observations) -> Observations:
-        places, rows = each._places(), jnp.arange(1 if each.where is None else each._shape[0])
+        places, rows = (
+            tables.places(each),
+            jnp.arange(1 if each.where is None else tables.shape(each)[0]),
+        )
         if isinstance(each.operator, Sparse):
             mask = pick(land, field := each.operator.field)
             operator = _Coastal(inner=each.operator, land=mask.ravel(), field=field)  # type: ignore
@@ -68,14 +74,15 @@ def at_sea(problem: "Problem", land: Land) -> tuple["Problem", list[Fault]]:
             lost = jax.vmap(lambda at: operator.stranded(shape, at), axis_size=len(rows))(places)
         else:
             depends, lost = felt(
-                lambda x: jax.vmap(each._predict, (None, 0), axis_size=len(rows))(x, places)
+                lambda x: jax.vmap(
+                    functools.partial(tables.predict, each), (None, 0), axis_size=len(rows)
+                )(x, places)
             )
             operator = _Filled(each.operator, land, fill((depends & ~lost).any()))
-        values = jnp.where(lost, jnp.nan, each.values.reshape(each._shape))
+        values = jnp.where(lost, jnp.nan, each.values.reshape(tables.shape(each)))
         return replaced(each, operator=operator, values=values.reshape(each.values.shape))
 
-    B, Q, model = problem._covariance("background_error"), problem._model_error(), problem.model
-    faults = []
+    model, faults = problem.model, []
     if (step := model) is not None:
         at_each = jax.vmap(lambda x, s: covered(land, step_of(step, x, s), 0), (None, 0))
         depends, spoiled = felt(lambda x: tree.flatten(at_each(x, jnp.arange(2, dtype=jnp.int32))))
@@ -85,15 +92,11 @@ def at_sea(problem: "Problem", land: Land) -> tuple["Problem", list[Fault]]:
             "with `jnp.where(land, 0, state)`."
         )
         faults.append(Fault(spoiled.any(), message))
-    sea = replaced(
-        problem._with_instruments(list(map(instrument, problem._instruments()))),
-        background=covered(land, problem.background, typical),
-        background_error=B and OffLand(B, land),
-        model=model,
-        model_error=Q and changed(Q, jax.tree_util.Partial(OffLand, land=land)),
-        _has_land=False,
+    background, seen = (
+        covered(land, problem.background, typical),
+        map(instrument, problem.instruments),
     )
-    return sea, faults
+    return {"background": background, "model": model, "observations": list(seen)}, faults
 
 
 class _Filled(eqx.Module):
@@ -118,44 +121,42 @@ class _Coastal(Sparse):
     land: Bool[Array, " n"]
     field: str | int | None = eqx.field(static=True)
 
-    def _stencil(self, shape: tuple[int, ...], where: Any) -> Stencil:
-        indices, weights, inside = self.inner._stencil(shape, where)
+    def stencil(self, shape: tuple[int, ...], where: Any) -> Stencil:
+        indices, weights, inside = self.inner.stencil(shape, where)
         weights = jnp.where(self.land[indices], 0, weights)
         total = weights.sum(1, keepdims=True)
         return Stencil(indices, weights / jnp.where(total > 0, total, 1), inside)
 
     def stranded(self, shape: tuple[int, ...], where: Any) -> Bool[Array, " p"]:
-        _, weights, inside = self._stencil(shape, where)
+        _, weights, inside = self.stencil(shape, where)
         return inside & ~weights.any(1)
 
 
-class OffLand(Wrapping):
+class OffLand(Marginal):
     """The covariance of the sea's entries, and zero elsewhere."""
 
     land: Land
 
-    def _root(self, control: Vector) -> Vector:
-        return covered(self.land, self.inner._root(control), 0)
+    def __init__(self, inner: Covariance, land: Land) -> None:
+        self.inner, self.land, self.select = inner, land, Partial(_at_sea_only, land)
 
-    def _apply(self, x: Vector) -> Vector:
-        return covered(self.land, self.inner._apply(covered(self.land, x, 0)), 0)
-
-    def _diagonal(self) -> Vector:
-        return covered(self.land, self.inner._diagonal(), 0)
-
-    def _entries(self) -> Entries:
-        entries, land = self.inner._entries(), tree.flatten(self.land)
+    def entries(self) -> Entries:
+        entries, land = self.inner.entries(), tree.flatten(self.land)
         return lambda i, j: jnp.where(land[i] | land[j], 0, entries(i, j))
 
-    def _faults(self) -> Iterable[Fault]:
-        return self.inner._faults()
+
+def _at_sea_only(land: Land, x: Vector) -> Vector:
+    return covered(land, x, 0)
 
 
 class WithLand(OffLand):
     """The same as a result, whose variances on land are NaN as the state is."""
 
     def diagonal(self) -> Vector:
-        return covered(self.land, self._diagonal())
+        return covered(self.land, super().diagonal())
+
+    def adapted(self, like: PyTree) -> Covariance:
+        return OffLand(self.inner, self.land).adapted(like)
 
 
 def without_land(members: Vector) -> Vector:

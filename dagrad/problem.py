@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from dagrad._core import tree
 from dagrad._core.checks import (
@@ -31,7 +32,8 @@ from dagrad.covariance.varying import Varying, changed, varies
 from dagrad.errors import InputError
 from dagrad.forecast import Model, check_model
 from dagrad.grids.base import Grid
-from dagrad.land import Land, at_sea, covered, without_gaps
+from dagrad.land import Land, OffLand, at_sea, covered, without_gaps
+from dagrad.observations import tables
 from dagrad.observations.instrument import Observations
 from dagrad.observations.operators import Matrix
 from dagrad.ordering import check_covariance, check_operator
@@ -44,6 +46,16 @@ class Augmented(NamedTuple):
 
     state: Any
     parameters: dict[str, Any]
+
+
+class _Known(NamedTuple):
+    """What was found out about a problem before `jit` hid its values."""
+
+    times: int | None = None  # how many distinct steps several instruments have
+    has_land: bool = False
+    # False once it is known that no derivative in B or Q can be wanted, which saves tracing.
+    errors_may_move: bool = True
+    may_be_batched: bool = True  # likewise
 
 
 class Problem(eqx.Module):
@@ -70,12 +82,7 @@ class Problem(eqx.Module):
     model: Model | None
     model_error: Any
     grid: Grid | None
-    # How many distinct steps several instruments have, for when `jit` hides the steps.
-    _times: int | None = eqx.field(static=True, repr=False)
-    _has_land: bool = eqx.field(static=True, repr=False)
-    # False once it is known that no derivative in B or Q can be wanted, which saves tracing.
-    _errors_may_move: bool = eqx.field(default=True, static=True, repr=False)
-    _may_be_batched: bool = eqx.field(default=True, static=True, repr=False)  # likewise
+    internals: _Known = eqx.field(default=_Known(), static=True, repr=False)
 
     def __init__(
         self,
@@ -88,7 +95,7 @@ class Problem(eqx.Module):
         grid: Grid | None = None,
     ) -> None:
         self.observations = observations
-        instruments = self._instruments()
+        instruments = self.instruments
         if not instruments or not all(isinstance(each, Observations) for each in instruments):
             raise InputError("observations must be an `Observations`, or a list of one or more.")
         if background is None:
@@ -102,182 +109,213 @@ class Problem(eqx.Module):
         if callable(model_error):
             self.model_error = as_callable(model_error, "model_error")
         self.grid = grid
-        self._has_land = self._finds_land()
-        steps = [each._steps() for each in instruments]
+        steps = [tables.steps(each) for each in instruments]
         counted = len(steps) > 1 and not is_traced(steps)
-        self._times = len(np.unique(np.concatenate(steps))) if counted else None
-        self._check()
+        times = len(np.unique(np.concatenate(steps))) if counted else None
+        self.internals = _Known(times, _finds_land(self))
+        check(self)
         for name, given in ("background_error", background_error), ("model_error", model_error):
             check_covariance(given, background, name)
-        for name, instrument in zip(self._names(), instruments, strict=True):
+        for name, instrument in zip(names_of(self), instruments, strict=True):
             check_operator(instrument.operator, background, f"{name}: the matrix")
 
-    def _finds_land(self) -> bool:
-        known = (
-            jax.lax.stop_gradient(self.background)
-            if is_traced(self.background)
-            else self.background
-        )
-        if is_traced(known):
-            return False
-        leaves = [a for a in map(np.asarray, jax.tree.leaves(known)) if np.isnan(a).any()]
-        gridded = all(a.ndim > 1 or (a.ndim and self._grids()) for a in leaves)
-        return bool(leaves) and gridded and not any(np.isnan(a).all() for a in leaves)
+    @property
+    def land(self) -> Land | None:
+        """Where the background is NaN, if it is anywhere."""
+        return jax.tree.map(jnp.isnan, self.background) if self.internals.has_land else None
 
-    def _land(self) -> Land | None:
-        return jax.tree.map(jnp.isnan, self.background) if self._has_land else None
-
-    def _ready(self) -> "Problem":
-        """As the methods take it: all at the background's precision, and with no NaN on land."""
-        problem = tree.cast(self, tree.dtype(self.background))
-        return at_sea(problem, self._land())[0] if self._has_land else problem
-
-    def _check(self) -> None:
-        with tracing(self):
-            self._check_shapes()
-            refuse(self._state_faults())
-            if self._has_land:
-                self._check_land()
-
-    def _check_land(self) -> None:
-        before, after = (
-            sum(each._present().sum() for each in p._instruments()) for p in (self, self._ready())
-        )
-        if not is_traced(before, after) and after < before:
-            message = (
-                f"{before - after} observations read NaN cells of the background, and are left out."
-            )
-            warnings.warn(message, stacklevel=5)
-
-    def _instruments(self) -> list[Observations]:
+    @property
+    def instruments(self) -> list[Observations]:
+        """`observations`, always as a list."""
         given = self.observations
         return list(given) if isinstance(given, list | tuple) else [given]  # type: ignore
 
-    def _with_instruments(self, instruments: list[Observations]) -> "Problem":
-        """The same problem with as many other instruments, unchecked."""
-        alone = isinstance(self.observations, Observations)
-        return replaced(self, observations=instruments[0] if alone else instruments)
-
-    def _names(self) -> list[str]:
-        if isinstance(self.observations, Observations):
-            return ["observations"]
-        return [f"observations[{i}]" for i in range(len(self.observations))]
-
     @property
-    def _last_step(self) -> int:
-        return max(each.last_step for each in self._instruments())
+    def last_step(self) -> int:
+        """Of any instrument."""
+        return max(each.last_step for each in self.instruments)
 
-    def _covariance(self, name: str) -> Covariance | None:
-        """B, or a Q that does not vary, as a covariance on the state."""
-        if (given := getattr(self, name)) is None:
-            return None
-        with naming(name):
-            # A change of variable needs the background's values too.
-            like = (
-                self.background if name == "background_error" else tree.structure(self.background)
+
+def _finds_land(problem: Problem) -> bool:
+    known = (
+        jax.lax.stop_gradient(problem.background)
+        if is_traced(problem.background)
+        else problem.background
+    )
+    if is_traced(known):
+        return False
+    leaves = [a for a in map(np.asarray, jax.tree.leaves(known)) if np.isnan(a).any()]
+    gridded = all(a.ndim > 1 or (a.ndim and grids_of(problem)) for a in leaves)
+    return bool(leaves) and gridded and not any(np.isnan(a).all() for a in leaves)
+
+
+def ready(problem: Problem) -> Problem:
+    """As the methods take it: all at the background's precision, and with no error on land."""
+    problem = tree.cast(problem, tree.dtype(problem.background))
+    if (land := problem.land) is None:
+        return problem
+    B, Q = covariance_of(problem, "background_error"), model_error_of(problem)
+    sea = replaced(
+        knowing(problem, has_land=False),
+        background_error=B and OffLand(B, land),
+        model_error=Q and changed(Q, Partial(OffLand, land=land)),
+    )
+    parts = at_sea(problem)[0]
+    return replaced(with_instruments(sea, parts.pop("observations")), **parts)
+
+
+def check(problem: Problem) -> None:
+    with tracing(problem):
+        _check_shapes(problem)
+        refuse(_state_faults(problem))
+        if problem.internals.has_land:
+            _check_land(problem)
+
+
+def _check_land(problem: Problem) -> None:
+    before, after = (
+        sum(tables.present(each).sum() for each in p.instruments) for p in (problem, ready(problem))
+    )
+    if not is_traced(before, after) and after < before:
+        message = (
+            f"{before - after} observations read NaN cells of the background, and are left out."
+        )
+        warnings.warn(message, stacklevel=5)
+
+
+def with_instruments(problem: Problem, instruments: list[Observations]) -> Problem:
+    """The same problem with as many other instruments, unchecked."""
+    alone = isinstance(problem.observations, Observations)
+    return replaced(problem, observations=instruments[0] if alone else instruments)
+
+
+def names_of(problem: Problem) -> list[str]:
+    if isinstance(problem.observations, Observations):
+        return ["observations"]
+    return [f"observations[{i}]" for i in range(len(problem.observations))]
+
+
+def covariance_of(problem: Problem, name: str) -> Covariance | None:
+    """B, or a Q that does not vary, as a covariance on the state."""
+    if (given := getattr(problem, name)) is None:
+        return None
+    with naming(name):
+        # A change of variable needs the background's values too.
+        like = (
+            problem.background if name == "background_error" else tree.structure(problem.background)
+        )
+        if problem.internals.has_land:
+            given = _plain(problem, name)
+            like = jax.tree.map(
+                lambda a: jnp.where(jnp.isnan(a), jnp.nanmean(a), a), problem.background
             )
-            if self._has_land:
-                given = self._plain(name)
-                like = jax.tree.map(
-                    lambda a: jnp.where(jnp.isnan(a), jnp.nanmean(a), a), self.background
-                )
-            return as_covariance(given, like)
+        return as_covariance(given, like)
 
-    def _model_error(self) -> Covariance | Varying | None:
-        if self.model_error is not None and varies(self.model_error, self.background):
-            return Varying(self.model_error, self.background)
-        return self._covariance("model_error")
 
-    def _extended(self, more: dict[str, Any], errors: Any, drift: Any) -> "Problem":
-        """With these entries beside the state, their error at the start, and theirs in a step.
+def model_error_of(problem: Problem) -> Covariance | Varying | None:
+    if problem.model_error is not None and varies(problem.model_error, problem.background):
+        return Varying(problem.model_error, problem.background)
+    return covariance_of(problem, "model_error")
 
-        The model and the operators are left for the caller to change.
-        """
-        Q = self._model_error()
-        extend = jax.tree_util.Partial(_beside, drift or dict.fromkeys(more, 0.0))
-        if isinstance(Q, Varying):
-            Q = changed(Q, extend)
-        elif Q is not None or drift:
-            Q = extend(0.0 if Q is None else self._plain("model_error"))
-        B = self.background_error
-        return replaced(
-            self,
-            background=Augmented(self.background, more),
-            background_error=None
-            if B is None
-            else _beside(errors, self._plain("background_error")),
-            model_error=Q,
+
+def extended(problem: Problem, more: dict[str, Any], errors: Any, drift: Any) -> Problem:
+    """With these entries beside the state, their error at the start, and theirs in a step.
+
+    The model and the operators are left for the caller to change.
+    """
+    Q = model_error_of(problem)
+    extend = jax.tree_util.Partial(_beside, drift or dict.fromkeys(more, 0.0))
+    if isinstance(Q, Varying):
+        Q = changed(Q, extend)
+    elif Q is not None or drift:
+        Q = extend(0.0 if Q is None else _plain(problem, "model_error"))
+    B = problem.background_error
+    return replaced(
+        problem,
+        background=Augmented(problem.background, more),
+        background_error=None
+        if B is None
+        else _beside(errors, _plain(problem, "background_error")),
+        model_error=Q,
+    )
+
+
+def _plain(problem: Problem, name: str) -> Any:
+    """B or Q as it was given, but with no NaN on land."""
+    return without_gaps(getattr(problem, name), problem.land)
+
+
+def has_laws(problem: Problem) -> bool:
+    return any(tables.law(each) is not None for each in problem.instruments)
+
+
+def require_gaussian(problem: Problem, who: str) -> None:
+    if has_laws(problem):
+        raise InputError(
+            f"{who} takes Gaussian observation errors only. Give variances, or use Var3D, "
+            "Var4D or ParticleFilter."
         )
 
-    def _plain(self, name: str) -> Any:
-        """B or Q as it was given, but with no NaN on land."""
-        return without_gaps(getattr(self, name), self._land())
 
-    def _has_laws(self) -> bool:
-        return any(each._law is not None for each in self._instruments())
+def as_given(problem: Problem, tables: list[Any]) -> Any:
+    """A (k, p) table for each instrument, laid out as the values were given."""
+    pairs = zip(tables, problem.instruments, strict=True)
+    shaped = [table.reshape(each.values.shape) for table, each in pairs]
+    return shaped[0] if isinstance(problem.observations, Observations) else shaped
 
-    def _require_gaussian(self, who: str) -> None:
-        if self._has_laws():
+
+def grids_of(problem: Problem) -> list[Grid]:
+    """The geometries that the state may lie on, the likeliest first."""
+    sources = problem.grid, problem.background_error, [i.operator for i in problem.instruments]
+    nodes = jax.tree.leaves(sources, is_leaf=lambda node: isinstance(node, Grid))
+    return [node for node in nodes if isinstance(node, Grid)]
+
+
+def _check_shapes(problem: Problem) -> None:
+    state = tree.uniform(problem.background)
+    for name, instrument in zip(names_of(problem), problem.instruments, strict=True):
+        with naming(name):
+            tables.check_operator(instrument, state)
+            for leaf in jax.tree.leaves((instrument.where, instrument.positions)):
+                if eqx.is_inexact_array(leaf) and not is_traced(leaf):
+                    check_resolution(np.asarray(leaf), tree.dtype(state), "where")
+    if problem.model is not None:
+        check_model(problem.model, state)
+    elif problem.last_step:
+        raise InputError(
+            f"observations reach step {problem.last_step}, but there is no model; give `model`."
+        )
+    if isinstance(Q := model_error_of(problem), Varying):
+        output_of(lambda step: tree.zeros(Q(step).structure), "model_error", np.int32(0))
+        rows, last = getattr(Q.given, "shape", (math.inf, 1)), problem.last_step
+        if rows[0] < last or (len(rows) == 1 < tree.size(state) and rows[0] > last + 1):
             raise InputError(
-                f"{who} takes Gaussian observation errors only. Give variances, or use Var3D, "
-                "Var4D or ParticleFilter."
+                f"model_error has shape {rows}, which fits neither a state of shape "
+                f"{tree.shapes(state)} nor one row for each of {last} model steps."
             )
+    if problem.grid is not None and not isinstance(problem.grid, Grid):
+        raise InputError(f"grid must be from `dagrad.grids`, not {problem.grid!r:.60}.")
 
-    def _as_given(self, tables: list[Any]) -> Any:
-        """A (k, p) table for each instrument, laid out as the values were given."""
-        pairs = zip(tables, self._instruments(), strict=True)
-        shaped = [table.reshape(each.values.shape) for table, each in pairs]
-        return shaped[0] if isinstance(self.observations, Observations) else shaped
 
-    def _grids(self) -> list[Grid]:
-        """The geometries that the state may lie on, the likeliest first."""
-        sources = self.grid, self.background_error, [i.operator for i in self._instruments()]
-        nodes = jax.tree.leaves(sources, is_leaf=lambda node: isinstance(node, Grid))
-        return [node for node in nodes if isinstance(node, Grid)]
+def _state_faults(problem: Problem) -> Iterator[Fault]:
+    for leaf in jax.tree.leaves(covered(problem.land, problem.background, 0)):
+        found, message = not_finite(leaf, "background")
+        yield Fault(found, f"{message} {_LAND}")
+    if (B := covariance_of(problem, "background_error")) is not None:
+        yield from named("background_error", B.faults())
+    if isinstance(Q := model_error_of(problem), Varying):
+        last = jnp.stack([tables.steps(each)[-1] for each in problem.instruments]).max()
+        yield from named("model_error", Q.faults(last))
+    elif Q is not None:
+        yield from named("model_error", Q.faults())
+    if problem.internals.has_land:
+        yield from at_sea(tree.cast(problem, tree.dtype(problem.background)))[1]
 
-    def _check_shapes(self) -> None:
-        state = tree.structure(tree.cast(self.background, tree.dtype(self.background)))
-        for name, instrument in zip(self._names(), self._instruments(), strict=True):
-            with naming(name):
-                instrument._check_against(state)
-                for leaf in jax.tree.leaves((instrument.where, instrument.positions)):
-                    if eqx.is_inexact_array(leaf) and not is_traced(leaf):
-                        check_resolution(np.asarray(leaf), tree.dtype(state), "where")
-        if self.model is not None:
-            check_model(self.model, state)
-        elif self._last_step:
-            raise InputError(
-                f"observations reach step {self._last_step}, but there is no model; give `model`."
-            )
-        if isinstance(Q := self._model_error(), Varying):
-            output_of(lambda step: tree.zeros(Q(step).structure), "model_error", np.int32(0))
-            rows, last = getattr(Q.given, "shape", (math.inf, 1)), self._last_step
-            if rows[0] < last or (len(rows) == 1 < tree.size(state) and rows[0] > last + 1):
-                raise InputError(
-                    f"model_error has shape {rows}, which fits neither a state of shape "
-                    f"{tree.shapes(state)} nor one row for each of {last} model steps."
-                )
-        if self.grid is not None and not isinstance(self.grid, Grid):
-            raise InputError(f"grid must be from `dagrad.grids`, not {self.grid!r:.60}.")
 
-    def _state_faults(self) -> Iterator[Fault]:
-        for leaf in jax.tree.leaves(covered(self._land(), self.background, 0)):
-            found, message = not_finite(leaf, "background")
-            yield Fault(found, f"{message} {_LAND}")
-        if (B := self._covariance("background_error")) is not None:
-            yield from named("background_error", B._faults())
-        if isinstance(Q := self._model_error(), Varying):
-            last = jnp.stack([each._steps()[-1] for each in self._instruments()]).max()
-            yield from named("model_error", Q.faults(last))
-        elif Q is not None:
-            yield from named("model_error", Q._faults())
-        if self._has_land:
-            yield from at_sea(tree.cast(self, tree.dtype(self.background)), self._land())[1]
-
-    def _faults(self) -> Iterator[Fault]:
-        yield from self._state_faults()
-        for name, instrument in zip(self._names(), self._instruments(), strict=True):
-            yield from named(name, instrument._faults())
+def faults_of(problem: Problem) -> Iterator[Fault]:
+    yield from _state_faults(problem)
+    for name, instrument in zip(names_of(problem), problem.instruments, strict=True):
+        yield from named(name, tables.faults(instrument))
 
 
 def noting_tracers(problem: Problem, **changes: Any) -> Problem:
@@ -285,7 +323,11 @@ def noting_tracers(problem: Problem, **changes: Any) -> Problem:
     errors = problem.background_error, problem.model_error
     traced = is_traced(problem)
     moving = (traced and is_traced(errors)) or callable(errors[1])
-    return replaced(problem, _errors_may_move=moving, _may_be_batched=traced, **changes)
+    return knowing(problem, errors_may_move=moving, may_be_batched=traced, **changes)
+
+
+def knowing(problem: Problem, **facts: Any) -> Problem:
+    return replaced(problem, internals=problem.internals._replace(**facts))
 
 
 def _beside(others: Any, own: Any) -> Block:

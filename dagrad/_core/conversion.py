@@ -1,7 +1,9 @@
 """Users' numbers as JAX arrays, with their meaning kept."""
 
-import numbers
+import functools
 from collections.abc import Callable
+from datetime import timedelta
+from numbers import Number
 from typing import Any
 
 import jax
@@ -70,10 +72,15 @@ def as_float(value: Any, name: str) -> Float[Array, "..."]:
         return jnp.asarray(array, dtype)
 
 
+def numbers(name: str) -> Callable[[Any], Float[Array, "..."]]:
+    """`as_float`, as the converter of a module's field."""
+    return functools.partial(as_float, name=name)
+
+
 def is_numbers(value: Any) -> bool:
     """Whether this is a nested list of plain numbers, which users mean as one array."""
     return isinstance(value, list) and all(
-        isinstance(leaf, numbers.Number) for leaf in jax.tree.leaves(value)
+        isinstance(leaf, Number) for leaf in jax.tree.leaves(value)
     )
 
 
@@ -119,3 +126,12 @@ def labels_of(table: Any) -> tuple[str, ...] | None:
     if not type(table).__module__.startswith("pandas") or not hasattr(table, "axes"):
         return None
     return tuple(map(str, table.axes[-1]))
+
+
+def as_duration(value: timedelta | np.timedelta64 | None) -> np.timedelta64 | None:
+    if value is None:
+        return None
+    is_duration = isinstance(value, timedelta | np.timedelta64)
+    if not is_duration or np.timedelta64(value, "s") < np.timedelta64(0, "s"):
+        raise InputError(f"A duration must be a timedelta, and not negative, but is {value!r}.")
+    return np.timedelta64(value, "s")

@@ -19,6 +19,7 @@ def replaced(module: T, **fields: Any) -> T:
     return changed
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Aside:
     """A static note on a pytree, which makes no difference to its structure."""

@@ -58,6 +58,11 @@ def where(condition: ArrayLike, x: PyTree, y: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), x, y)
 
 
+def take(x: PyTree, index: Any) -> PyTree:
+    """Along the first axis."""
+    return jax.tree.map(lambda a: a[index], x)
+
+
 def zeros(like: PyTree, *batch: int) -> Vector:
     return jax.tree.map(lambda a: jnp.zeros((*batch, *a.shape), a.dtype), like)
 
@@ -86,8 +91,16 @@ def nbytes(like: PyTree) -> int:
     return size(like) * dtype(like).itemsize
 
 
-def structure(like: PyTree, *batch: int) -> PyTree:
-    return jax.tree.map(lambda a: jax.ShapeDtypeStruct((*batch, *a.shape), a.dtype), like)
+def structure(like: PyTree, *batch: int, dtype: Any = None) -> PyTree:
+    def of(a: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((*batch, *a.shape), a.dtype if dtype is None else dtype)
+
+    return jax.tree.map(of, like)
+
+
+def uniform(like: PyTree) -> PyTree:
+    """The structure at one precision, which JAX has."""
+    return structure(like, dtype=dtype(like))
 
 
 def shapes(like: PyTree) -> PyTree:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -30,7 +30,7 @@ class Field:
     grid: LatLon
     values: Float[np.ndarray, "lat lon"]
     units: str | None = None
-    _native: Native | None = field(default=None, kw_only=True, repr=False)
+    internals: Native | None = field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "values", np.asarray(self.values, float))
@@ -42,15 +42,16 @@ class Field:
     def at(self, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
         """Interpolated to places, with NaN outside the field and beside masked points."""
         lat, lon = np.broadcast_arrays(np.asarray(lat, float), np.asarray(lon, float))
-        if self._native is None:
+        if self.internals is None:
             return Sampler(self.grid, lat, lon)(self.values)
-        stencil = self._native.points.stencil(lat.ravel(), lon.ravel())
-        values = np.where(stencil.inside, weighted(stencil, self._native.values), np.nan)
+        stencil = self.internals.points.stencil(lat.ravel(), lon.ravel())
+        values = np.where(stencil.inside, weighted(stencil, self.internals.values), np.nan)
         return values.reshape(lat.shape)
 
-    def _mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> Self:
-        native = self._native and self._native._replace(values=function(self._native.values))
-        return replace(self, values=function(self.values), _native=native)
+
+def mapped(field: Field, function: Callable[[np.ndarray], np.ndarray]) -> Field:
+    native = field.internals and field.internals._replace(values=function(field.internals.values))
+    return replace(field, values=function(field.values), internals=native)
 
 
 def as_field(background: Field | LatLon, units: str | None = None) -> Field:
@@ -97,7 +98,7 @@ def gridded(
 
     The mask draws back far enough that every point with a value can be interpolated to again.
     """
-    lat, lon = grid._positions().T
+    lat, lon = grid.positions.T
     result = weighted(points.stencil(lat, lon, thorough=False), values)
     wet = np.flatnonzero(~np.isnan(values).reshape(-1, values.shape[-1]).any(0))
     if len(wet) < values.shape[-1]:

@@ -52,12 +52,13 @@ class Reports:
     def _columns(self) -> dict[str, np.ndarray]:
         return {k: v for k, v in vars(self).items() if v is not None and k != "units"}
 
-    def _in(self, units: str | None) -> "Reports":
-        """Converted, if both units are understood."""
-        if (change := conversion(self.units, units)) is None:
-            return self
-        error = None if self.error is None else change.scale * self.error
-        return replace(self, values=change(self.values), error=error, units=units)
+
+def in_units(reports: Reports, units: str | None) -> Reports:
+    """Converted, if both units are understood."""
+    if (change := conversion(reports.units, units)) is None:
+        return reports
+    error = None if reports.error is None else change.scale * reports.error
+    return replace(reports, values=change(reports.values), error=error, units=units)
 
 
 def check_errors(error: np.ndarray | None, values: np.ndarray) -> None:

@@ -9,8 +9,7 @@ from scipy.spatial import KDTree
 
 from dagrad.errors import InputError
 from dagrad.grids import LatLon
-from dagrad.grids.base import EARTH_RADIUS, Stencil
-from dagrad.mapping.statistics.sites import positions_of
+from dagrad.grids.base import EARTH_RADIUS, Stencil, unit_vectors
 
 # How many neighbours to try in turn. The most are for long, thin cells.
 _THOROUGH, _QUICK = (10, 96), (4, 10)
@@ -88,3 +87,8 @@ class Scattered:
             return LatLon(lat, np.linspace(-180, 180, max(4, int(360 / step) + 1), endpoint=False))
         west, span = (circle[gaps.argmax()] + 180) % 360 - 180, 360 - gaps.max() + step
         return LatLon(lat, west - step / 2 + np.linspace(0, span, int(span / step) + 2))
+
+
+def positions_of(lat: np.ndarray, lon: np.ndarray) -> Float[np.ndarray, "*batch p 3"]:
+    """Cartesian coordinates in metres, between which distances are chords."""
+    return EARTH_RADIUS * np.stack(unit_vectors(lat, lon, np), axis=-1)

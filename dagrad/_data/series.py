@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dagrad._core import limits
+from dagrad._core.conversion import as_duration
 from dagrad._data.reports import check_errors, completed
 from dagrad.errors import InputError
-from dagrad.mapping.screening import as_duration
 
 _MAX_STEPS = 10**7
 
@@ -46,14 +46,15 @@ class Series:
                     )
         check_errors(self.error, self.values)
 
-    def _reasons(self) -> np.ndarray:
-        """Why each row cannot be used, or ""."""
-        keys = np.column_stack([self.time.astype(float), self.values])
-        reasons = np.full(len(keys), "duplicate", object)
-        reasons[np.unique(keys, axis=0, return_index=True)[1]] = ""
-        reasons[np.isnan(self.time)] = "no time"
-        reasons[~np.isfinite(self.values)] = "no value"
-        return reasons
+
+def reasons_of(series: Series) -> np.ndarray:
+    """Why each row cannot be used, or ""."""
+    keys = np.column_stack([series.time.astype(float), series.values])
+    reasons = np.full(len(keys), "duplicate", object)
+    reasons[np.unique(keys, axis=0, return_index=True)[1]] = ""
+    reasons[np.isnan(series.time)] = "no time"
+    reasons[~np.isfinite(series.values)] = "no value"
+    return reasons
 
 
 class Clock(NamedTuple):
@@ -101,6 +102,13 @@ class Clock(NamedTuple):
             return (times.astype("M8[M]") - self.start.astype("M8[M]")) // self.step
         return np.floor((times - self.start) / self.step + 0.5).clip(-1e18, 1e18).astype(int)
 
+    def look_up(self, times: np.ndarray, known: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The values, which are for the `known` times, at these; NaN where there is none."""
+        have, dated = self.steps(known), ~np.isnan(times)
+        steps = self.steps(np.where(dated, times, known[0]))
+        rows = np.searchsorted(have, steps).clip(0, len(have) - 1)
+        return np.where(dated & (have[rows] == steps), values[rows], np.nan)
+
     def times(self, steps: Int[np.ndarray, " k"]) -> np.ndarray:
         if not self._monthly:
             return self.start + steps * self.step
@@ -137,7 +145,7 @@ def tabulated(
     """
     total, weight = np.zeros((2, len(steps), len(series)))
     for i, each in enumerate(series.values()):
-        used = each._reasons() == ""
+        used = reasons_of(each) == ""
         error = completed(each.error) if stated else None
         precision = np.ones(used.sum()) if error is None else error[used] ** -2.0
         rows = np.searchsorted(steps, clock.steps(each.time[used]))

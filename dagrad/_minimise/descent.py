@@ -36,7 +36,7 @@ def descend(
     max_iterations: int,
 ) -> Minimum:
     stepper = optax.with_extra_args_support(optimiser)
-    first = objective._expand(start)
+    first = objective.expand(start)
     # optax's line searches work at JAX's default precision, whatever that of the cost.
     own, wide = tree.dtype(start), jnp.result_type(float)
 

@@ -136,7 +136,7 @@ def gauss_newton(
     def attempt(s: _State) -> _State:
         first = s.history.length == 0
         trial = tree.add(s.step.origin, s.step.direction, s.fraction)
-        local = objective._expand(trial)
+        local = objective.expand(trial)
         cost = local.background_cost + local.observation_cost
         norm = tree.norm(local.gradient)
         finite = jnp.isfinite(cost) & jnp.isfinite(norm)
@@ -169,9 +169,9 @@ def gauss_newton(
             preconditioner = jax.lax.cond(unknown, lambda: _learn(inner), lambda: s.preconditioner)
 
         # The true gradient of a stiff problem is never small, for rounding. This bound is.
-        distance = jnp.hypot(inner._energy, inner.residual_norm / goal.least)
+        distance = jnp.hypot(inner.energy, inner.residual_norm / goal.least)
         proposal = _Step(
-            trial, cost, norm, inner.solution, inner._energy**2 / 2, inner.residual_norm, distance
+            trial, cost, norm, inner.solution, inner.energy**2 / 2, inner.residual_norm, distance
         )
         step = tree.where(accepted, proposal, s.step)
         flat = finite & (step.gain <= ROUNDING_MARGIN * local.rounding)

@@ -70,7 +70,7 @@ def lbfgs(
     def attempt(s: _State) -> _State:
         line, step, first = s.line, s.search.step, s.history.length == 0
         x = tree.add(line.origin, line.direction, step)
-        Jb, Jo, rounding, _, gradient, _ = objective._expand(x)
+        Jb, Jo, rounding, _, gradient, _ = objective.expand(x)
         cost, norm, slope = Jb + Jo, tree.norm(gradient), tree.dot(gradient, line.direction)
         finite, fall = jnp.isfinite(cost + norm), line.cost - cost
         # Wolfe's conditions. Where the cost is flat to rounding, its slope stands in for it

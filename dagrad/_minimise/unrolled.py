@@ -61,7 +61,7 @@ class _Momentum(NamedTuple):
 
 def _nesterov(objective: Objective, start: Vector) -> optax.GradientTransformation:
     """Its step comes from the largest curvature at the start. The least is 1, from Jb."""
-    hessian = objective._expand(start).hessian
+    hessian = objective.expand(start).hessian
 
     def power(v: Vector, _: None) -> tuple[Vector, Scalar]:
         product = hessian(v)

@@ -70,6 +70,6 @@ def at_step(function: Any, count: int, step: Any) -> Any:
     def bound(*arguments: Any) -> Any:
         return function(*arguments, step)
 
-    if onto := getattr(function, "_onto", None):
-        bound._onto = at_step(onto, count, step)  # type: ignore
+    if onto := getattr(function, "adding_onto", None):
+        bound.adding_onto = at_step(onto, count, step)  # type: ignore
     return bound

@@ -32,7 +32,7 @@ class Examination:
         self.subject, self.reference = subject, reference
         self.tangent = tangent and subject.linear(tangent, False)
         self.adjoint = adjoint and subject.linear(adjoint, True, weights)
-        onto = getattr(adjoint and adjoint.function, "_onto", None)
+        onto = getattr(adjoint and adjoint.function, "adding_onto", None)
         self.onto = onto and subject.linear(Routine(onto, "adjoint"), True, weights)
         self.given = [each for each in (self.tangent, self.adjoint) if each]
         self.tests: list[Outcome] = []

@@ -61,10 +61,10 @@ class Subject:
         self.is_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves((at, value)))
         self._coarsest = max(self.inputs.eps, self.outputs.eps)
         self.eps = self.forward_eps = max(self._coarsest, accuracy or 0.0)
-        self._wide = False
-        self._settle(x, self.outputs.pack(value, forward.name))
+        self.wide = False
+        self.settle(x, self.outputs.pack(value, forward.name))
 
-    def _settle(self, x: Flat, y: Flat) -> None:
+    def settle(self, x: Flat, y: Flat) -> None:
         self.x, self.y = x, require_finite(y, self.outputs, f"{self.routine.name} returned")
         self.parts, self.scale = self.inputs.split(x)
         step = 64 * self._coarsest
@@ -72,8 +72,8 @@ class Subject:
         self.size = abs(y) + np.nan_to_num(np.fmax.reduce([abs(f - y) for f in nearby])) / step
 
     def forward(self, x: Flat) -> Flat:
-        value = self.routine(lambda: (self.inputs.unpack(x, wide=self._wide),))
-        return self.outputs.pack(value, self.routine.name, 1e-15 if self._wide else 1.0)
+        value = self.routine(lambda: (self.inputs.unpack(x, wide=self.wide),))
+        return self.outputs.pack(value, self.routine.name, 1e-15 if self.wide else 1.0)
 
     def attempt(self, x: Flat) -> Flat:
         """The forward value, with NaN where x is outside the function's domain."""
@@ -138,16 +138,16 @@ class Subject:
             x = self.inputs.pack(self.inputs.unpack(self.x + direction), "at")
             if np.isfinite(y := self.attempt(x)).all():
                 other = copy(self)
-                other._settle(x, y)
+                other.settle(x, y)
                 return other
         return None
 
     def widened(self) -> "Subject | None":
         """The same function in float64, if it is now in less and follows its input's dtype."""
-        if self._wide or self.inputs.eps < 1e-15 or self.eps > self._coarsest:
+        if self.wide or self.inputs.eps < 1e-15 or self.eps > self._coarsest:
             return None
         other = copy(self)
-        other._wide, other.forward_eps = True, float(np.finfo(float).eps)
+        other.wide, other.forward_eps = True, float(np.finfo(float).eps)
         other.y = other.attempt(self.x)
         same = norm((other.y - self.y) * self.importance()) <= (self.eps * self.y.size) ** 0.5
         return other if same else None

@@ -15,7 +15,7 @@ class Weights:
     """W: positive numbers that broadcast to each variable, or one matrix for a real vector."""
 
     def __init__(self, given: Any, layout: Layout, name: str) -> None:
-        self._matrix, self._diagonal = None, np.ones(1)
+        self._matrix, self.diagonal = None, np.ones(1)
         if given is None:
             return
         given = jax.tree.map(lambda a: np.asarray(a, float), given, is_leaf=is_numbers)
@@ -28,17 +28,17 @@ class Weights:
             full = jax.tree.map(lambda w, part: jax.tree.map(lambda a: w * a, part), given, like)
         except ValueError as error:
             raise InputError(f"{name} must be shaped like the variables: {error}") from None
-        self._diagonal = layout.pack(full, name)
+        self.diagonal = layout.pack(full, name)
         for variable in layout.variables:
-            variable.view(self._diagonal)[:] = variable.view(self._diagonal)[..., :1]
-        if not (np.isfinite(self._diagonal) & (self._diagonal > 0)).all():
+            variable.view(self.diagonal)[:] = variable.view(self.diagonal)[..., :1]
+        if not (np.isfinite(self.diagonal) & (self.diagonal > 0)).all():
             raise InputError(f"{name} must be positive and finite.")
 
     def apply(self, vector: Flat) -> Flat:
-        return self._diagonal * vector if self._matrix is None else self._matrix @ vector
+        return self.diagonal * vector if self._matrix is None else self._matrix @ vector
 
     def solve(self, vector: Flat) -> Flat:
-        return vector / self._diagonal if self._matrix is None else cho_solve(self._factor, vector)
+        return vector / self.diagonal if self._matrix is None else cho_solve(self._factor, vector)
 
 
 def _factorise(matrix: np.ndarray, name: str) -> Any:

@@ -15,9 +15,9 @@ from dagrad.analysis._base.gain import (
     gain_solution,
     innovation_system,
 )
-from dagrad.analysis._base.method import Solution, Windowed, required_background
+from dagrad.analysis._base.method import Fallback, Solution, Windowed
 from dagrad.analysis._base.square_root import SquareRoot
-from dagrad.analysis._base.window import Window
+from dagrad.analysis._base.window import Window, required_background
 from dagrad.covariance import Covariance
 from dagrad.problem import Problem
 
@@ -46,19 +46,15 @@ class BLUE(Windowed, InObservationSpace):
             return tree.size(window.values) < tree.size(window.B.control_structure)
         return self.form == "gain"
 
-    def _solve(self, problem: Problem, throw: bool) -> Solution:
-        window = Window(problem)
+    def solve(self, window: Window) -> Solution:
         if self._uses_gain(window):
             B = required_background(window, "The gain form")
             return gain_solution(window, *innovation_system(window, B))
         return SquareRoot(window).solution()
 
-    def _can_refine(self, problem: Problem) -> bool:
-        return self._uses_gain(Window(problem)) and super()._can_refine(problem)
+    def fallback(self, window: Window) -> Fallback | None:
+        return super().fallback(window) if self._uses_gain(window) else None
 
     @compiled
-    def _covariance(self, problem: Problem, state: Vector) -> Covariance:
-        window = Window(problem)
-        if self._uses_gain(window):
-            return Joseph(problem)
-        return Factored(problem)
+    def covariance(self, problem: Problem, state: Vector) -> Covariance:
+        return Joseph(problem) if self._uses_gain(Window(problem)) else Factored(problem)

@@ -1,9 +1,8 @@
 """The methods of the 1950s, as baselines. They use distances alone, and no covariance."""
 
-import abc
 import itertools
 from collections.abc import Callable
-from typing import Any, Literal, NoReturn
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -14,16 +13,17 @@ from dagrad._core import tree
 from dagrad._core.checks import check_choice, not_positive, refuse
 from dagrad._core.conversion import as_float
 from dagrad._core.tree import Vector
-from dagrad.analysis._base.method import Method, Solution, direct, require_one_time
+from dagrad.analysis._base.method import Method, require_one_time
 from dagrad.analysis._base.window import Window
 from dagrad.errors import InputError
 from dagrad.grids import LatLon, SpherePoints
-from dagrad.grids.base import Grid, unit_vectors
+from dagrad.grids.base import Grid, offsets, unit_vectors
 from dagrad.linalg.dense import matmul
 from dagrad.linalg.maps import tabulate
+from dagrad.observations import tables
 from dagrad.observations.instrument import Observations
 from dagrad.observations.operators import Interpolate, Select, Sparse
-from dagrad.problem import Problem
+from dagrad.problem import grids_of
 
 Offsets = Float[Array, "p e"]  # from one grid point to each observation
 
@@ -38,35 +38,33 @@ class _Network:
     """The observations of one field, seen from each of its points."""
 
     def __init__(self, window: Window, name: str) -> None:
-        grids = [g for g in window.problem._grids() if g.size == tree.size(window.background)]
+        require_one_time(window.problem, name)
+        grids = [g for g in grids_of(window.problem) if g.size == tree.size(window.background)]
         if not grids:
             raise InputError(f"{name} analyses one field on a grid; give `Problem(grid=...)`.")
         self.window, self.grid = window, grids[0]
         self.present = tree.flatten(window.present)
         places = jnp.vstack([_positions(each, self.grid, name) for each in window.instruments])
-        places = jnp.where(self.present[:, None], places, self.grid._positions()[0])
-        self.sites = self.grid._embed(places.astype(window.dtype))
+        places = jnp.where(self.present[:, None], places, self.grid.positions[0])
+        self.sites = self.grid.embed(places.astype(window.dtype))
 
     def departures(self, state: Vector) -> Float[Array, " p"]:
         return tree.flatten(self.window.departures(self.window.observe(state)))
 
     def corrected(self, state: Vector, at_point: Callable[[Offsets, Array], Array]) -> Vector:
         """The state plus `at_point(offsets, position)` at each point."""
-        positions = jnp.asarray(self.grid._positions(), self.window.dtype)
+        positions = jnp.asarray(self.grid.positions, self.window.dtype)
 
         def increment(i: Array) -> Array:
-            columns = zip(
-                (self.sites - self.grid._embed(positions[i])).T, self.grid._periods, strict=True
-            )
-            wrapped = [x if L is None else (x + L / 2) % L - L / 2 for x, L in columns]
-            return at_point(jnp.stack(wrapped, axis=1), positions[i])
+            lags = offsets(self.sites, self.grid.embed(positions[i]), self.grid.periods)
+            return at_point(jnp.stack(list(lags), axis=1), positions[i])
 
         flat = tabulate(jax.checkpoint(increment), self.grid.size, 128 * len(self.sites))
         return tree.add(state, tree.unflatten(flat, state))
 
 
 def _positions(each: Observations, grid: Grid, name: str) -> Float[Array, "p d"]:
-    operator, place = each.operator, jax.tree.map(lambda a: a[0], each._places())
+    operator, place = each.operator, tree.take(tables.places(each), 0)
     if isinstance(operator, Sparse):  # beside land it is wrapped
         operator = getattr(operator, "inner", operator)
     if each.positions is not None:
@@ -74,38 +72,19 @@ def _positions(each: Observations, grid: Grid, name: str) -> Float[Array, "p d"]
     elif isinstance(operator, Interpolate):
         found = place if operator.points is None else operator.points
     elif isinstance(operator, Select):
-        found = jnp.asarray(grid._positions())[operator._stencil(grid.shape, place).indices[:, 0]]
+        found = jnp.asarray(grid.positions)[operator.stencil(grid.shape, place).indices[:, 0]]
     else:
         raise InputError(
             f"{name} needs to know where values lie; give `Observations(positions=...)`."
         )
-    return found.reshape(each._shape[1], -1)
-
-
-class _Early(Method):
-    @abc.abstractmethod
-    def _analyse(self, network: _Network) -> Vector: ...
-
-    def _is_optimal(self) -> bool:
-        return False
-
-    def _solve(self, problem: Problem, throw: bool) -> Solution:
-        require_one_time(problem, name := type(self).__name__)
-        window = Window(problem)
-        state = self._analyse(_Network(window, name))
-        misfit = window.departures(window.observe(state))
-        Jo = tree.dot(misfit, window.R._solve(misfit)) / 2
-        return direct(window, tree.add(state, window.background, -1), jnp.zeros_like(Jo), Jo)
-
-    def _covariance(self, problem: Problem, state: Vector) -> NoReturn:
-        raise InputError(f"{type(self).__name__} estimates no error; use OptimalInterpolation.")
+    return found.reshape(tables.shape(each)[1], -1)
 
 
 def _cressman(squared: Array, radius: Array) -> Array:
     return jnp.maximum(radius**2 - squared, 0) / (radius**2 + squared)
 
 
-class SuccessiveCorrection(_Early):
+class SuccessiveCorrection(Method):
     """Passes that each add a weighted mean of the departures from the last.
 
     Args:
@@ -127,12 +106,12 @@ class SuccessiveCorrection(_Early):
         if not self.cutoff > 0:
             raise InputError(f"cutoff must be a positive distance, not {self.cutoff}.")
 
-    def _analyse(self, network: _Network) -> Vector:
-        window, statistical = network.window, self.weights == "bergthorsson"
-        precision = 1 / tree.flatten(window.R._diagonal())
+    def solve(self, window: Window) -> Vector:
+        network, statistical = _Network(window, type(self).__name__), self.weights == "bergthorsson"
+        precision = 1 / tree.flatten(window.R.diagonal())
         prior = 0
         if statistical and window.B is not None:
-            prior = 1 / tree.flatten(window.B._diagonal()).mean()
+            prior = 1 / tree.flatten(window.B.diagonal()).mean()
 
         def one_pass(state: Vector, radius: Array) -> tuple[Vector, None]:
             d = network.departures(state)
@@ -152,12 +131,11 @@ class SuccessiveCorrection(_Early):
 
             return network.corrected(state, at_point), None
 
-        return jax.lax.scan(one_pass, window.background, self.radius.ravel().astype(window.dtype))[
-            0
-        ]
+        radii = self.radius.ravel().astype(window.dtype)
+        return jax.lax.scan(one_pass, window.background, radii)[0]
 
 
-class PolynomialFit(_Early):
+class PolynomialFit(Method):
     """At each point, the polynomial that best fits the departures within `radius`.
 
     Panofsky (1949) fitted the observations alone. Gilchrist and Cressman (1954) fitted locally,
@@ -174,8 +152,8 @@ class PolynomialFit(_Early):
         if self.radius.ndim or not self.background_weight >= 0:
             raise InputError("Give one radius, and a background_weight of 0 or more.")
 
-    def _analyse(self, network: _Network) -> Vector:
-        window = network.window
+    def solve(self, window: Window) -> Vector:
+        network = _Network(window, type(self).__name__)
         d, radius = network.departures(window.background), self.radius.astype(window.dtype)
 
         def at_point(offsets: Offsets, position: Array) -> Array:

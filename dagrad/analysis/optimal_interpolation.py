@@ -1,7 +1,8 @@
 """Optimal interpolation, global or by boxes (Gandin 1963; Lorenc 1981)."""
 
 import math
-from typing import Any, NoReturn
+from collections.abc import Callable
+from typing import NoReturn
 
 import equinox as eqx
 import jax
@@ -17,22 +18,22 @@ from dagrad.analysis._base.boxes import Boxes, can_be_careful
 from dagrad.analysis._base.gain import (
     InObservationSpace,
     Joseph,
-    Posterior,
-    Variances,
     either,
     exact_variances,
     forgets_error,
     gain_solution,
     remaining,
 )
-from dagrad.analysis._base.method import Solution, direct, require_one_time, required_background
+from dagrad.analysis._base.interpolation import interpolate
+from dagrad.analysis._base.method import Fallback, Solution, is_held_back, require_one_time
 from dagrad.analysis._base.pairs import Pairs, pairs_of
+from dagrad.analysis._base.posterior import AnalysisCovariance, Variances
 from dagrad.analysis._base.square_root import SquareRoot
-from dagrad.analysis._base.window import Window
+from dagrad.analysis._base.window import Window, required_background
 from dagrad.covariance import Covariance
 from dagrad.errors import InputError
-from dagrad.linalg.dense import matmul, whiten
-from dagrad.linalg.maps import tabulate
+from dagrad.linalg.dense import cholesky, matmul
+from dagrad.linalg.maps import in_batches
 from dagrad.problem import Problem
 
 _NAME = "OptimalInterpolation"
@@ -62,83 +63,79 @@ class OptimalInterpolation(InObservationSpace):
         if as_count(self.box, "box") > 1 and self.radius is None:
             raise InputError("Boxes need a selection `radius`; give one, or leave out `box`.")
 
-    def _solve(self, problem: Problem, throw: bool) -> Solution:
-        require_one_time(problem, _NAME)
-        window = Window(problem)
+    def solve(self, window: Window) -> Solution:
+        require_one_time(window.problem, _NAME)
         if self.radius is not None:
-            increment, _, lost = self._boxes(window).analysed()
+            increment, _, lost = _boxes(self, window).analysed()
             return _boxed_solution(window, increment, lost)
         pairs = pairs_of(window, required_background(window, _NAME))
 
         def spread(w: Array) -> Vector:
-            return _at_each_point(window, pairs, lambda row: matmul(row, w))
+            return _at_each_point(window, pairs, lambda cross: matmul(w, cross))
 
         return gain_solution(window, pairs.table(), spread)
 
-    def _boxes(self, window: Window) -> Boxes:
-        return Boxes(window, self.radius or 0, self.box, self.max_observations)
-
-    def _can_refine(self, problem: Problem) -> bool:
+    def fallback(self, window: Window) -> Fallback | None:
         if self.radius is None:
-            return super()._can_refine(problem)
-        return can_be_careful(Window(problem), self.box)
-
-    def _refined(self, problem: Problem, first: Solution, throw: bool) -> Solution:
-        if self.radius is None:
-            return super()._refined(problem, first, throw)
+            return super().fallback(window)
 
         def solved(form: SquareRoot) -> Vector:
             found = form.solution()
-            return tree.scale(jnp.where(found.is_held_back, jnp.nan, 1), found.increment)
+            return tree.scale(jnp.where(is_held_back(found), jnp.nan, 1), found.increment)
 
-        increment = self._boxes(window := Window(problem)).carefully(solved)
-        return _boxed_solution(window, increment, ~tree.finite(increment))
+        def carefully(_: Solution) -> Solution:
+            increment = _boxes(self, window).carefully(solved)
+            return _boxed_solution(window, increment, ~tree.finite(increment))
 
-    def _covariance(self, problem: Problem, state: Vector) -> Covariance:
+        return carefully if can_be_careful(window, self.box) else None
+
+    def covariance(self, problem: Problem, state: Vector) -> Covariance:
         return _Global(problem) if self.radius is None else _Boxed(problem, self)
 
 
+def _boxes(method: OptimalInterpolation, window: Window) -> Boxes:
+    return Boxes(window, method.radius or 0, method.box, method.max_observations)
+
+
 def _boxed_solution(window: Window, increment: Vector, lost: Array) -> Solution:
-    misfit = window.departures(window.observe(tree.add(window.background, increment)))
-    Jo = tree.dot(misfit, window.R._solve(misfit)) / 2
-    # Boxes minimise no one cost, and Jb would need B⁻¹; the history gives Jo alone.
-    solution = direct(window, increment, jnp.zeros_like(Jo), Jo)
-    return solution._replace(status=jnp.where(lost, int(Status.IMPRECISE), solution.status))
+    """Boxes minimise no one cost, and Jb would need B⁻¹; the history gives Jo alone."""
+    status = lost * int(Status.IMPRECISE)
+    return Solution(tree.add(window.background, increment), status, increment=increment)
 
 
-def _at_each_point(window: Window, pairs: Pairs, reduce: Any) -> Vector:
-    """A function of each row of B Hᵀ, which is never held whole."""
+def _at_each_point(window: Window, pairs: Pairs, reduce: Callable[[Array], Array]) -> Vector:
+    """A function of the columns of H B, which is never held whole."""
     every = jnp.arange(len(pairs.anchors))
-    value = jax.checkpoint(lambda i: reduce(pairs.cross(i, every)))
-    flat = tabulate(value, tree.size(window.background), 32 * len(every))
+    values = jax.checkpoint(lambda i: reduce(pairs.cross(i[:, None], every).T))
+    flat = in_batches(values, tree.size(window.background), 32 * len(every))
     return tree.unflatten(flat, window.background)
 
 
 class _Global(Joseph):
     @compiled
-    def _variances(self) -> Variances:
+    def variances(self) -> Variances:
         window = Window(self.problem)
         pairs = pairs_of(window, required_background(window, _NAME))
         S = pairs.table()
 
         def usual() -> Variances:
-            inverse = whiten(jnp.linalg.cholesky(S), jnp.eye(len(S), dtype=S.dtype))
-            explained = _at_each_point(window, pairs, lambda row: (matmul(inverse, row) ** 2).sum())
+            factor, d = cholesky(S), jnp.zeros_like(S[0])
+            explained = _at_each_point(window, pairs, lambda c: interpolate(factor, d, c)[1])
             return remaining(window, explained)
 
         return either(window, forgets_error(window, S), exact_variances, usual)
 
 
-class _Boxed(Posterior):
+class _Boxed(AnalysisCovariance):
     """Each box gives the variances of its own points, and nothing between boxes."""
 
     method: OptimalInterpolation
 
     @compiled
-    def _variances(self) -> Variances:
-        return self.method._boxes(Window(self.problem)).variances()
+    def variances(self) -> Variances:
+        return _boxes(self.method, Window(self.problem)).variances()
 
-    def _root(self, control: Vector) -> NoReturn:
+    def root(self, control: Vector) -> NoReturn:
         raise InputError(
             "Optimal interpolation by boxes gives only the error variances, `diagonal()`. "
             "For the rest, leave out `radius`, or use Var3D."

@@ -11,12 +11,12 @@ from dagrad._core.tree import Vector
 from dagrad._tracing.compiled import compiled
 from dagrad.analysis._base.driver import analyse
 from dagrad.analysis._base.method import Method
-from dagrad.analysis._base.window import Window
+from dagrad.analysis._base.window import Window, with_values
 from dagrad.covariance.varying import at_step
 from dagrad.errors import InputError
 from dagrad.land import covered
 from dagrad.models.stepping import step_of
-from dagrad.problem import Problem
+from dagrad.problem import Problem, model_error_of, require_gaussian
 
 
 def perturbed_analyses(
@@ -32,10 +32,10 @@ def perturbed_analyses(
     Each analyses its own draw of the background, the observations and any model errors.
     `ensemble` gives the backgrounds, such as forecasts from the last such analyses.
     """
-    problem._require_gaussian("perturbed_analyses")
+    require_gaussian(problem, "perturbed_analyses")
     if ensemble is not None:
         ensemble = as_floats(ensemble, "ensemble")
-        if not tree.same_shapes(jax.tree.map(lambda a: a[0], ensemble), problem.background):
+        if not tree.same_shapes(tree.take(ensemble, 0), problem.background):
             raise InputError("ensemble must hold states like the background, on a leading axis.")
         members = len(jax.tree.leaves(ensemble)[0])
     return _analyses(problem, method, jax.random.split(key, as_count(members, "members")), ensemble)
@@ -44,18 +44,19 @@ def perturbed_analyses(
 @compiled
 def _analyses(problem: Problem, method: Method, keys: PRNGKeyArray, ensemble: Vector) -> Vector:
     window = Window(problem)
-    model, Q = window.problem.model, window.problem._model_error()
-    length = steps if isinstance(steps := method._sub_window(), int) else problem._last_step + 1
+    model, Q = window.problem.model, model_error_of(window.problem)
+    length = (
+        steps
+        if isinstance(steps := getattr(method, "sub_window", 1), int)
+        else problem.last_step + 1
+    )
 
     def member(key: PRNGKeyArray, xb: Vector) -> Vector:
         first, second, third = jax.random.split(key, 3)
         if xb is None:
             xb = window.background
             xb = xb if window.B is None else tree.add(xb, window.B.sample(first))
-        instruments = [
-            replaced(each, values=each.values + noise.reshape(each.values.shape))
-            for each, noise in zip(window.instruments, window.R.sample(second), strict=True)
-        ]
+        values = tree.add(window.values, window.R.sample(second))
 
         def noisy(x: Vector, step: jax.Array) -> Vector:
             assert model is not None and Q is not None
@@ -64,8 +65,8 @@ def _analyses(problem: Problem, method: Method, keys: PRNGKeyArray, ensemble: Ve
                 at_step(Q, step).sample(jax.random.fold_in(third, step // length)),
             )
 
-        own = replaced(window.problem._with_instruments(instruments), background=xb)
+        own = replaced(with_values(window.problem, values), background=xb)
         return analyse(own if Q is None else replaced(own, model=noisy), method).state
 
-    ensemble = covered(problem._land(), tree.cast(ensemble, window.dtype), window.background)
-    return covered(problem._land(), jax.vmap(member)(keys, ensemble))
+    ensemble = covered(problem.land, tree.cast(ensemble, window.dtype), window.background)
+    return covered(problem.land, jax.vmap(member)(keys, ensemble))

@@ -8,9 +8,10 @@ from dagrad._core.status import History, Status, append, close, empty_history, f
 from dagrad._core.tree import Vector
 from dagrad.analysis._base.gain import InObservationSpace, solves
 from dagrad.analysis._base.inverse_hessian import InverseHessian
-from dagrad.analysis._base.method import Iterative, Solution, Windowed, required_background
-from dagrad.analysis._base.window import Window
+from dagrad.analysis._base.method import Iterative, Solution, Windowed
+from dagrad.analysis._base.window import Window, required_background
 from dagrad.covariance import Covariance
+from dagrad.covariance.base import inverse_of
 from dagrad.linalg.cg import CGResult, iterate_until
 from dagrad.linalg.implicit import as_solution, detached
 from dagrad.linalg.maps import linearise, prepared
@@ -30,15 +31,14 @@ class PSAS(Windowed, Iterative, InObservationSpace):
         max_iterations, on_limit, lanczos_vectors: as in `Var4D`.
     """
 
-    def _solve(self, problem: Problem, throw: bool) -> Solution:
-        window = Window(problem)
-        B = prepared(required_background(window, "PSAS")._apply, window.background)
-        R = prepared(window.R._apply, window.values)
-        weigh = prepared(window.R._solve, window.values)
+    def solve(self, window: Window) -> Solution:
+        B = prepared(required_background(window, "PSAS").apply, window.background)
+        R = prepared(window.R.apply, window.values)
+        weigh = inverse_of(window.R)
         predicted, H, Ht = linearise(window.observe, window.background)
         d = window.departures(predicted)
         # The unknown is u = σ w, so that instruments in any units count alike.
-        scale = jax.lax.stop_gradient(jax.tree.map(jax.lax.rsqrt, window.R._diagonal()))
+        scale = jax.lax.stop_gradient(jax.tree.map(jax.lax.rsqrt, window.R.diagonal()))
         b = tree.multiply(scale, d)
 
         def product(u: Vector) -> Vector:
@@ -72,7 +72,7 @@ class PSAS(Windowed, Iterative, InObservationSpace):
         result = detached(iterate)
         w = tree.multiply(scale, result.solution)
         precise = detached(lambda: solves(window, d, H(B(Ht(w))), w, 2 * tolerance**0.5))
-        u = as_solution(product, b, result.solution, result.converged & precise, throw=throw)
+        u = as_solution(product, b, result.solution, result.converged & precise, throw=window.throw)
         increment = B(Ht(tree.multiply(scale, u)))
         state = tree.add(window.background, increment)
         status = first_of(
@@ -83,5 +83,5 @@ class PSAS(Windowed, Iterative, InObservationSpace):
         )
         return Solution(state, status, result.iterations, close(result.log), increment=increment)
 
-    def _covariance(self, problem: Problem, state: Vector) -> Covariance:
+    def covariance(self, problem: Problem, state: Vector) -> Covariance:
         return InverseHessian(problem, tree.cast(problem.background, tree.dtype(state)))

@@ -1,5 +1,6 @@
 """3D-Var and 4D-Var."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -20,9 +21,16 @@ from dagrad._minimise.lbfgs import lbfgs
 from dagrad._minimise.minimum import Goal, Minimum
 from dagrad._minimise.unrolled import unrolled
 from dagrad._tracing.products import has_tangents
-from dagrad.analysis._base.cost import CostFunction
+from dagrad.analysis._base.cost import Cost
 from dagrad.analysis._base.inverse_hessian import InverseHessian
-from dagrad.analysis._base.method import Iterative, Solution, Windowed, require_one_time
+from dagrad.analysis._base.method import (
+    Fallback,
+    Iterative,
+    Solution,
+    Windowed,
+    failure,
+    require_one_time,
+)
 from dagrad.analysis._base.window import Window
 from dagrad.covariance import Covariance
 from dagrad.covariance.nonlinear import is_linear
@@ -36,7 +44,7 @@ from dagrad.linalg.cg import (
 )
 from dagrad.linalg.implicit import MAX_ITERATIONS, as_minimum, detached
 from dagrad.linalg.precision import epsilon
-from dagrad.problem import Problem
+from dagrad.problem import Problem, has_laws
 
 
 class _Fixed(eqx.Module):
@@ -85,50 +93,51 @@ class Variational(Iterative):
         if self.optimiser is not None and self.incremental:
             raise InputError("An optimiser minimises the full cost; leave out `incremental`.")
 
-    def _takes_laws(self) -> bool:
-        return True
+    takes_laws = relinearises = True
 
-    def _is_optimal(self) -> bool:
+    @property
+    def is_optimal(self) -> bool:  # type: ignore[override]
         return self.unroll is None
 
-    def _iterates(self) -> bool:
-        return True
+    def _cost(self, problem: Problem) -> Cost:
+        return Cost(problem, "auto")
 
-    def _cost(self, problem: Problem) -> CostFunction:
-        return CostFunction(problem)
-
-    def _solve(self, problem: Problem, throw: bool) -> Solution:
-        cost, patient = self._cost(problem), not self._can_refine(problem)
+    def solve(self, window: Window) -> Solution:
+        cost, patient = self._cost(window.problem), self.fallback(window) is None
         # An optimiser's step sizes are in the units that the user chose.
-        cost = cost if self.optimiser is not None or self.unroll else cost._equilibrated()
-        return self._solution(cost, lambda: self._search(cost, patient), throw, not patient)
+        cost = cost if self.optimiser is not None or self.unroll else cost.equilibrated()
+        return self._solution(cost, lambda: self._search(cost, patient), window.throw, not patient)
+
+    def covariance(self, problem: Problem, state: Vector) -> Covariance:
+        return InverseHessian(problem, state, getattr(self, "trajectory", "auto"))
 
     def _is_incremental(self, problem: Problem) -> bool:
         if self.incremental is not None or self.optimiser is not None:
             return bool(self.incremental)
         # Reweighting converges slowly, so laws go to L-BFGS unless the user says otherwise.
-        return not problem._has_laws() or getattr(self, "inner_model", None) is not None
+        return not has_laws(problem) or getattr(self, "inner_model", None) is not None
 
-    def _can_refine(self, problem: Problem) -> bool:
-        if self.unroll or self.accuracy or self._is_incremental(problem):
-            return False
-        window = Window(problem)
-        return has_tangents(jax.make_jaxpr(window.observe)(window.background).jaxpr)
-
-    def _refined(self, problem: Problem, first: Solution, throw: bool) -> Solution:
+    def fallback(self, window: Window) -> Fallback | None:
         """Gradients alone cannot fit a stiff problem, nor prove that they have."""
-        cost, start = self._cost(problem)._equilibrated(), first.control
-        if not cost.has_background:
-            start = jax.tree.map(jnp.divide, first.increment, cost._root(tree.ones(start)))
-        newton = replaced(self, incremental=True, optimiser=None)
-        second = self._solution(cost, lambda: newton._minimise(cost, start, True), throw, True)
-        # The first status says more about a cost that is not smooth.
-        status = jnp.where(second.status == Status.CONVERGED, second.status, first.status)
-        return second._replace(status=status)
+        if self.unroll or self.accuracy or self._is_incremental(window.problem):
+            return None
 
-    def _search(self, cost: CostFunction, patient: bool) -> Minimum:
+        def by_newton(first: Solution) -> Solution:
+            cost, start = self._cost(window.problem).equilibrated(), first.control
+            if not cost.has_background:
+                start = jax.tree.map(jnp.divide, first.increment, cost.increment(tree.ones(start)))
+            search = functools.partial(self._minimise, cost, start, True, by_newton=True)
+            second = self._solution(cost, search, window.throw, True)
+            # The first status says more about a cost that is not smooth.
+            status = jnp.where(second.status == Status.CONVERGED, second.status, first.status)
+            return second._replace(status=status)
+
+        can = has_tangents(jax.make_jaxpr(window.observe)(window.background).jaxpr)
+        return by_newton if can else None
+
+    def _search(self, cost: Cost, patient: bool) -> Minimum:
         """Where the cost has false minima, start from the minimum of a convex stand-in."""
-        if cost._misfit.is_convex:
+        if cost.misfit.is_convex:
             return self._minimise(cost, cost.start, patient)
 
         def stage(start: Vector, first: Array) -> tuple[Vector, Minimum]:
@@ -136,11 +145,13 @@ class Variational(Iterative):
             return minimum.control, minimum._replace(control=None)
 
         control, both = jax.lax.scan(stage, cost.start, jnp.array([True, False]))
-        last = jax.tree.map(lambda a: a[1], both)
+        last = tree.take(both, 1)
         return last._replace(control=control, iterations=both.iterations.sum(dtype=jnp.int32))
 
-    def _minimise(self, cost: CostFunction, start: Vector, patient: bool) -> Minimum:
-        optimiser = self.optimiser
+    def _minimise(
+        self, cost: Cost, start: Vector, patient: bool, by_newton: bool = False
+    ) -> Minimum:
+        optimiser = None if by_newton else self.optimiser
         optimiser = optimiser.rule if isinstance(optimiser, _Fixed) else optimiser
         if self.unroll is not None:
             return unrolled(cost, start, optimiser, self.unroll)
@@ -149,13 +160,11 @@ class Variational(Iterative):
         tolerance = default if self.tolerance is None else self.tolerance
         # A Hessian with a unit diagonal and a smaller eigenvalue leaves the state undetermined.
         least = 1.0 if cost.has_background else (100 * epsilon(tree.dtype(start))) ** 0.5
-        goal, limit = (
-            Goal(tolerance, self.accuracy, tree.size(cost._window.values), least),
-            self.max_iterations,
-        )
+        goal = Goal(tolerance, self.accuracy, tree.size(cost.window.values), least)
+        limit = self.max_iterations
         if optimiser is not None:
             return descend(cost, start, optimiser, goal, max_iterations=limit)
-        if not self._is_incremental(cost._window.problem):
+        if not by_newton and not self._is_incremental(cost.window.problem):
             return lbfgs(cost, start, goal, max_iterations=limit, patient=patient)
         return gauss_newton(
             cost,
@@ -169,7 +178,7 @@ class Variational(Iterative):
         )
 
     def _solution(
-        self, cost: CostFunction, search: Callable[[], Minimum], throw: bool, keep: bool
+        self, cost: Cost, search: Callable[[], Minimum], throw: bool, keep: bool
     ) -> Solution:
         minimum = search() if self.unroll else detached(search)
         control, status = minimum.control, minimum.status
@@ -177,21 +186,20 @@ class Variational(Iterative):
             unseen = ~detached(lambda: _is_determined(cost, minimum.control))
             status = jnp.where(unseen & (status != Status.NOT_FINITE), Status.UNDETERMINED, status)
         if not self.unroll:
-            cost = cost._shifted(control)
-            J = cost.__call__ if self.derivative == "exact" else cost._quadratic(control)
+            cost = cost.shifted(control)
+            J = cost.__call__ if self.derivative == "exact" else cost.quadratic(control)
             accuracy = max(tight_tolerance(cost.start), min(self.tolerance or 1, 1e-8))
             # A result that was asked for within a budget is differentiated as if it were final.
-            at_limit = (status == Status.MAX_ITERATIONS) & self._returns_at_limit()
-            found = (status == Status.CONVERGED) | at_limit
+            found = failure(self, status) == Status.CONVERGED
             control = as_minimum(J, control, found, tolerance=accuracy, throw=throw)
-        kept = control if keep or not is_linear(cost._window.B) else None
-        state, increment = cost.state(control), cost._root(control)
+        kept = control if keep or not is_linear(cost.window.B) else None
+        state, increment = cost.state(control), cost.increment(control)
         return Solution(state, status.astype(jnp.int32), *minimum[2:], kept, increment)
 
 
-def _is_determined(cost: CostFunction, control: Vector) -> Bool[Array, ""]:
+def _is_determined(cost: Cost, control: Vector) -> Bool[Array, ""]:
     """A random right-hand side has a part in any null space, which no solve can remove."""
-    hessian = cost._expand(control).hessian
+    hessian = cost.expand(control).hessian
     probe = tree.normal(jax.random.key(0), control)
     tolerance = 0.001 / tree.size(control) ** 0.5
     result = conjugate_gradients(
@@ -214,15 +222,12 @@ class Var3D(Variational):
     The operators may be nonlinear. The settings are those of `Var4D`, less the last three.
     """
 
-    def _cost(self, problem: Problem) -> CostFunction:
+    def _cost(self, problem: Problem) -> Cost:
         require_one_time(problem, "Var3D")
-        return CostFunction(problem)
-
-    def _covariance(self, problem: Problem, state: Vector) -> Covariance:
-        return InverseHessian(problem, state)
+        return super()._cost(problem)
 
 
-class Var4D(Variational, Windowed):
+class Var4D(Variational, Windowed):  # type: ignore[override]
     """Fit a model trajectory to a window of observations (Le Dimet and Talagrand 1986).
 
     Args:
@@ -265,13 +270,8 @@ class Var4D(Variational, Windowed):
         if self.inner_model and (self.incremental is False or self.optimiser or self.unroll):
             raise InputError("inner_model is for the inner loops of the incremental method.")
 
-    def _cost(self, problem: Problem) -> CostFunction:
-        cost = CostFunction(problem, trajectory=self.trajectory)
+    def _cost(self, problem: Problem) -> Cost:
         if self.inner_model is not None:
             with naming("inner_model"):
-                check_model(self.inner_model, self._initial(problem.background))
-            cost._inner = Window(replaced(problem, model=self.inner_model), self.trajectory)
-        return cost
-
-    def _covariance(self, problem: Problem, state: Vector) -> Covariance:
-        return InverseHessian(problem, state, self.trajectory)
+                check_model(self.inner_model, self.initial(problem.background))
+        return Cost(problem, self.trajectory, self.inner_model)

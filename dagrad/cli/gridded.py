@@ -7,7 +7,7 @@ import numpy as np
 
 from dagrad import experiments, io
 from dagrad._core.checks import naming
-from dagrad._data.fields import as_field, region_grid
+from dagrad._data.fields import as_field, mapped, region_grid
 from dagrad._data.units import factor_to
 from dagrad.cli import options
 from dagrad.cli.request import Request, given
@@ -139,7 +139,7 @@ def _terrain(text: str | None) -> Field | None:
     if (file := options.field_file(text)) is None:
         return None
     field = io.read_background(*file)
-    return field._mapped(lambda values: (factor_to("m", field.units) or 1) * values)
+    return mapped(field, lambda values: (factor_to("m", field.units) or 1) * values)
 
 
 def _metres(km: float | None) -> float | None:

@@ -54,21 +54,26 @@ def rows(
 
 
 def _plain(value: Any) -> Any:
-    if not hasattr(value, "dtype"):
+    if not hasattr(value, "dtype") and not isinstance(value, float):
         return value if isinstance(value, int) else "adaptive"
     return float(value) if math.isfinite(value) else None
 
 
 def table(header: dict[str, Any], results: list[dict[str, Any]]) -> str:
     seeds = "" if header["seeds"] == 1 else f", mean of {header['seeds']} seeds"
+    width = max(12, *(len(row["method"]) for row in results))
     title = f"{header['model']}: {header['cycles']} cycles, {results[0]['spin_up']} of them spin-up"
-    lines = [f"{title}{seeds}", "", f"{'method':12}{'RMSE':>8}{'spread':>9}{'χ²/p':>8}  settings"]
+    lines = [
+        f"{title}{seeds}",
+        "",
+        f"{'method':{width}}{'RMSE':>8}{'spread':>9}{'χ²/p':>8}  settings",
+    ]
     for row in results:
         rmse, spread, fit = (row[key] or None for key in ("rmse", "spread", "chi_squared"))
         numbers = f"{_text(rmse, '#.3g'):>8}{_text(spread, '#.3g'):>9}{_text(fit, '.2f'):>8}"
         shown = [f"{key}={_text(row[key], '.4g')}" for key in (*_SHOWN, "every") if key in row]
         flag = "  FAILED" if row["failure"] else "  DIVERGED" if row["diverged"] else ""
-        lines.append(f"{row['method']:12}{numbers}  {' '.join(shown)}{flag}")
+        lines.append(f"{row['method']:{width}}{numbers}  {' '.join(shown)}{flag}")
     return "\n".join(lines)
 
 

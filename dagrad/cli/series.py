@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dagrad import experiments, io
+from dagrad._data.series import reasons_of
 from dagrad._data.units import Conversion, conversion
 from dagrad.cli import options
 from dagrad.cli.request import Request, given
@@ -64,7 +65,7 @@ def _length(text: str | None, option: str) -> Any:
 
 def _summary(analysis: SeriesAnalysis, name: str, other: Series | None) -> dict[str, Any]:
     own, dated = analysis.series[name], analysis.times.dtype.kind == "M"
-    reasons = own._reasons()
+    reasons = reasons_of(own)
     return {
         "method": analysis.method,
         "times": [f"{time}Z" if dated else float(time) for time in analysis.times[[0, -1]]],
@@ -82,7 +83,8 @@ def _scores(analysis: SeriesAnalysis, name: str, other: Series) -> dict[str, flo
     misses = np.full((2, 1), np.nan)
     if other.time.dtype == analysis.times.dtype:
         both = analysis.background[name], analysis.values[name]
-        misses = np.array([values - analysis._at(other.time, each) for each in both])
+        found = [analysis.internals.look_up(other.time, analysis.times, each) for each in both]
+        misses = values - np.array(found)
     if not (misses := misses[:, ~np.isnan(misses[1])]).size:
         raise InputError(f"--verify has no value of {name} at a time of the analysis.")
     before, after = np.sqrt(np.mean(misses**2, axis=1)).tolist()

@@ -30,26 +30,26 @@ def constants_from(options: list[str]) -> dict[str, Any]:
 def library_state(options: list[str], routine: Forward, seed: int) -> Any:
     """The routine's inputs, in its shapes and types. A flat list is in its order of storage."""
     given, rng, state = _given(options, "--at"), np.random.default_rng(abs(seed)), {}
-    if unknown := set(given) - {None, *routine._inputs}:
-        raise InputError(f"--at gives {min(unknown)}; the inputs are {', '.join(routine._inputs)}.")
-    if len(routine._inputs) > 1 and np.ndim(given.get(None, 0)):
-        raise InputError(f"--at needs NAME=FILE for each of {', '.join(routine._inputs)}.")
-    for name in routine._inputs:
+    if unknown := set(given) - {None, *routine.inputs}:
+        raise InputError(f"--at gives {min(unknown)}; the inputs are {', '.join(routine.inputs)}.")
+    if len(routine.inputs) > 1 and np.ndim(given.get(None, 0)):
+        raise InputError(f"--at needs NAME=FILE for each of {', '.join(routine.inputs)}.")
+    for name in routine.inputs:
         if (value := given.get(name, given.get(None))) is None:
             raise InputError(f"--at gives no value for {name}; add --at {name}=FILE or =NUMBER.")
-        shape, dtype = routine._declared[name].shape, routine._declared[name].dtype
+        shape, dtype = routine.declared[name].shape, routine.declared[name].dtype
         if not np.ndim(value) and shape:  # equal values would hide a wrong index
             spread = rng.uniform(-0.2, 0.2, (2, *shape))
             value = value * (1 + spread[0] + (1j * spread[1] if dtype.kind == "c" else 0))
         elif np.ndim(value) == 1 and value.size == np.prod(shape):
-            value = value.reshape(shape, order=routine._order)
+            value = value.reshape(shape, order=routine.order)
         if np.shape(value) != shape or (np.iscomplexobj(value) and dtype.kind != "c"):
             raise InputError(
                 f"--at gives {name} as {np.result_type(value)} of shape {np.shape(value)}, but "
                 f"{routine.__name__} takes {dtype} of shape {shape}."
             )
         state[name] = np.asarray(value, dtype)
-    return state if len(state) > 1 else state[routine._inputs[0]]
+    return state if len(state) > 1 else state[routine.inputs[0]]
 
 
 def _given(options: list[str], option: str) -> dict[Any, Any]:

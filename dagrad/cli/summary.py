@@ -23,7 +23,7 @@ def summarise(
     analysis: FieldAnalysis, scores: Verification | None, observed_units: str | None
 ) -> dict[str, Any]:
     field = analysis.background
-    valid = field._origin.time if isinstance(field, FileField) else None
+    valid = field.origin.time if isinstance(field, FileField) else None
     converted = conversion(observed_units, field.units) not in (None, Conversion())
     return {
         "method": analysis.method,

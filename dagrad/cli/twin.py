@@ -10,6 +10,7 @@ from dagrad._core.limits import check_memory
 from dagrad._core.paths import PICTURES, check_suffix, check_writable, replacing
 from dagrad.cli import scores as report
 from dagrad.cli.runtime import progress_printer, start_jax
+from dagrad.cli.user_code import load_object, model_file
 from dagrad.errors import AnalysisError, InputError
 
 if TYPE_CHECKING:
@@ -41,7 +42,8 @@ def twin(
     Args:
         model: The model, with its standard observations.
         method: climatology, oi, 3dvar, 4dvar, kf, ekf, rrkf, enkf, etkf (the default), letkf,
-            serial, ienks or particle. Repeat it, or use commas, to compare several.
+            serial, ienks, particle, or your own as FILE.py:NAME. Repeat it, or use commas, to
+            compare several.
         members: The size of an ensemble.
         inflation: A factor on the anomalies, or adaptive. Several factors make a sweep.
         half_width: Of the localisation, in the grid's unit. Several make a sweep.
@@ -57,12 +59,13 @@ def twin(
         plot: A picture to draw. A table of several methods draws dagrad-twin.png by default.
         json: Print the result as JSON.
     """
-    names = list(dict.fromkeys(name.lower() for name in _items(method or ["etkf"])))
+    names = list(dict.fromkeys(name for text in method or ["etkf"] for name in _methods(text)))
+    files = [model_file(name) for name in names]
     if plot is None and len(names) > 1 and not json:
         plot = Path("dagrad-twin.png")
     if plot is not None:
         check_suffix(plot, PICTURES)
-        check_writable(plot, [checkpoint])
+        check_writable(plot, [checkpoint, *files])
     if seed < 0 or seeds < 1 or not names:
         raise InputError("--seed must be 0 or more, --seeds 1 or more, and --method a name.")
     if checkpoint is not None and len(names) > 1:
@@ -78,18 +81,25 @@ def twin(
     start_jax(precision)
     from dagrad.experiments.standard import footprint, settings_of, standard_experiment
 
-    for option in set(options).difference(*map(settings_of, names)):
+    methods = {name: load_object(name) for name in names}
+    for option in set(options).difference(*map(settings_of, methods.values())):
         raise InputError(f"--{option.replace('_', '-')} is not a setting of {' or '.join(names)}.")
     plans = []
-    for name in names:
-        own = {key: values for key, values in options.items() if key in settings_of(name)}
+    for name, chosen in methods.items():
+        own = {key: values for key, values in options.items() if key in settings_of(chosen)}
         first = {key: values[0] for key, values in own.items()}
         swept = {key: values for key, values in own.items() if len(values) > 1}
-        parts = footprint(model, name, cycles=cycles, **first, **{"every": every} if every else {})
+        parts = footprint(
+            model, chosen, cycles=cycles, **first, **{"every": every} if every else {}
+        )
         _check_size(name, parts, seeds, math.prod(map(len, swept.values())))
         plans.append((name, first, swept))
     plans = [
-        (name, standard_experiment(model, name, cycles=cycles, every=every, **first), swept)
+        (
+            name,
+            standard_experiment(model, methods[name], cycles=cycles, every=every, **first),
+            swept,
+        )
         for name, first, swept in plans
     ]
 
@@ -124,6 +134,13 @@ def _check_size(name: str, parts: dict[str, float], seeds: int, variants: int) -
     check_memory(one, f"A run of {name}", f"Lower {option}.")
     what = f"{seeds * variants:,} runs of {name}"
     check_memory(one * seeds * variants, what, f"Lower --seeds or {option}, or sweep fewer values.")
+
+
+def _methods(text: str) -> list[str]:
+    """A path keeps its case, and may hold blanks or commas."""
+    if ":" in text and Path(text.rpartition(":")[0]).is_file():
+        return [text]
+    return [name if ":" in name else name.lower() for name in _items([text])]
 
 
 def _items(texts: list[str]) -> list[str]:

@@ -18,14 +18,16 @@ def model_file(text: str | None) -> Path | None:
     return Path(file)
 
 
-def load_model(text: str | None) -> Any:
-    """A built-in model's name, or the object that FILE.py:NAME points to."""
-    path = model_file(text)
-    if path is None or text is None:
+def load_object(text: str | None) -> Any:
+    """The name of something built in, or the function or class that FILE.py:NAME points to."""
+    if (path := model_file(text)) is None or text is None:
         return text
-    model = defined_in(python_module(path), name := text.rpartition(":")[2])
-    if not callable(model):
-        raise InputError(f"{name} in {path} is not a function.")
+    return defined_in(python_module(path), text.rpartition(":")[2])
+
+
+def load_model(text: str | None) -> Any:
+    if (model := load_object(text)) is not text and not callable(model):
+        raise InputError(f"{text} is not a function.")
     return model
 
 

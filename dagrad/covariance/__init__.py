@@ -6,7 +6,7 @@ from dagrad.covariance.block import Block
 from dagrad.covariance.decoder import Decoder
 from dagrad.covariance.diffusion import Diffusion
 from dagrad.covariance.ensemble import Ensemble
-from dagrad.covariance.kernels import Exponential, GaspariCohn, Gaussian, Matern32, Matern52
+from dagrad.covariance.kernels import Exponential, GaspariCohn, Gaussian, Kernel, Matern32, Matern52
 from dagrad.covariance.matrices import Dense, Diagonal, LowRank
 from dagrad.covariance.separable import Separable
 from dagrad.covariance.spatial import Spatial
@@ -25,6 +25,7 @@ __all__ = [
     "GaspariCohn",
     "Gaussian",
     "Geostrophic",
+    "Kernel",
     "Log",
     "Logit",
     "LowRank",

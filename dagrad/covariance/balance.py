@@ -85,13 +85,13 @@ class Geostrophic(Covariance):
         z = self.coriolis / self.gravity * psi + fields.get("unbalanced", 0)
         return dict(zip(self.names, (z, east - minus_u, north + v), strict=True))
 
-    def _root(self, control: Vector) -> Vector:
-        return self._balanced({name: C._root(control[name]) for name, C in self.parts.items()})
+    def root(self, control: Vector) -> Vector:
+        return self._balanced({name: C.root(control[name]) for name, C in self.parts.items()})
 
-    def _apply(self, x: Vector) -> Vector:
+    def apply(self, x: Vector) -> Vector:
         fields = transpose(self._balanced, {k: C.structure for k, C in self.parts.items()})(x)
-        return self._balanced({name: C._apply(fields[name]) for name, C in self.parts.items()})
+        return self._balanced({name: C.apply(fields[name]) for name, C in self.parts.items()})
 
-    def _faults(self) -> Iterator[Fault]:
+    def faults(self) -> Iterator[Fault]:
         for name, part in self.parts.items():
-            yield from named(name, part._faults())
+            yield from named(name, part.faults())

@@ -12,7 +12,7 @@ from dagrad._core import tree
 from dagrad._core.checks import Fault, naming
 from dagrad._core.conversion import as_floats
 from dagrad._core.tree import Vector
-from dagrad.covariance.base import Covariance, Entries, is_covariance
+from dagrad.covariance.base import Covariance, Entries, is_covariance, solve_or_nan
 from dagrad.covariance.decoder import Decoder
 from dagrad.covariance.matrices import Dense, Diagonal
 from dagrad.errors import InputError
@@ -51,20 +51,20 @@ class Block(Covariance):
     def control_structure(self) -> PyTree:
         return self._map(lambda c: c.control_structure)
 
-    def _root(self, control: Vector) -> Vector:
-        return self._map(lambda c, v: c._root(v), control)
+    def root(self, control: Vector) -> Vector:
+        return self._map(lambda c, v: c.root(v), control)
 
-    def _apply(self, x: Vector) -> Vector:
-        return self._map(lambda c, v: c._apply(v), x)
+    def apply(self, x: Vector) -> Vector:
+        return self._map(lambda c, v: c.apply(v), x)
 
-    def _solve(self, x: Vector) -> Vector:
-        return self._map(lambda c, v: c._solve(v), x)
+    def solve(self, x: Vector) -> Vector:
+        return self._map(lambda c, v: solve_or_nan(c, v), x)
 
-    def _diagonal(self) -> Vector:
-        return self._map(lambda c: c._diagonal())
+    def diagonal(self) -> Vector:
+        return self._map(lambda c: c.diagonal())
 
-    def _entries(self) -> Entries:
-        blocks = [(tree.size(part.structure), part._entries()) for part in self._list()]
+    def entries(self) -> Entries:
+        blocks = [(tree.size(part.structure), part.entries()) for part in self._list()]
 
         def entries(i: Array, j: Array) -> Array:
             total = jnp.zeros((), tree.dtype(self.structure))
@@ -76,16 +76,16 @@ class Block(Covariance):
 
         return entries
 
-    def _faults(self) -> Iterator[Fault]:
+    def faults(self) -> Iterator[Fault]:
         for part in self._list():
-            yield from part._faults()
+            yield from part.faults()
 
-    def _conform(self, like: PyTree) -> Covariance:
+    def adapted(self, like: PyTree) -> Covariance:
         parts, layout = jax.tree.flatten_with_path(self.parts, is_leaf=is_whole)
         try:
             pieces = layout.flatten_up_to(like)
         except (ValueError, TypeError):
-            return super()._conform(like)
+            return super().adapted(like)
         conformed = []
         for (path, part), piece in zip(parts, pieces, strict=True):
             with naming(f"part {jax.tree_util.keystr(path)}"):
@@ -101,16 +101,16 @@ def is_whole(value: Any) -> bool:
 def as_covariance(value: Any, like: PyTree) -> Covariance:
     """A covariance on `like`, from a covariance or from plain variances."""
     if is_covariance(value):
-        return value._conform(like)
+        return value.adapted(like)
     if callable(value):
-        return Decoder(value)._conform(like)
+        return Decoder(value).adapted(like)
     if not eqx.is_array(value):
-        return Block(value)._conform(like)
+        return Block(value).adapted(like)
     n = tree.size(like)
     if value.shape in ((), (n,)) or tree.same_shapes(value, like):
-        return Diagonal(value)._conform(like)
+        return Diagonal(value).adapted(like)
     if value.shape == (n, n):
-        return Dense(value)._conform(like)
+        return Dense(value).adapted(like)
     raise InputError(
         f"it has shape {value.shape}, but must act on shape {tree.shapes(like)}. "
         f"Give one variance, {n} variances, or a matrix of shape {(n, n)}."

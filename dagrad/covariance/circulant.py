@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from dagrad._core.checks import Fault, inspectable, is_traced
 from dagrad.covariance.base import Entries
 from dagrad.covariance.correlation import Correlation, fast_length
-from dagrad.covariance.kernels import Kernel
+from dagrad.covariance.kernels import Kernel, profile_of
 from dagrad.grids import Regular
 from dagrad.linalg.dense import safe_sqrt
 
@@ -28,7 +28,7 @@ def _spectrum(grid: Regular, kernel: Kernel, extent: tuple[int, ...], length: An
     lags = [xp.minimum(xp.arange(n), n - xp.arange(n)).astype(length.dtype) for n in extent]
     offsets = xp.meshgrid(*lags, indexing="ij", sparse=True)
     distance = xp.sqrt(sum((lag * h) ** 2 for lag, h in zip(offsets, grid.spacing, strict=True)))
-    return xp.fft.rfftn(kernel._profile(distance / length, xp)).real
+    return xp.fft.rfftn(profile_of(kernel, distance / length)).real
 
 
 def _mean(spectrum: Any, extent: tuple[int, ...]) -> Any:
@@ -101,8 +101,10 @@ class Circulant(Correlation):
     def faults(self) -> Iterable[Fault]:
         if any(self.regular.periodic):
             return ()
-        xp, length = inspectable(self.kernel.length)
-        error = _error(_spectrum(self.regular, self.kernel, self.extent, length, xp), self.extent)
+        xp, kernel = inspectable(self.kernel)
+        error = _error(
+            _spectrum(self.regular, self.kernel, self.extent, kernel.length, xp), self.extent
+        )
         rounding = np.finfo(self.dtype).eps * math.prod(self.extent) ** 0.5
         message = (
             "the correlation length is too long for the room round this bounded grid. "

@@ -53,18 +53,18 @@ class Decoder(Nonlinear):
 
     @property
     def structure(self) -> PyTree:
-        return output_of(self._root, "The decoder", self.control_structure)
+        return output_of(self.root, "The decoder", self.control_structure)
 
     @property
     def control_structure(self) -> PyTree:
         return jax.ShapeDtypeStruct(self.shape, self._dtype)
 
-    def _root(self, control: Vector) -> Vector:
+    def root(self, control: Vector) -> Vector:
         return tree.cast(call(self.network, control), self._dtype)
 
-    def _conform(self, like: PyTree) -> Covariance:
+    def adapted(self, like: PyTree) -> Covariance:
         same = Decoder(self.network, self.shape, dtype=tree.dtype(like))
-        return Covariance._conform(same, like)
+        return Covariance.adapted(same, like)
 
 
 def first_size(network: Any) -> int | None:

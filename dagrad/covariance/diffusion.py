@@ -79,13 +79,13 @@ class Diffusion(Covariance):
         if longest is None and is_traced(self.length, self.across):
             raise InputError("The lengths are traced; give a bound on them as `longest`.")
         self.longest = math.inf
-        refuse(self._faults())
+        refuse(self.faults())
         if longest is None:
             # Rounded up, so that similar lengths share a compiled program.
             largest = max(float(np.asarray(each).max()) for each in self._lengths())
             longest = 1.25 ** math.ceil(math.log(1.01 * largest, 1.25))
         self.longest = float(longest)
-        refuse(self._faults())
+        refuse(self.faults())
         if grid.size * (1 + self._colours().max()) * len(self._series()[1]) > _MAX_WORK:
             raise InputError(
                 f"A length of {self.longest:.3g} spans too many cells for diffusion on this grid. "
@@ -180,7 +180,7 @@ class Diffusion(Covariance):
         y, x = along(rows, dy), along(columns, dx)
         return y[:, None] * (x.max() + 1) + x
 
-    def _root(self, control: Vector) -> Vector:
+    def root(self, control: Vector) -> Vector:
         smooth, colours, dtype = self._smoother(), self._colours(), self.length.dtype
         probe = jax.checkpoint(lambda i: smooth((colours == i).astype(dtype)))
         variance = sum_of_squares(probe, int(colours.max()) + 1, 128 * colours.size)
@@ -189,10 +189,10 @@ class Diffusion(Covariance):
         )
         return (scale * smooth(control.reshape(colours.shape))).reshape(self.grid.shape)
 
-    def _diagonal(self) -> Vector:
+    def diagonal(self) -> Vector:
         return jnp.broadcast_to(self.mask * self.std**2, self.grid.shape)
 
-    def _faults(self) -> Iterator[Fault]:
+    def faults(self) -> Iterator[Fault]:
         yield from (not_finite(self.std, "std"), negative(self.std, "std"))
         yield not_finite(self.angle, "angle")
         for each in self._lengths():

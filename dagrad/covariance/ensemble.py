@@ -44,7 +44,7 @@ class Ensemble(Covariance):
                     "localisation must be a covariance on the grid of the members, whose shape is "
                     f"{tree.shapes(self.structure)}, such as `Spatial(grid, GaspariCohn(width))`."
                 )
-        refuse(self._faults())
+        refuse(self.faults())
 
     @property
     def _count(self) -> int:
@@ -73,27 +73,27 @@ class Ensemble(Covariance):
 
         return jax.tree.map(combine, self._anomalies())
 
-    def _root(self, control: Vector) -> Vector:
+    def root(self, control: Vector) -> Vector:
         L = self.localisation
-        return self._combined(control if L is None else jax.vmap(L._root)(control))
+        return self._combined(control if L is None else jax.vmap(L.root)(control))
 
-    def _apply(self, x: Vector) -> Vector:
+    def apply(self, x: Vector) -> Vector:
         if (L := self.localisation) is None:
-            return super()._apply(x)
+            return super().apply(x)
         products = jax.tree.leaves(tree.multiply(self._anomalies(), x))
         fields = sum(a.reshape(len(a), -1, *L.structure.shape).sum(1) for a in products)
-        return self._combined(jax.vmap(L._apply)(fields))
+        return self._combined(jax.vmap(L.apply)(fields))
 
-    def _diagonal(self) -> Vector:
-        taper = 1 if self.localisation is None else self.localisation._diagonal()
+    def diagonal(self) -> Vector:
+        taper = 1 if self.localisation is None else self.localisation.diagonal()
         return jax.tree.map(lambda X: (X**2).sum(0) * taper, self._anomalies())
 
-    def _entries(self) -> Entries:
+    def entries(self) -> Entries:
         rows, L = jax.vmap(tree.flatten)(self._anomalies()).T, self.localisation
-        taper, size = (lambda i, j: 1, 1) if L is None else (L._entries(), tree.size(L.structure))
+        taper, size = (lambda i, j: 1, 1) if L is None else (L.entries(), tree.size(L.structure))
         return lambda i, j: einsum("...k,...k->...", rows[i], rows[j]) * taper(i % size, j % size)
 
-    def _faults(self) -> Iterator[Fault]:
+    def faults(self) -> Iterator[Fault]:
         yield from (not_finite(leaf, "members") for leaf in jax.tree.leaves(self.members))
         if self.localisation is not None:
-            yield from named("localisation", self.localisation._faults())
+            yield from named("localisation", self.localisation.faults())

@@ -17,16 +17,16 @@ class Factorised(Wrapping):
     def __init__(self, inner: Covariance) -> None:
         self.inner = inner
         self._factor = root_of(inner)
-        self._product = prepared(inner._apply, inner.structure)
+        self._product = prepared(inner.apply, inner.structure)
 
-    def _root(self, control: Vector) -> Vector:
+    def root(self, control: Vector) -> Vector:
         return self._factor(control)
 
-    def _apply(self, x: Vector) -> Vector:
+    def apply(self, x: Vector) -> Vector:
         return self._product(x)
 
-    def _diagonal(self) -> Vector:
-        return self.inner._diagonal()
+    def diagonal(self) -> Vector:
+        return self.inner.diagonal()
 
-    def _entries(self) -> Entries:
-        return self.inner._entries()
+    def entries(self) -> Entries:
+        return self.inner.entries()

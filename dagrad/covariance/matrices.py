@@ -12,7 +12,7 @@ from dagrad._core import tree
 from dagrad._core.checks import Fault, inspectable, negative, not_finite, refuse
 from dagrad._core.conversion import as_float, as_floats
 from dagrad._core.tree import Vector
-from dagrad.covariance.base import Covariance, Entries
+from dagrad.covariance.base import Covariance, Entries, fits_any_shape
 from dagrad.errors import InputError
 from dagrad.linalg.dense import cholesky_solve, covariance_root, einsum, matmul, safe_sqrt
 
@@ -24,44 +24,41 @@ class Diagonal(Covariance):
 
     def __init__(self, variances: Any) -> None:
         self.variances = as_floats(variances, "variances")
-        refuse(self._faults())
+        refuse(self.faults())
 
     @property
     def structure(self) -> PyTree:
         return tree.structure(self.variances)
 
-    def _root(self, control: Vector) -> Vector:
+    def root(self, control: Vector) -> Vector:
         return tree.multiply(jax.tree.map(safe_sqrt, self.variances), control)
 
-    def _apply(self, x: Vector) -> Vector:
+    def apply(self, x: Vector) -> Vector:
         return tree.multiply(self.variances, x)
 
-    def _solve(self, x: Vector) -> Vector:
+    def solve(self, x: Vector) -> Vector:
         return tree.multiply(jax.tree.map(jnp.reciprocal, self.variances), x)
 
-    def _diagonal(self) -> Vector:
+    def diagonal(self) -> Vector:
         return self.variances
 
-    def _entries(self) -> Entries:
+    def entries(self) -> Entries:
         flat = tree.flatten(self.variances)
         return lambda i, j: jnp.where(i == j, flat[i], 0)
 
-    def _faults(self) -> Iterator[Fault]:
+    def faults(self) -> Iterator[Fault]:
         for leaf in jax.tree.leaves(self.variances):
             yield not_finite(leaf, "a variance")
             yield negative(leaf, "a variance")
 
-    def _fits_any_shape(self) -> bool:
-        return getattr(self.variances, "shape", None) == ()
-
-    def _conform(self, like: PyTree) -> Covariance:
+    def adapted(self, like: PyTree) -> Covariance:
         variances = self.variances
-        if self._fits_any_shape():
+        if fits_any_shape(self):
             variances = jax.tree.map(lambda _: self.variances, like)
         if jax.tree.structure(variances) != jax.tree.structure(like):
-            return super()._conform(like)
+            return super().adapted(like)
         spread = jax.tree.map(lambda v, a: v if v.ndim else jnp.full(a.shape, v), variances, like)
-        return Covariance._conform(Diagonal(spread), like)
+        return Covariance.adapted(Diagonal(spread), like)
 
 
 class Dense(Covariance):
@@ -73,7 +70,7 @@ class Dense(Covariance):
         self.matrix = as_float(matrix, "matrix")
         if self.matrix.ndim != 2 or self.matrix.shape[0] != self.matrix.shape[1]:
             raise InputError(f"a covariance matrix must be square, not {self.matrix.shape}.")
-        refuse(self._faults())
+        refuse(self.faults())
 
     @property
     def structure(self) -> PyTree:
@@ -82,19 +79,19 @@ class Dense(Covariance):
     def dense(self) -> Float[Array, "n n"]:
         return (self.matrix + self.matrix.T) / 2
 
-    def _root(self, control: Vector) -> Vector:
+    def root(self, control: Vector) -> Vector:
         return matmul(covariance_root(self.dense()), control)
 
-    def _apply(self, x: Vector) -> Vector:
+    def apply(self, x: Vector) -> Vector:
         return matmul(self.dense(), x)
 
-    def _solve(self, x: Vector) -> Vector:
+    def solve(self, x: Vector) -> Vector:
         return cholesky_solve(jnp.linalg.cholesky(self.matrix), x)
 
-    def _diagonal(self) -> Vector:
+    def diagonal(self) -> Vector:
         return jnp.diag(self.matrix)
 
-    def _faults(self) -> Iterator[Fault]:
+    def faults(self) -> Iterator[Fault]:
         xp, matrix = inspectable(self.matrix)
         yield not_finite(matrix, "the matrix")
         yield negative(xp.diag(matrix), "a variance on the diagonal of the matrix")
@@ -136,7 +133,7 @@ class LowRank(Covariance):
             raise InputError(
                 f"factor must have one last axis, the rank, but has {tree.shapes(self.factor)}."
             )
-        refuse(self._faults())
+        refuse(self.faults())
 
     @property
     def structure(self) -> PyTree:
@@ -147,15 +144,15 @@ class LowRank(Covariance):
         leaf = jax.tree.leaves(self.factor)[0]
         return jax.ShapeDtypeStruct(leaf.shape[-1:], leaf.dtype)
 
-    def _root(self, control: Vector) -> Vector:
+    def root(self, control: Vector) -> Vector:
         return jax.tree.map(lambda u: matmul(u, control), self.factor)
 
-    def _diagonal(self) -> Vector:
+    def diagonal(self) -> Vector:
         return jax.tree.map(lambda u: (u**2).sum(-1), self.factor)
 
-    def _entries(self) -> Entries:
+    def entries(self) -> Entries:
         rows = jnp.vstack([u.reshape(-1, u.shape[-1]) for u in jax.tree.leaves(self.factor)])
         return lambda i, j: einsum("...r,...r->...", rows[i], rows[j])
 
-    def _faults(self) -> Iterable[Fault]:
+    def faults(self) -> Iterable[Fault]:
         return [not_finite(leaf, "factor") for leaf in jax.tree.leaves(self.factor)]

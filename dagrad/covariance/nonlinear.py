@@ -1,10 +1,12 @@
 """Errors that are a nonlinear function of a standard normal control."""
 
+from collections.abc import Iterable
 from typing import NoReturn
 
 import jax
 
 from dagrad._core import tree
+from dagrad._core.checks import Fault
 from dagrad._core.tree import Map, Vector
 from dagrad._tracing.rules import vanishing
 from dagrad.covariance.base import Covariance, Wrapping
@@ -13,16 +15,16 @@ from dagrad.linalg.maps import prepared, transpose
 
 
 class Nonlinear(Covariance):
-    """Its `_root` is any function, so it can be sampled and minimised over, but is no matrix."""
+    """Its `root` is any function, so it can be sampled and minimised over, but is no matrix."""
 
-    def _root_transpose(self, x: Vector) -> NoReturn:
+    def root_transpose(self, x: Vector) -> NoReturn:
         raise _no_matrix()
 
-    def _diagonal(self) -> NoReturn:
+    def diagonal(self) -> NoReturn:
         raise _no_matrix()
 
-    def _prepared(self) -> Map:
-        return self._root
+    def faults(self) -> Iterable[Fault]:
+        return ()
 
 
 def _no_matrix() -> InputError:
@@ -45,15 +47,15 @@ def require_linear(C: Covariance) -> Covariance:
 
 def root_of(C: Covariance) -> Map:
     """The root, factorised once for use in a loop."""
-    if isinstance(C, Nonlinear):
-        return C._prepared()
-    return prepared(C._root, C.control_structure) if is_linear(C) else C._root
+    if is_linear(C):
+        return prepared(C.root, C.control_structure)
+    return C.prepared() if hasattr(C, "prepared") else C.root  # type: ignore
 
 
 def unrooted(C: Covariance, x: Vector) -> Vector:
     """(C − U Uᵀ) x. It is zero, but has the derivative that a root loses at a variance of zero."""
     U = root_of(C)
-    return vanishing(tree.add(C._apply(x), U(transpose(U, C.control_structure)(x)), -1))
+    return vanishing(tree.add(C.apply(x), U(transpose(U, C.control_structure)(x)), -1))
 
 
 class Linearised(Wrapping):
@@ -61,5 +63,5 @@ class Linearised(Wrapping):
 
     control: Vector
 
-    def _root(self, control: Vector) -> Vector:
-        return jax.jvp(self.inner._root, (self.control,), (control,))[1]
+    def root(self, control: Vector) -> Vector:
+        return jax.jvp(self.inner.root, (self.control,), (control,))[1]

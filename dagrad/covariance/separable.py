@@ -80,18 +80,18 @@ class Separable(Covariance):
 
         return self._split(jax.tree.map(mix, jax.vmap(across)(stack)))
 
-    def _root(self, control: Vector) -> Vector:
-        return self._both(covariance_root(self.vertical.dense()), self.horizontal._root, control)
+    def root(self, control: Vector) -> Vector:
+        return self._both(covariance_root(self.vertical.dense()), self.horizontal.root, control)
 
-    def _apply(self, x: Vector) -> Vector:
-        return self._both(self.vertical.dense(), self.horizontal._apply, self._joined(x))
+    def apply(self, x: Vector) -> Vector:
+        return self._both(self.vertical.dense(), self.horizontal.apply, self._joined(x))
 
-    def _diagonal(self) -> Vector:
-        up, across = tree.flatten(self.vertical._diagonal()), self.horizontal._diagonal()
+    def diagonal(self) -> Vector:
+        up, across = tree.flatten(self.vertical.diagonal()), self.horizontal.diagonal()
         return self._split(jax.vmap(lambda variance: tree.scale(variance, across))(up))
 
-    def _entries(self) -> Entries:
-        V, C, like = self.vertical.dense(), self.horizontal._entries(), self.horizontal.structure
+    def entries(self) -> Entries:
+        V, C, like = self.vertical.dense(), self.horizontal.entries(), self.horizontal.structure
         size = tree.size(like)
         places = tree.Layout(like).unflatten(
             jnp.asarray(np.arange(self._levels * size).reshape(-1, size))
@@ -99,5 +99,5 @@ class Separable(Covariance):
         level, point = jnp.divmod(tree.flatten(self._split(places)), size)
         return lambda i, j: V[level[i], level[j]] * C(point[i], point[j])
 
-    def _faults(self) -> Iterable[Fault]:
-        return *named("vertical", self.vertical._faults()), *self.horizontal._faults()
+    def faults(self) -> Iterable[Fault]:
+        return *named("vertical", self.vertical.faults()), *self.horizontal.faults()

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from dagrad._core.checks import Fault, negative, not_finite, not_positive, refuse
 from dagrad._core.conversion import as_float
 from dagrad._core.tree import Vector
-from dagrad.covariance.base import Covariance, Entries
+from dagrad.covariance.base import Covariance, Entries, solve_iteratively
 from dagrad.covariance.circulant import Circulant, circulant_extent
 from dagrad.covariance.correlation import Correlation
 from dagrad.covariance.kernels import Kernel
@@ -61,7 +61,7 @@ class Spatial(Covariance):
             self._extent = circulant_extent(grid, kernel, padding)
         else:
             self._extent = grid.shape
-        refuse(self._faults())
+        refuse(self.faults())
 
     @property
     def structure(self) -> PyTree:
@@ -81,28 +81,28 @@ class Spatial(Covariance):
 
     def dense(self) -> Float[Array, "n n"]:
         index = jnp.arange(self.grid.size)
-        return self._entries()(index[:, None], index)
+        return self.entries()(index[:, None], index)
 
-    def _root(self, control: Vector) -> Vector:
+    def root(self, control: Vector) -> Vector:
         return self.std * self._correlation().root(control)
 
-    def _apply(self, x: Vector) -> Vector:
+    def apply(self, x: Vector) -> Vector:
         return self.std * self._correlation().apply(self.std * x)
 
-    def _solve(self, x: Vector) -> Vector:
+    def solve(self, x: Vector) -> Vector:
         if self.grid.size > _DIRECT_SOLVE:
-            return super()._solve(x)
+            return solve_iteratively(self, x)
         return cholesky_solve(jnp.linalg.cholesky(self.dense()), x.ravel()).reshape(x.shape)
 
-    def _diagonal(self) -> Vector:
+    def diagonal(self) -> Vector:
         return jnp.broadcast_to(self.std**2, self.grid.shape)
 
-    def _entries(self) -> Entries:
+    def entries(self) -> Entries:
         correlation = self._correlation().entries()
         std = jnp.broadcast_to(self.std, self.grid.shape).ravel()
         return lambda i, j: std[i] * std[j] * correlation(i, j)
 
-    def _faults(self) -> Iterator[Fault]:
+    def faults(self) -> Iterator[Fault]:
         yield not_finite(self.std, "std")
         yield negative(self.std, "std")
         yield not_positive(self.kernel.length, "length")

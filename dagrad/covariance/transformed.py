@@ -57,24 +57,25 @@ class Transformed(Nonlinear):
     def control_structure(self) -> PyTree:
         return as_covariance(self.inner, self.structure).control_structure
 
-    def _prepared(self) -> Map:
+    def prepared(self) -> Map:
+        """The same function as `root`, with the work that it would repeat done now."""
         xb, root = self._background, root_of(self.inner)
         centre = jax.tree.map(self.forward, xb)
         return lambda c: tree.add(jax.tree.map(self.inverse, tree.add(centre, root(c))), xb, -1)
 
-    def _root(self, control: Vector) -> Vector:
-        return self._prepared()(control)
+    def root(self, control: Vector) -> Vector:
+        return self.prepared()(control)
 
-    def _conform(self, like: PyTree) -> Covariance:
+    def adapted(self, like: PyTree) -> Covariance:
         if any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in jax.tree.leaves(like)):
-            return super()._conform(like)
+            return super().adapted(like)
         if self._background is not None and not tree.same_shapes(like, self._background):
-            return super()._conform(like)
+            return super().adapted(like)
         same = tree.cast(self, tree.dtype(like))
         return replaced(same, inner=as_covariance(same.inner, like), _background=like)
 
-    def _faults(self) -> Iterator[Fault]:
-        yield from self.inner._faults()
+    def faults(self) -> Iterator[Fault]:
+        yield from self.inner.faults()
         _, (lower, upper, leaves) = inspectable(
             (*self._bounds(), jax.tree.leaves(self._background))
         )

@@ -46,12 +46,12 @@ class Varying(eqx.Module):
 
     def faults(self, count: Any) -> list[Fault]:
         """Over so many steps. Outside a compiled program, over the first alone."""
-        first = list(self(0)._faults())
+        first = list(self(0).faults())
         if not first or not is_traced(self.zero):
             return first
 
         def note(step: Array, found: Array) -> Array:
-            return found | jnp.stack([fault.found for fault in self(step)._faults()])
+            return found | jnp.stack([fault.found for fault in self(step).faults()])
 
         found = detached(lambda: jax.lax.fori_loop(0, count, note, jnp.zeros(len(first), bool)))
         return [Fault(each, fault.message) for each, fault in zip(found, first, strict=True)]

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from dagrad._core.checks import is_traced
 from dagrad.covariance.correlation import Correlation, fast_length
-from dagrad.covariance.kernels import Kernel
+from dagrad.covariance.kernels import Kernel, profile_of
 from dagrad.errors import InputError
 from dagrad.grids import LatLon
 from dagrad.linalg.dense import einsum, symmetric_root
@@ -50,7 +50,7 @@ def zonal_extent(grid: LatLon, kernel: Kernel, padding: float | None) -> tuple[i
         radius = grid.radius * np.cos(np.deg2rad(abs(grid.lat).max()))
         for ring in (_doubled_ring(grid, factor) for factor in (2, 3, 4, 6, 8, 12, 16)):
             half_way = 2 * radius * np.sin(np.deg2rad(ring * grid.lon_step) / 4)
-            if kernel._profile(half_way / float(kernel.length), np) < 1e-6:
+            if profile_of(kernel, half_way / float(kernel.length)) < 1e-6:
                 return rows, ring
     return rows, whole
 

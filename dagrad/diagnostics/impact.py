@@ -13,18 +13,18 @@ from dagrad._core.checks import as_count, output_of
 from dagrad._core.partition import replaced
 from dagrad._core.tree import Scalar, Vector
 from dagrad._tracing.compiled import compiled
-from dagrad.analysis._base.driver import Analysis, analyse
+from dagrad.analysis._base.driver import Analysis, analyse, linearised, source_of
 from dagrad.analysis._base.gain import either, forgets_error, innovation_system
 from dagrad.analysis._base.inverse_hessian import InverseHessian
 from dagrad.analysis._base.method import Method
 from dagrad.analysis._base.square_root import SquareRoot
-from dagrad.analysis._base.window import Observed, Window
-from dagrad.analysis.variational import Variational
+from dagrad.analysis._base.window import Observed, Window, with_values
+from dagrad.covariance.base import inverse_of
 from dagrad.errors import InputError
 from dagrad.land import covered
 from dagrad.linalg.dense import cholesky_solve
-from dagrad.linalg.maps import linearise, prepared, tabulate
-from dagrad.problem import Problem
+from dagrad.linalg.maps import linearise, tabulate
+from dagrad.problem import Problem, as_given, ready
 
 _EXACT = 4096  # observations
 
@@ -68,12 +68,8 @@ def _impact(problem: Problem, method: Method, error: Callable, points: int) -> I
     d = window.departures(window.observe(window.background))
 
     def outcome(values: Observed) -> Scalar:
-        instruments = [
-            replaced(each, values=jnp.where(present, y, jnp.nan).reshape(each.values.shape))
-            for each, y, present in zip(window.instruments, values, window.present, strict=True)
-        ]
-        state = analyse(window.problem._with_instruments(instruments), method).state
-        return error(covered(problem._land(), state))
+        state = analyse(with_values(window.problem, values), method).state
+        return error(covered(problem.land, state))
 
     def at(share: Scalar) -> tuple[Scalar, Observed]:
         return jax.value_and_grad(outcome)(tree.add(window.values, d, share - 1))
@@ -81,9 +77,9 @@ def _impact(problem: Problem, method: Method, error: Callable, points: int) -> I
     shares, weights = (jnp.asarray(each, window.dtype) for each in _lobatto(points))
     errors, slopes = jax.lax.map(at, shares)
     impact = jax.tree.map(lambda g, d: (weights[:, None, None] * g).sum(0) * d, slopes, d)
-    tables = impact, [each[-1] for each in slopes]
     total, actual = tree.flatten(impact).sum(), errors[-1] - errors[0]
-    return Impact(problem._as_given(tables[0]), problem._as_given(tables[1]), total, actual)
+    sensitivity = as_given(problem, [each[-1] for each in slopes])
+    return Impact(as_given(problem, impact), sensitivity, total, actual)
 
 
 def _lobatto(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -103,15 +99,16 @@ def degrees_of_freedom(
     """
     if not isinstance(analysis, Analysis) or analysis.status.ndim:
         raise InputError("degrees_of_freedom takes one result of `analyse`.")
-    problem, method = analysis._linear("degrees_of_freedom")
-    count = sum(each.values.size for each in problem._instruments())
+    problem, method = linearised(analysis, "degrees_of_freedom")
+    count = sum(each.values.size for each in problem.instruments)
     if key is None and count > _EXACT:
         raise InputError(f"{count} values are too many for the exact answer; give a `key`.")
-    problem = problem._ready()
-    at = analysis._unknowns if isinstance(method, Variational) else problem.background
+    problem = ready(problem)
+    at = analysis.internals.unknowns if method.relinearises else problem.background
     problem = replaced(problem, background=at)
-    return analysis._given("degrees_of_freedom")[0]._as_given(
-        _influence(problem, key, as_count(samples, "samples"))
+    return as_given(
+        source_of(analysis, "degrees_of_freedom")[0],
+        _influence(problem, key, as_count(samples, "samples")),
     )
 
 
@@ -134,15 +131,15 @@ def _influence(problem: Problem, key: PRNGKeyArray | None, samples: int) -> Obse
         shares = either(window, forgets_error(window, S), careful, usual)
         return window.masked(tree.unflatten(shares, like))
     _, H, Ht = linearise(window.observe, window.background)
-    P, weigh = InverseHessian(problem, window.background), prepared(window.R._solve, like)
-    std = jax.tree.map(jnp.sqrt, window.R._diagonal())
+    P, weigh = InverseHessian(problem, window.background), inverse_of(window.R)
+    std = jax.tree.map(jnp.sqrt, window.R.diagonal())
 
     def term(index: Array) -> Observed:
         if key is None:
             z = tree.unit(index, like)
         else:
             z = jax.tree.map(jnp.sign, tree.normal(jax.random.fold_in(key, index), like))
-        response = H(P._apply(Ht(weigh(tree.multiply(std, z)))))
+        response = H(P.apply(Ht(weigh(tree.multiply(std, z)))))
         return jax.tree.map(lambda z, r, s: z * r / s, z, response, std)
 
     count = tree.size(like) if key is None else samples

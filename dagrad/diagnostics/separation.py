@@ -6,7 +6,7 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import ArrayLike, Float
 
-from dagrad.covariance.kernels import Kernel, Matern32
+from dagrad.covariance.kernels import Kernel, Matern32, profile_of
 from dagrad.errors import InputError
 from dagrad.grids.base import Grid
 
@@ -52,7 +52,7 @@ def hollingsworth_lonnberg(
     variance = (d**2).sum() / present.sum()
 
     def misses(p: np.ndarray) -> np.ndarray:
-        curve = p[0] * kernel._profile(distances / (distance.max() * np.exp(p[1])), np)
+        curve = p[0] * profile_of(kernel(1.0), distances / (distance.max() * np.exp(p[1])))
         return n**0.25 * (curve - covariances / max(variance, 1e-300))
 
     share, scale = scipy.optimize.least_squares(misses, [0.5, -2], bounds=([0, -9], [1, 2])).x

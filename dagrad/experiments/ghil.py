@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from dagrad._core import tree
 from dagrad._core.checks import as_count, negative, not_finite, refuse
-from dagrad._core.partition import replaced
+from dagrad.analysis._base.window import with_values
 from dagrad.covariance import Covariance, Diagonal, LowRank
 from dagrad.filters._run.driver import cycle
 from dagrad.filters.kalman import KalmanFilter
@@ -56,7 +56,7 @@ def ghil_problem(steps: np.ndarray, model_error: ArrayLike) -> Problem:
     model = LinearShallowWater(
         points=POINTS, length=_LENGTH, geopotential=_GEOPOTENTIAL, coriolis=_CORIOLIS
     )
-    phase, B = _WAVENUMBER * model.grid._positions()[:, 0], _uncertainty(model)
+    phase, B = _WAVENUMBER * model.grid.positions[:, 0], _uncertainty(model)
     wave = {"u": 0 * phase, "v": _WIND * np.cos(phase), "phi": _AMPLITUDE * np.sin(phase)}
     observations = Observations(
         values=np.zeros((len(steps), 3 * LAND)),
@@ -87,11 +87,10 @@ def ghil_errors(*, model_error: float = 0.0, days: int = 10) -> GhilErrors:
     steps = np.arange(2 * EVERY * as_count(days, "days") + 1)
     problem = ghil_problem(steps, model_error)
     # The errors of a linear filter do not depend on the values, only on which are present.
-    (network,) = problem._instruments()
     due = (steps % EVERY == 0) & (steps > 0)
-    network = replaced(network, values=jnp.where(due[:, None], network.values, jnp.nan))
+    values = np.where(due[:, None], np.zeros(3 * LAND), np.nan)
     keep = "forecast_spread", "spread"
-    run = cycle(problem._with_instruments([network]), KalmanFilter(), keep=keep, throw=False)
+    run = cycle(with_values(problem, [values]), KalmanFilter(), keep=keep, throw=False)
     std = jax.tree.map(
         lambda *both: np.stack(both, axis=1).reshape(-1, POINTS), run.forecast_spread, run.spread
     )

@@ -81,7 +81,7 @@ def _shallow_water(steps: np.ndarray) -> Problem:
     model = models.ShallowWater((16, 16), spacing=4e5, dt=1200.0, viscosity=5e5)
     field = Spatial(model.grid, Gaussian(6e5), std=500.0)
     units = jnp.eye(256).reshape(-1, 16, 16)
-    B = LowRank(jax.jit(jax.vmap(lambda e: model.geostrophic(field._root(e)), out_axes=-1))(units))
+    B = LowRank(jax.jit(jax.vmap(lambda e: model.geostrophic(field.root(e)), out_axes=-1))(units))
     return Problem(
         background={
             "u": np.zeros((16, 16)),

@@ -12,40 +12,28 @@ from jaxtyping import Array
 from dagrad._core.checks import as_count, check_choice
 from dagrad._core.partition import replaced
 from dagrad._core.tree import Vector
+from dagrad.analysis._base.method import Method
+from dagrad.analysis._base.window import with_values
 from dagrad.analysis.optimal_interpolation import OptimalInterpolation
 from dagrad.analysis.variational import Var3D, Var4D
 from dagrad.errors import InputError
 from dagrad.experiments.setups import SETUPS, climate, driven_climate
 from dagrad.experiments.sweeps import Scores, sweep
+from dagrad.filters._base.ensemble_filter import EnsembleFilter
 from dagrad.filters._base.filter import Filter
+from dagrad.filters._run.named import FILTERS, UNTUNED
 from dagrad.filters.cycled import Cycled
-from dagrad.filters.enkf import EnKF
-from dagrad.filters.etkf import ETKF
 from dagrad.filters.iterative import IterativeEnsembleSmoother
-from dagrad.filters.kalman import ExtendedKalmanFilter, KalmanFilter
 from dagrad.filters.letkf import LETKF
-from dagrad.filters.particle import ParticleFilter
-from dagrad.filters.reduced_rank import ReducedRankKalmanFilter
-from dagrad.filters.serial import SerialEnSRF
 from dagrad.problem import Problem
 
-_UNTUNED = {"members": 40, "inflation": "adaptive"}
 METHODS: dict[str, tuple[Any, dict[str, Any]]] = {
     "climatology": (Cycled, {"method": OptimalInterpolation(), "scale": 1.0}),
     "oi": (Cycled, {"method": OptimalInterpolation(), "scale": 1.0}),
     # A thousandth of the first gradient is far inside the analysis error, and is reached soon.
     "3dvar": (Cycled, {"method": Var3D(tolerance=1e-3, lanczos_vectors=0)}),
     "4dvar": (Cycled, {"method": Var4D(accuracy=1e-3, incremental=False), "lag": 1}),
-    "kf": (KalmanFilter, {}),
-    "ekf": (ExtendedKalmanFilter, {}),
-    "rrkf": (ReducedRankKalmanFilter, {}),
-    "enkf": (EnKF, _UNTUNED),
-    "etkf": (ETKF, _UNTUNED),
-    "letkf": (LETKF, _UNTUNED | {"members": 20}),
-    "serial": (SerialEnSRF, _UNTUNED),
-    "ienks": (IterativeEnsembleSmoother, _UNTUNED | {"lag": 1}),
-    "particle": (ParticleFilter, {}),
-}
+} | FILTERS
 
 
 class Experiment(NamedTuple):
@@ -64,20 +52,38 @@ class Experiment(NamedTuple):
         return sweep(self.problem, self.method, **(own | options))
 
 
-def settings_of(method: str) -> set[str]:
+def _recipe(method: Any, setup: Any = None) -> tuple[Any, dict[str, Any]]:
+    """The class of a method that is named or is the user's own, and its usual settings."""
+    tunings, kind = (
+        setup.tunings if setup else {},
+        method if isinstance(method, type) else type(method),
+    )
+    if isinstance(method, str):
+        check_choice(method, "method", METHODS)
+        return METHODS[method][0], METHODS[method][1] | tunings.get(method, {})
+    if issubclass(kind, Method):
+        own = method() if method is kind else method
+        return Cycled, {"scale": tunings.get("3dvar", {}).get("scale", 1.0), "method": own}
+    if not issubclass(kind, Filter):
+        raise InputError(f"A method must be a name, a Filter or a Method, not {method!r:.60}.")
+    if method is kind:
+        return kind, UNTUNED if issubclass(kind, EnsembleFilter) else {}
+    return kind, {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}
+
+
+def settings_of(method: Any) -> set[str]:
     """The names that `standard_experiment` accepts for this method."""
-    check_choice(method, "method", METHODS)
-    kind, defaults = METHODS[method]
+    kind, defaults = _recipe(method)
     if kind is Cycled:
         return {"scale"} | ({"lag"} & set(defaults))
     return {field.name for field in dataclasses.fields(kind)} | ({"lag"} & set(defaults))
 
 
-def footprint(model: str, method: str, *, cycles: int, **settings: Any) -> dict[str, float]:
+def footprint(model: str, method: Any, *, cycles: int, **settings: Any) -> dict[str, float]:
     """About how many bytes one run needs, by the setting that each part grows with."""
     check_choice(model, "model", SETUPS)
-    setup, (kind, defaults) = SETUPS[model], METHODS[method]
-    settings = defaults | setup.tunings.get(method, {}) | settings
+    kind, defaults = _recipe(method, setup := SETUPS[model])
+    settings = defaults | settings
     (n, p), N = setup.sizes, settings.get("members", getattr(kind, "members", 0))
     steps = settings.get("lag", 0) * (settings.get("every") or setup.every)
     # Rotations and ensemble transforms are N × N, and the LETKF has one for each of a batch.
@@ -92,11 +98,12 @@ def footprint(model: str, method: str, *, cycles: int, **settings: Any) -> dict[
 
 
 def standard_experiment(
-    model: str, method: str, *, cycles: int = 1000, every: int | None = None, **settings: Any
+    model: str, method: Any, *, cycles: int = 1000, every: int | None = None, **settings: Any
 ) -> Experiment:
     """A set-up of `dagrad twin`, by its names for the model and the method.
 
     Args:
+        method: a name; or a `Filter` or a `Method` of your own, as a class or an instance.
         cycles: the number of observation times, spin-up included.
         every: the model steps between them.
         settings: to replace the tuned ones. Besides the method's own, `scale` is B as a share
@@ -105,8 +112,8 @@ def standard_experiment(
     check_choice(model, "model", SETUPS)
     if unknown := set(settings) - settings_of(method):
         raise InputError(f"{method} has no setting {', '.join(sorted(unknown))}.")
-    setup, (kind, defaults) = SETUPS[model], METHODS[method]
-    settings = defaults | setup.tunings.get(method, {}) | settings
+    kind, defaults = _recipe(method, setup := SETUPS[model])
+    as_given, settings = isinstance(method, Filter) and not settings, defaults | settings
     usual = settings.pop("every", setup.every)
     every = as_count(usual if every is None else every, "every")
     if "lag" in settings:
@@ -125,10 +132,10 @@ def standard_experiment(
         if from_climate:
             problem = replaced(problem, model=_Constant(mean))
     if method == "climatology":
-        unseen = [replaced(each, values=jnp.nan * each.values) for each in problem._instruments()]
-        problem = problem._with_instruments(unseen)
+        problem = with_values(problem, [jnp.nan * each.values for each in problem.instruments])
     spin_up = min(setup.spin_up, cycles // 4)
-    return Experiment(problem, nature, kind(**settings), every, spin_up, setup.scored)
+    method = method if as_given else kind(**settings)
+    return Experiment(problem, nature, method, every, spin_up, setup.scored)
 
 
 class _Constant(eqx.Module):

@@ -21,7 +21,7 @@ from dagrad.analysis._base.method import Method
 from dagrad.errors import InputError
 from dagrad.experiments.twin import Twin
 from dagrad.filters._base.filter import Filter
-from dagrad.filters._base.schedule import Timeline
+from dagrad.filters._base.schedule import Schedule
 from dagrad.filters._run.driver import cycle
 from dagrad.filters._run.records import Moment
 from dagrad.linalg.dense import safe_sqrt
@@ -65,7 +65,7 @@ def sweep(
         progress, checkpoint: as in `cycle`, for a single run.
         settings: values for the method's numeric fields, such as `inflation=[1.01, 1.02]`.
     """
-    if as_count(spin_up, "spin_up", least=0) >= len(Timeline(problem).steps):
+    if as_count(spin_up, "spin_up", least=0) >= len(Schedule(problem).steps):
         raise InputError(f"spin_up is {spin_up}, which leaves no observation time to score.")
     seeds = [as_count(seed, "a seed", least=0) for seed in seeds]
     grids = {name: _values(method, name, values) for name, values in settings.items()}
@@ -76,7 +76,7 @@ def sweep(
         for values in itertools.product(*grids.values())
     ]
     for each in variants:
-        refuse(each._faults() if isinstance(each, Filter) else ())
+        refuse(each.faults() if isinstance(each, Filter) else ())
     scored, shape = (
         as_callable(scored or _everything, "scored"),
         (*map(len, grids.values()), len(seeds)),
@@ -129,10 +129,11 @@ class _Scorer(eqx.Module):
                 (jnp.where(sea, values, 0) ** 2).sum() / sea.sum().astype(values.dtype)
             )
 
-        true = tree.flatten(self.scored(jax.tree.map(lambda a: a[0], self.truth)))
+        true = tree.flatten(self.scored(tree.take(self.truth, 0)))
         error = jax.tree.map(lambda x, true: x - true[now.index], now.analysis.mean, self.truth)
-        fit = now.innovations
-        return size(error), size(now.analysis.spread), fit.chi_squared, fit.present.sum()
+        fit, spread = now.innovations, now.analysis.spread
+        spread = jnp.nan * size(error) if spread is None else size(spread)
+        return size(error), spread, fit.chi_squared, fit.present.sum()
 
 
 @compiled

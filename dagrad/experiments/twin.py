@@ -4,23 +4,21 @@ from itertools import chain
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from dagrad._core import tree
 from dagrad._core.checks import fail_if
-from dagrad._core.partition import replaced
 from dagrad._core.tree import Vector
 from dagrad._tracing.compiled import compiled
-from dagrad.analysis._base.window import Window, probes_of
+from dagrad.analysis._base.window import Window, probes_of, readings, with_values
 from dagrad.covariance.varying import per_step
 from dagrad.errors import InputError
-from dagrad.filters._base.schedule import Timeline
-from dagrad.filters._base.state_space import Stream, as_seed, sampler, stream_key
+from dagrad.filters._base.randomness import as_seed, key_for, sampler
+from dagrad.filters._base.schedule import Schedule
 from dagrad.forecast import Probe, run
 from dagrad.land import covered
 from dagrad.models.stepping import step_of
-from dagrad.problem import Problem
+from dagrad.problem import Problem, model_error_of, require_gaussian
 
 
 class Twin(eqx.Module):
@@ -44,28 +42,21 @@ class Twin(eqx.Module):
         self, problem: Problem, key: PRNGKeyArray, *, nature: Problem | None = None
     ) -> None:
         nature = problem if nature is None else nature
-        nature._require_gaussian("The nature of a twin")
-        shapes = [[each.values.shape for each in p._instruments()] for p in (problem, nature)]
+        require_gaussian(nature, "The nature of a twin")
+        shapes = [[each.values.shape for each in p.instruments] for p in (problem, nature)]
         if shapes[0] != shapes[1] or not tree.same_shapes(problem.background, nature.background):
             raise InputError("nature must have the same shapes of state and values as the problem.")
-        truth, values = _simulate(nature, Timeline(nature).steps, as_seed(key))
+        truth, values = _simulate(nature, Schedule(nature).steps, as_seed(key))
         message = "The truth blew up: its state holds NaN or infinity. Shorten the time step."
         truth, values = fail_if((truth, values), ~tree.finite([truth, values]), message)
-        self.truth = covered(nature._land(), truth)
-        instruments = [
-            replaced(
-                each,
-                values=jnp.where(jnp.isnan(each.values), jnp.nan, y.reshape(each.values.shape)),
-            )
-            for each, y in zip(problem._instruments(), values, strict=True)
-        ]
-        self.problem = problem._with_instruments(instruments)
+        self.truth = covered(nature.land, truth)
+        self.problem = with_values(problem, values)
 
 
 @compiled
 def _simulate(nature: Problem, steps: Array, seed: Array | None) -> tuple[Vector, list[Array]]:
-    keys, window = jax.random.split(stream_key(seed, Stream.TRUTH), 3), Window(nature)
-    start, model, Q = window.background, window.problem.model, window.problem._model_error()
+    keys, window = jax.random.split(key_for(seed, "truth"), 3), Window(nature)
+    start, model, Q = window.background, window.problem.model, model_error_of(window.problem)
     if window.B is not None:
         start = tree.add(start, window.B.sample(keys[0]))
     noise = None if Q is None else per_step(Q, lambda now: sampler(now, 1))
@@ -79,5 +70,7 @@ def _simulate(nature: Problem, steps: Array, seed: Array | None) -> tuple[Vector
         )
 
     probes = [Probe(steps, lambda x, _: x), *chain(*map(probes_of, window.instruments))]
-    truth, *exact = run(advance, start, nature._last_step, probes, "store")
-    return truth, window.masked(tree.add(window.readings(exact), window.R.sample(keys[2])))
+    truth, *exact = run(advance, start, nature.last_step, probes, "store")
+    return truth, window.masked(
+        tree.add(readings(window.instruments, exact), window.R.sample(keys[2]))
+    )

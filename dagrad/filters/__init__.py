@@ -1,1 +1,25 @@
-"""Sequential methods, one in each file, and the one loop that cycles them."""
+"""The methods of `cycle`, one in each file; the bases of your own; and a loop that you own."""
+
+from dagrad.filters._base.belief import Belief
+from dagrad.filters._base.ensemble_filter import EnsembleFilter, Forecast, Posterior
+from dagrad.filters._base.filter import Filter, Outcome, Steps
+from dagrad.filters._base.localisation import LocalisedFilter, Taper
+from dagrad.filters._base.state_space import StateSpace
+from dagrad.filters._base.time_slot import TimeSlot
+from dagrad.filters._run.stepper import FilterState, Stepper
+
+__all__ = [
+    "Belief",
+    "EnsembleFilter",
+    "Filter",
+    "FilterState",
+    "Forecast",
+    "LocalisedFilter",
+    "Outcome",
+    "Posterior",
+    "StateSpace",
+    "Stepper",
+    "Steps",
+    "Taper",
+    "TimeSlot",
+]

@@ -1,5 +1,6 @@
 """The iterative ensemble Kalman smoother (Bocquet and Sakov 2014)."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,21 +12,20 @@ from jaxtyping import Array, Float, Int
 from dagrad._core import tree
 from dagrad._core.checks import as_count
 from dagrad._core.partition import replaced
-from dagrad._core.tree import Layout, Scalar, Vector
+from dagrad._core.tree import Scalar, Vector
 from dagrad.analysis._base.window import Window
+from dagrad.filters._base.belief import Belief
 from dagrad.filters._base.ensemble import Members, centred, draw
 from dagrad.filters._base.ensemble_filter import Inflated
-from dagrad.filters._base.estimate import EnsembleEstimate, Estimate
 from dagrad.filters._base.filter import Outcome, Steps
-from dagrad.filters._base.schedule import Timeline
-from dagrad.filters._base.state_space import Stream, System, sampler
-from dagrad.filters._base.time_slot import Snapshot
+from dagrad.filters._base.randomness import sampler
+from dagrad.filters._base.state_space import StateSpace
+from dagrad.filters._base.time_slot import TimeSlot
 from dagrad.filters._base.windows import Windows, check_window
-from dagrad.filters.etkf import squares_badly, weights
-from dagrad.forecast import repeat
 from dagrad.linalg.dense import einsum, matmul, positive_qr
 from dagrad.linalg.precision import epsilon, mean_and_anomalies, rarely
-from dagrad.linalg.transforms import stable_transform
+from dagrad.linalg.transforms import squares_badly, stable_transform, weights
+from dagrad.observations import tables
 from dagrad.observations.angles import together
 from dagrad.problem import Problem
 
@@ -47,8 +47,8 @@ class _Lagged(NamedTuple):
     inflation: Scalar
     done: Int[Array, ""]  # the last step that was assimilated
 
-    def estimate(self, layout: Layout) -> Estimate:
-        return EnsembleEstimate(layout, self.latest)
+    def as_belief(self) -> Belief:
+        return Belief.of(self.latest)
 
 
 class IterativeEnsembleSmoother(Inflated):
@@ -72,20 +72,21 @@ class IterativeEnsembleSmoother(Inflated):
         check_window(self.window, self.shift)
         as_count(self.iterations, "iterations")
 
-    def _kind(self) -> str:
+    @property
+    def kind(self) -> str:
         return f"an ensemble of {self.members}, with window={self.window} and shift={self.shift}"
 
-    def _plan(self, problem: Problem, timeline: Timeline, previous: Windows | None) -> Windows:
-        return Windows(problem, timeline, previous.length if previous else self.window, self.shift)
+    def plan(self, problem: Problem, previous: Windows | None) -> Windows:
+        return Windows(problem, previous.length if previous else self.window, self.shift)
 
-    def _bind(self, system: System, plan: Windows) -> Steps:
+    def bind(self, system: StateSpace) -> Steps:
         N, layout, inflate = self.members, system.layout, self._inflater(system)
-        draws = None if system.Q is None else system.noise(lambda Q: sampler(Q, N))
+        plan, draws = system.plan, system.noise(lambda Q: sampler(Q, N))
         rows = max(plan.length, 1)
 
         def noise(step: Array) -> Members:
             assert draws is not None
-            return centred(draws(step)(system.key(Stream.MODEL, step)))
+            return centred(draws(step)(system.key("model", step)))
 
         def advance(path: _Paths, step: Array) -> _Paths:
             """One step of one member."""
@@ -98,23 +99,13 @@ class IterativeEnsembleSmoother(Inflated):
                 return paths
             return paths._replace(noise=paths.noise.at[:, step % rows].set(noise(step + rows)))
 
-        def begin(given: Members | None) -> _Lagged:
-            members = draw(system, N) if given is None else given
+        def begin() -> _Lagged:
+            members = draw(system, N)
             errors = None if draws is None else jax.vmap(noise, out_axes=1)(jnp.arange(rows))
             paths = _Paths(members, errors)
             return _Lagged(paths, paths, members, jnp.ones((), system.dtype), jnp.int32(-1))
 
-        def forecast(state: _Lagged, step: Array) -> _Lagged:
-            def move() -> _Lagged:
-                start = plan.start(step)
-                paths = repeat(
-                    slide, state.analysis, start, plan.start(step + 1) - start, plan.shift
-                )
-                return state._replace(background=paths, analysis=paths)
-
-            return jax.lax.cond(plan.end(step + 1) > plan.end(step), move, lambda: state)
-
-        def solve(state: _Lagged, now: Snapshot) -> _Lagged:
+        def solve(state: _Lagged, now: TimeSlot) -> _Lagged:
             (problem, last), start = plan.problem(system, now), plan.start(now.step)
             window, before = Window(problem), state.analysis
 
@@ -137,27 +128,28 @@ class IterativeEnsembleSmoother(Inflated):
             after = tree.where(tree.flatten(window.present).any(), after, before)
             return _Lagged(before, after, after.start, factor, last)
 
-        def analyse(state: _Lagged, now: Snapshot) -> Outcome:
+        def analyse(state: _Lagged, now: TimeSlot) -> Outcome:
             state = jax.lax.cond(now.step > state.done, lambda s: solve(s, now), lambda s: s, state)
-            start = plan.start(now.step)
-
-            def onwards(path: _Paths) -> Array:
-                return repeat(advance, path, start, now.step - start, plan.length).start
-
             both = jax.tree.map(lambda *a: jnp.concatenate(a), state.background, state.analysis)
-            before, after = jnp.split(jax.vmap(onwards)(both), 2)
-            estimates = EnsembleEstimate(layout, before), EnsembleEstimate(layout, after)
-            return Outcome(state._replace(latest=after), *estimates, inflation=state.inflation)
+            before, after = jnp.split(onwards(both, now.step), 2)
+            beliefs = Belief.of(before), Belief.of(after)
+            return Outcome(state._replace(latest=after), *beliefs, inflation=state.inflation)
 
-        return Steps(begin, forecast, analyse)
+        def onwards(paths: _Paths, step: Array) -> Members:
+            return jax.vmap(lambda path: plan.onwards(advance, path, step).start)(paths)
+
+        def belief(state: _Lagged, step: Array) -> Belief:
+            return Belief.of(onwards(state.analysis, step))
+
+        return Steps(begin, functools.partial(plan.slide, slide), analyse, belief)
 
     def _iterate(
         self, window: Window, paths: _Paths, observe: Callable[[_Paths], Vector]
     ) -> tuple[Float[Array, "N N"], Any]:
         """The weights of the analysis members, and the first whitened anomalies and innovations."""
         N, whiten, layout = self.members, window.whitener(), tree.Layout(window.values)
-        values, periods = tree.flatten(window.values), window.periods()
-        scale, std = (N - 1) ** 0.5, jnp.sqrt(tree.flatten(window.R._diagonal()))
+        values, periods = tree.flatten(window.values), tables.all_periods(window.instruments)
+        scale, std = (N - 1) ** 0.5, jnp.sqrt(tree.flatten(window.R.diagonal()))
         flat, identity = jax.vmap(tree.flatten), jnp.eye(N, dtype=window.dtype)
         X = centred(flat(paths))
         # With more members than unknowns, nonlinearity gives Y directions that X lacks. Those

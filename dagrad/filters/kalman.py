@@ -10,16 +10,15 @@ from jaxtyping import Array, Float, Int
 
 from dagrad._core import tree
 from dagrad._core.checks import Fault, not_positive
-from dagrad._core.tree import Layout
 from dagrad._tracing.rules import vanishing
 from dagrad.errors import InputError
-from dagrad.filters._base.estimate import Estimate
+from dagrad.filters._base.belief import Belief
 from dagrad.filters._base.filter import Filter, Outcome, Steps, setting
-from dagrad.filters._base.schedule import Timeline
-from dagrad.filters._base.state_space import System
-from dagrad.filters._base.time_slot import Snapshot
+from dagrad.filters._base.state_space import StateSpace
+from dagrad.filters._base.time_slot import TimeSlot
 from dagrad.linalg.dense import compress_with_excess, matmul, positive_qr, root_and_excess, whiten
 from dagrad.linalg.precision import is_single, two_sum
+from dagrad.observations import tables
 from dagrad.problem import Problem
 
 _MAX_ENTRIES = 2**26  # a step holds about ten such matrices
@@ -38,22 +37,20 @@ class Gaussian(NamedTuple):
     excess: Float[Array, "n n"] | None = None
     remainder: Float[Array, " n"] | None = None
 
-    def estimate(self, layout: Layout) -> Estimate:
-        estimate = Estimate(layout, self.mean, lambda: self.root)
-        estimate._excess = self.excess
-        return estimate
+    def as_belief(self) -> Belief:
+        return Belief(self.mean, self.root, excess=self.excess)
 
     def scaled(self, factor: Array) -> "Gaussian":
         excess = None if self.excess is None else vanishing(factor**2 * self.excess)
         return self._replace(root=factor * self.root, excess=excess)
 
 
-def starting(system: System, root: Float[Array, "r n"], excess: Any = None) -> Gaussian:
+def starting(system: StateSpace, root: Float[Array, "r n"], excess: Any = None) -> Gaussian:
     x = system.background
     return Gaussian(x, root, excess, jnp.zeros_like(x) if is_single(x.dtype) else None)
 
 
-def propagate(system: System, belief: Gaussian, step: Int[Array, ""]) -> Gaussian:
+def propagate(system: StateSpace, belief: Gaussian, step: Int[Array, ""]) -> Gaussian:
     """x ← M(x) and P ← M P Mᵀ"""
     mean, tangent = jax.linearize(lambda x: system.advance(x, step), belief.mean)
     M, (_, root, excess, remainder) = jax.vmap(tangent), belief
@@ -82,7 +79,7 @@ class Conditioned(NamedTuple):
     influence: Callable[[], Influence]
 
 
-def condition(belief: Gaussian, now: Snapshot, layout: Layout) -> Conditioned:
+def condition(belief: Gaussian, now: TimeSlot) -> Conditioned:
     """The analysis: x = xf + Sᵀw, where w minimises |w|² + |R^-½ (d − H Sᵀw)|².
 
     QR solves that without squaring its condition number, so a vague prior does no harm.
@@ -120,16 +117,16 @@ def condition(belief: Gaussian, now: Snapshot, layout: Layout) -> Conditioned:
     else:
         mean, remainder = two_sum(belief.mean, increment + belief.remainder)
         after = Gaussian(mean, root, excess, remainder)
-    estimates = belief.estimate(layout), after.estimate(layout)
-    outcome = Outcome(after, *estimates, now.log_density(chi_squared, log_det), chi_squared)
+    beliefs = belief.as_belief(), after.as_belief()
+    outcome = Outcome(after, *beliefs, now.log_density(chi_squared, log_det), chi_squared)
     return Conditioned(outcome, w, U, influence)
 
 
-def exact_steps(system: System) -> tuple[Callable[..., Gaussian], Callable[..., Gaussian]]:
+def exact_steps(system: StateSpace) -> tuple[Callable[..., Gaussian], Callable[..., Gaussian]]:
     """How a filter with the whole covariance begins, and how it forecasts."""
-    noise = None if system.Q is None else system.noise(lambda Q: root_and_excess(Q.dense()))
+    noise = system.noise(lambda Q: root_and_excess(Q.dense()))
 
-    def begin(_: Any) -> Gaussian:
+    def begin() -> Gaussian:
         return starting(system, *root_and_excess(system.B.dense()))
 
     def forecast(belief: Gaussian, step: Array) -> Gaussian:
@@ -146,17 +143,15 @@ def exact_steps(system: System) -> tuple[Callable[..., Gaussian], Callable[..., 
 class GaussianFilter(Filter):
     inflation: Any = eqx.field(default=1.0, kw_only=True, converter=setting("inflation"))
 
-    def _faults(self) -> Iterator[Fault]:
+    def faults(self) -> Iterator[Fault]:
         yield not_positive(self.inflation, "inflation")
 
-    def _factor(self, now: Snapshot) -> Array:
-        return jnp.where(now.count > 0, self.inflation, 1)
+    def _analyse(self, belief: Gaussian, now: TimeSlot) -> Outcome:
+        return condition(belief.scaled(inflation_at(self, now)), now).outcome
 
-    def _analyser(self, system: System) -> Callable[[Gaussian, Snapshot], Outcome]:
-        def analyse(belief: Gaussian, now: Snapshot) -> Outcome:
-            return condition(belief.scaled(self._factor(now)), now, system.layout).outcome
 
-        return analyse
+def inflation_at(method: GaussianFilter, now: TimeSlot) -> Array:
+    return jnp.where(now.count > 0, method.inflation, 1)
 
 
 class KalmanFilter(GaussianFilter):
@@ -165,11 +160,12 @@ class KalmanFilter(GaussianFilter):
     `inflation` multiplies the forecast's standard deviations before each analysis.
     """
 
-    def _kind(self) -> str:
+    @property
+    def kind(self) -> str:
         return "a full covariance"
 
-    def _plan(self, problem: Problem, timeline: Timeline, previous: Any) -> None:
-        n, p = tree.size(problem.background), sum(i._shape[1] for i in problem._instruments())
+    def plan(self, problem: Problem, previous: Any) -> None:
+        n, p = tree.size(problem.background), sum(tables.shape(i)[1] for i in problem.instruments)
         if n * (n + p) > _MAX_ENTRIES:
             size = 10 * (n + p) * tree.nbytes(problem.background) / 2**30
             raise InputError(
@@ -178,8 +174,8 @@ class KalmanFilter(GaussianFilter):
                 "or an ensemble filter such as LETKF or ETKF."
             )
 
-    def _bind(self, system: System, plan: None) -> Steps:
-        return Steps(*exact_steps(system), self._analyser(system))
+    def bind(self, system: StateSpace) -> Steps:
+        return Steps(*exact_steps(system), self._analyse)
 
 
 class ExtendedKalmanFilter(KalmanFilter):

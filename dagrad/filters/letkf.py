@@ -6,38 +6,37 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
-from dagrad._core import tree
 from dagrad._core.checks import Fault, as_count, is_traced
 from dagrad._tracing.compiled import compiled
-from dagrad.filters._base.ensemble_filter import Forecast, Posterior, Updater
-from dagrad.filters._base.localisation import GLOBAL, Geometry, Localised
+from dagrad.filters._base.ensemble_filter import Forecast, Posterior
+from dagrad.filters._base.geometry import GLOBAL, Geometry, geometry_of
+from dagrad.filters._base.localisation import LocalisedFilter
 from dagrad.filters._base.positions import locator
-from dagrad.filters._base.schedule import Timeline
-from dagrad.filters._base.state_space import System
-from dagrad.filters._base.time_slot import Snapshot
-from dagrad.filters.etkf import transform, weights
+from dagrad.filters._base.schedule import Schedule
+from dagrad.filters._base.state_space import Cycle, StateSpace
+from dagrad.filters._base.time_slot import TimeSlot
 from dagrad.grids.neighbours import Cells
 from dagrad.linalg.dense import einsum, matmul, safe_sqrt, small_matmul, whiten
 from dagrad.linalg.maps import in_batches, tabulate
 from dagrad.linalg.precision import is_stiff, rarely
-from dagrad.linalg.transforms import stable_transform
+from dagrad.linalg.transforms import stable_transform, transform, weights
+from dagrad.observations import tables
 from dagrad.problem import Problem
 
 _FEW = 128  # with no more observations than this, a search costs more than it saves
 _UNCOUNTED = 256
 
 
-class _Plan(eqx.Module):
-    geometry: Geometry
+class _Plan(Geometry):
     entries: Int[Array, "g f"]  # the entries of the state at each point, padded with n
     slots: Int[Array, " n"]  # where each entry is in that table
     capacity: int = eqx.field(static=True)  # observations in one local analysis
     has_global: bool = eqx.field(static=True)
 
 
-class LETKF(Localised):
+class LETKF(LocalisedFilter):
     """An ETKF at each grid point, with observations weighted down by their distance.
 
     The cost grows with the points times their local observations. The other settings are
@@ -56,83 +55,79 @@ class LETKF(Localised):
         if self.max_observations is not None:
             as_count(self.max_observations, "max_observations")
 
-    def _plan(self, problem: Problem, timeline: Timeline, previous: Any) -> _Plan:
-        geometry = self._geometry(problem)
-        p, capacity = sum(i._shape[1] for i in problem._instruments()), self.max_observations
+    def plan(self, problem: Problem, previous: Any) -> _Plan:
+        geometry = geometry_of(problem, self.half_width, self.members)
+        p, capacity = sum(tables.shape(i)[1] for i in problem.instruments), self.max_observations
         if capacity is None and p > _FEW:
-            most = _most_within_reach(problem, timeline, geometry)
+            most = _most_within_reach(Cycle(problem, Schedule(problem), plan=geometry))
             # Rounded up, so that similar networks share a compiled program.
             capacity = _UNCOUNTED if is_traced(most) else 16 * (int(most) // 16 + 1)
         sites = np.asarray(geometry.sites)
         table = _entries_by_point(sites, geometry.grid.size)
-        return _Plan(geometry, *table, min(capacity or p, p), bool((sites == GLOBAL).any()))
+        capacity, has_global = min(capacity or p, p), bool((sites == GLOBAL).any())
+        return _Plan(
+            geometry.grid, geometry.points, sites, geometry.half_width, *table, capacity, has_global
+        )
 
-    def _updater(self, system: System, plan: _Plan) -> Updater:
-        geometry, locate, N = plan.geometry, locator(system, plan.geometry), self.members
-        points, entries, m = jnp.asarray(geometry.points), jnp.asarray(plan.entries), plan.capacity
+    def update(self, forecast: Forecast, now: TimeSlot) -> Posterior:
+        (plan, positions), N = forecast.taper, self.members
+        points, entries, m = jnp.asarray(plan.points), jnp.asarray(plan.entries), plan.capacity
+        cells = Cells(positions, now.present, 2 * plan.half_width, plan.grid.periods)
+        data = jnp.vstack([forecast.Y, forecast.d])
+        data, R = (now.colour(data) if now.correlated else data).T, now.error_entries()
+        columns = jnp.pad(forecast.X, ((0, 0), (0, 1))).T
 
-        def update(forecast: Forecast, now: Snapshot) -> Posterior:
-            positions, unplaced = locate(now)
-            cells = Cells(positions, now.present, 2 * geometry.half_width, geometry.grid._periods)
-            data = jnp.vstack([forecast.Y, forecast.d])
-            data, R = (now.colour(data) if now.correlated else data).T, now.error_entries()
-            columns = jnp.pad(forecast.X, ((0, 0), (0, 1))).T
+        def local_data(i: Array) -> tuple[Array, Array, Array]:
+            """[Y, d]ᵀ at one point, its weights ρ, and how many observations are in reach."""
+            near, count, local = jnp.arange(m), jnp.int32(0), data
+            if m == len(data):
+                taper = now.present * plan.taper(points[i], positions)
+            else:
+                near, count = cells.nearest(points[i], m)
+                local = data[near]
+                taper = (jnp.arange(m) < count) * plan.taper(points[i], positions[near])
+            if now.correlated:
+                # Distance adds independent error, so that each variance is divided by ρ.
+                root, block = safe_sqrt(taper), R(near[:, None], near)
+                block = root[:, None] * block * root + jnp.diag((1 - taper) * jnp.diag(block))
+                local = whiten(jnp.linalg.cholesky(block), root[:, None] * local)
+                taper = jnp.ones_like(taper)
+            return local, taper, count
 
-            def local_data(i: Array) -> tuple[Array, Array, Array]:
-                """[Y, d]ᵀ at one point, its weights ρ, and how many observations are in reach."""
-                near, count, local = jnp.arange(m), jnp.int32(0), data
-                if m == len(data):
-                    taper = now.present * geometry.taper(points[i], positions)
-                else:
-                    near, count = cells.nearest(points[i], m)
-                    local = data[near]
-                    taper = (jnp.arange(m) < count) * geometry.taper(points[i], positions[near])
-                if now.correlated:
-                    # Distance adds independent error, so that each variance is divided by ρ.
-                    root, block = safe_sqrt(taper), R(near[:, None], near)
-                    block = root[:, None] * block * root + jnp.diag((1 - taper) * jnp.diag(block))
-                    local = whiten(jnp.linalg.cholesky(block), root[:, None] * local)
-                    taper = jnp.ones_like(taper)
-                return local, taper, count
+        def local_products(i: Array) -> tuple[Array, Array]:
+            """Y ρ R⁻¹ [Y, d]ᵀ"""
+            local, taper, count = local_data(i)
+            if local is data:  # one product then serves all points
+                return einsum("a,aij->ij", taper, data[:, :N, None] * data[:, None]), count
+            return matmul(local[:, :N].T * taper, local), count
 
-            def local_products(i: Array) -> tuple[Array, Array]:
-                """Y ρ R⁻¹ [Y, d]ᵀ"""
-                local, taper, count = local_data(i)
-                if local is data:  # one product then serves all points
-                    return einsum("a,aij->ij", taper, data[:, :N, None] * data[:, None]), count
-                return matmul(local[:, :N].T * taper, local), count
+        def at_points(indices: Array) -> tuple[Array, Array]:
+            products, counts = jax.vmap(local_products)(indices)
 
-            def at_points(indices: Array) -> tuple[Array, Array]:
-                products, counts = jax.vmap(local_products)(indices)
+            def by_factors(i: Array) -> tuple[Array, Array]:
+                local, taper, _ = local_data(i)
+                local = safe_sqrt(taper)[:, None] * local
+                found = stable_transform(local[:, :N].T)
+                return found.T, found.weights(local[:, N])
 
-                def by_factors(i: Array) -> tuple[Array, Array]:
-                    local, taper, _ = local_data(i)
-                    local = safe_sqrt(taper)[:, None] * local
-                    found = stable_transform(local[:, :N].T)
-                    return found.T, found.weights(local[:, N])
-
-                T, w = rarely(
-                    is_stiff(abs(products).max() * N**0.5),
-                    lambda: jax.lax.map(by_factors, indices),
-                    lambda: weights(products[..., :N], products[..., N])[:2],
-                )
-                W = T + w[..., None] / (N - 1) ** 0.5
-                return small_matmul(columns[entries[indices]], W), counts
-
-            size = m * (4 * N + 16 + 3 * m * now.correlated) + 6 * N**2
-            X, counts = in_batches(
-                jax.checkpoint(at_points), len(points), size * data.dtype.itemsize
+            T, w = rarely(
+                is_stiff(abs(products).max() * N**0.5),
+                lambda: jax.lax.map(by_factors, indices),
+                lambda: weights(products[..., :N], products[..., N])[:2],
             )
-            X = X.reshape(-1, N)[plan.slots].T
-            if plan.has_global:
-                X = jnp.where(geometry.sites == GLOBAL, transform(forecast).members, X)
-            crowded = Fault(
-                (counts.max() > m) & (self.max_observations is None),
-                f"A point has more than {m} observations within reach. Set `max_observations`.",
-            )
-            return Posterior(X, faults=[unplaced, crowded])
+            W = T + w[..., None] / (N - 1) ** 0.5
+            return small_matmul(columns[entries[indices]], W), counts
 
-        return update
+        size = m * (4 * N + 16 + 3 * m * now.correlated) + 6 * N**2
+        X, counts = in_batches(jax.checkpoint(at_points), len(points), size * data.dtype.itemsize)
+        X = X.reshape(-1, N)[plan.slots].T
+        if plan.has_global:
+            X = jnp.where(plan.sites == GLOBAL, transform(*forecast[:3])[0], X)
+        crowded = Fault(
+            (counts.max() > m) & (self.max_observations is None),
+            f"A point has more than {m} observations within reach. Set `max_observations`.",
+        )
+        return Posterior(X, faults=[crowded])
 
 
 def _entries_by_point(sites: Int[np.ndarray, " n"], points: int) -> tuple[Any, Any]:
@@ -146,21 +141,17 @@ def _entries_by_point(sites: Int[np.ndarray, " n"], points: int) -> tuple[Any, A
 
 
 @compiled
-def _most_within_reach(problem: Problem, timeline: Timeline, geometry: Geometry) -> Int[Array, ""]:
-    system = System(problem, timeline, None, False)
-    geometry = tree.cast(geometry, system.dtype)
+def _most_within_reach(cycle: Cycle) -> Int[Array, ""]:
+    system = StateSpace(cycle)
+    geometry, instruments = system.plan, system.instruments
     locate, points = locator(system, geometry), jnp.asarray(geometry.points)
-    moves = any(
-        feed.instrument.where is not None or feed.instrument.positions is not None
-        for feed in system.feeds
-    )
+    moves = any(each.where is not None or each.positions is not None for each in instruments)
 
     def most(index: Array) -> Array:
-        now = system.snapshot(index)
+        now = system.slot(index)
         if not moves:  # one count, of every place that is ever observed, serves all times
-            now.present = jnp.concatenate([f.instrument._present().any(0) for f in system.feeds])
-        positions: Float[Array, "p e"] = locate(now)[0]
-        cells = Cells(positions, now.present, 2 * geometry.half_width, geometry.grid._periods)
+            now.present = jnp.concatenate([tables.present(each).any(0) for each in instruments])
+        cells = Cells(locate(now)[0], now.present, 2 * geometry.half_width, geometry.grid.periods)
         return tabulate(lambda i: cells.nearest(points[i], 64)[1], len(points), 4096).max()
 
-    return jax.lax.map(most, jnp.arange(len(timeline.steps) if moves else 1)).max()
+    return jax.lax.map(most, jnp.arange(len(cycle.schedule.steps) if moves else 1)).max()

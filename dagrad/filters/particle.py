@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from dagrad._core.checks import Fault, negative, not_a_share, not_finite, not_positive
-from dagrad._core.tree import Layout
+from dagrad.filters._base.belief import Belief
 from dagrad.filters._base.ensemble import Members, Sampled, forecaster
-from dagrad.filters._base.estimate import EnsembleEstimate, Estimate
 from dagrad.filters._base.filter import Outcome, Steps, setting
-from dagrad.filters._base.state_space import Stream, System, sampler
-from dagrad.filters._base.time_slot import Snapshot
+from dagrad.filters._base.randomness import sampler
+from dagrad.filters._base.state_space import StateSpace
+from dagrad.filters._base.time_slot import TimeSlot
 from dagrad.linalg.dense import covariance_root, matmul, safe_sqrt
 
 _RESCUE = 2.0
@@ -26,8 +26,8 @@ class Particles(NamedTuple):
     log_weights: Float[Array, " N"]  # normalised
     ancestry: Float[Array, " N"]  # zeros, which carry the derivatives of their ancestors' weights
 
-    def estimate(self, layout: Layout) -> Estimate:
-        return EnsembleEstimate(layout, self.members, jnp.exp(self.log_weights))
+    def as_belief(self) -> Belief:
+        return Belief.of(self.members, jnp.exp(self.log_weights))
 
 
 class ParticleFilter(Sampled):
@@ -54,7 +54,9 @@ class ParticleFilter(Sampled):
     inflation: Any = eqx.field(default=1.0, kw_only=True, converter=setting("inflation"))
     consistent: bool = eqx.field(default=True, static=True, kw_only=True)
 
-    def _faults(self) -> Iterator[Fault]:
+    takes_laws = True
+
+    def faults(self) -> Iterator[Fault]:
         yield not_a_share(self.threshold, "threshold")
         yield not_positive(self.inflation, "inflation")
         if self.regularisation is not None:
@@ -62,27 +64,26 @@ class ParticleFilter(Sampled):
                 check(self.regularisation, "regularisation") for check in (not_finite, negative)
             )
 
-    def _takes_laws(self) -> bool:
-        return True
-
-    def _kind(self) -> str:
+    @property
+    def kind(self) -> str:
         return f"{self.members} particles"
 
-    def _bind(self, system: System, plan: None) -> Steps:
+    def bind(self, system: StateSpace) -> Steps:
         N, advance = self.members, forecaster(system, self.members)
         uniform = jnp.full(N, -math.log(N), system.dtype)
-        factor = 1.0 if self.regularisation is None and system.Q is None else self.regularisation
+        unparted = self.regularisation is None and system.problem.model_error is None
+        factor = 1.0 if unparted else self.regularisation
 
-        def begin(given: Members | None) -> Particles:
-            if given is None:
-                given = system.background + sampler(system.B, N)(system.key(Stream.START))
+        def begin() -> Particles:
+            if (given := system.ensemble) is None:
+                given = system.background + sampler(system.B, N)(system.key("start"))
             return Particles(given, uniform, jnp.zeros_like(uniform))
 
         def forecast(state: Particles, step: Array) -> Particles:
             return state._replace(members=advance(state.members, step))
 
         def resample(state: Particles, step: Array, missed: Array) -> Particles:
-            choosing, moving = jax.random.split(system.key(Stream.ANALYSIS, step))
+            choosing, moving = jax.random.split(system.key("analysis", step))
             weights = jnp.exp(state.log_weights)
             parents = systematic(choosing, weights)
             members = state.members[parents]
@@ -98,7 +99,7 @@ class ParticleFilter(Sampled):
             ancestry = chance - jax.lax.stop_gradient(chance)
             return Particles(members, uniform, ancestry if self.consistent else state.ancestry)
 
-        def analyse(state: Particles, now: Snapshot) -> Outcome:
+        def analyse(state: Particles, now: TimeSlot) -> Outcome:
             departures = now.values - now.nearest(now.observe_each(state.members))
             misfit, joint = (
                 now.weighted(departures),
@@ -112,8 +113,8 @@ class ParticleFilter(Sampled):
             due = ((size < self.threshold * N) | missed) & (now.count > 0)
             after = jax.lax.cond(due, resample, lambda same, *_: same, weighted, now.step, missed)
             # The estimate is taken before resampling, which only adds noise.
-            estimates = state.estimate(system.layout), weighted.estimate(system.layout)
-            return Outcome(after, *estimates, likelihood, effective_size=size)
+            beliefs = state.as_belief(), weighted.as_belief()
+            return Outcome(after, *beliefs, likelihood, effective_size=size)
 
         return Steps(begin, forecast, analyse)
 

@@ -14,7 +14,8 @@ from dagrad._core.checks import as_count
 from dagrad.covariance import Covariance
 from dagrad.covariance.nonlinear import require_linear, root_of
 from dagrad.filters._base.filter import Steps
-from dagrad.filters._base.state_space import System, sampler
+from dagrad.filters._base.randomness import sampler
+from dagrad.filters._base.state_space import StateSpace
 from dagrad.filters.kalman import Gaussian, GaussianFilter, exact_steps, propagate, starting
 from dagrad.linalg.dense import matmul, positive_qr, safe_sqrt
 from dagrad.linalg.maps import transpose
@@ -37,35 +38,36 @@ class ReducedRankKalmanFilter(GaussianFilter):
     def __check_init__(self) -> None:
         as_count(self.rank, "rank")
 
-    def _kind(self) -> str:
+    @property
+    def kind(self) -> str:
         return f"a covariance of rank {self.rank}"
 
-    def _bind(self, system: System, plan: None) -> Steps:
+    def bind(self, system: StateSpace) -> Steps:
         if (rank := self.rank) >= system.size:
-            return Steps(*exact_steps(system), self._analyser(system))
+            return Steps(*exact_steps(system), self._analyse)
         # Any directions in general position serve, so the user need give no key.
         key = jax.random.key(0)
         guess = sampler(system.B, rank)(key)
-        probes = system.Q and system.noise(lambda Q: sampler(Q, rank)(jax.random.fold_in(key, 1)))
+        probes = system.noise(lambda Q: sampler(Q, rank)(jax.random.fold_in(key, 1)))
         units = _units(system, guess, probes(0) if probes else guess)
 
-        def begin(_: Any) -> Gaussian:
+        def begin() -> Gaussian:
             add, nothing = _adder(system.B, units), jnp.zeros_like(guess)
             root = jax.lax.fori_loop(0, _FIRST_ITERATIONS, lambda _, S: add(nothing, S), guess)
             return starting(system, root)
 
         if not probes:
-            return Steps(begin, functools.partial(propagate, system), self._analyser(system))
-        add_noise = system.noise(lambda Q: _adder(Q, units))
+            return Steps(begin, functools.partial(propagate, system), self._analyse)
+        add_noise: Any = system.noise(lambda Q: _adder(Q, units))
 
         def forecast(belief: Gaussian, step: Array) -> Gaussian:
             belief = propagate(system, belief, step)
             return belief._replace(root=add_noise(step)(belief.root, belief.root + probes(step)))
 
-        return Steps(begin, forecast, self._analyser(system))
+        return Steps(begin, forecast, self._analyse)
 
 
-def _units(system: System, *draws: Float[Array, "r n"]) -> Float[Array, " n"]:
+def _units(system: StateSpace, *draws: Float[Array, "r n"]) -> Float[Array, " n"]:
     """For each array of the state, the typical size of its background error, or else of its Q."""
 
     def typical(background: Array, model: Array) -> Array:

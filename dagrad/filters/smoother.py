@@ -14,20 +14,28 @@ from jaxtyping import Array, Float
 from dagrad._core import tree
 from dagrad._core.checks import check_choice
 from dagrad._core.partition import replaced
-from dagrad._core.tree import Layout
 from dagrad._tracing.compiled import compiled
 from dagrad._tracing.rules import vanishing
 from dagrad.errors import InputError
-from dagrad.filters._base.estimate import Shown
+from dagrad.filters._base.belief import Belief
 from dagrad.filters._base.filter import Filter, Outcome, Steps
-from dagrad.filters._base.schedule import Timeline
-from dagrad.filters._base.state_space import System
-from dagrad.filters._base.time_slot import Snapshot
+from dagrad.filters._base.schedule import Schedule
+from dagrad.filters._base.state_space import StateSpace
+from dagrad.filters._base.time_slot import TimeSlot
 from dagrad.filters._base.zero_variance import Interval, corrections
 from dagrad.filters._run.driver import cycle
+from dagrad.filters._run.estimate import Shown, stored
 from dagrad.filters._run.records import Moment
 from dagrad.filters._run.run import Run
-from dagrad.filters.kalman import Gaussian, Influence, KalmanFilter, condition, propagate, starting
+from dagrad.filters.kalman import (
+    Gaussian,
+    Influence,
+    KalmanFilter,
+    condition,
+    inflation_at,
+    propagate,
+    starting,
+)
 from dagrad.linalg.dense import (
     compress,
     graded_qr,
@@ -40,11 +48,6 @@ from dagrad.linalg.dense import (
 from dagrad.problem import Problem
 
 _MAX_ENTRIES = 2**28
-_READERS = {
-    "mean": lambda estimate: estimate.mean,
-    "spread": lambda estimate: estimate.spread,
-    "covariance": lambda estimate: estimate._dense(),
-}
 
 
 def smooth(
@@ -67,12 +70,12 @@ def smooth(
         )
     names = (keep,) if isinstance(keep, str) else tuple(keep)
     for name in names:
-        check_choice(name, "keep", _READERS)
+        check_choice(name, "keep", ("mean", "spread", "covariance"))
     run = cycle(problem, _Forward(method), keep=_link_of, throw=throw)
-    final, (analyses, links, intervals) = run._ending.state.belief, run.kept
-    ending = replaced(run._ending, state=final._replace(excess=jnp.zeros_like(final.root)))
-    smoothed = _backward(analyses, links, intervals, ending.layout, ending.shown, names)
-    return replaced(run, kept=None, _ending=ending, **smoothed)
+    final, (analyses, links, intervals) = run.internals.state.belief, run.kept
+    ending = replaced(run.internals, state=final._replace(excess=jnp.zeros_like(final.root)))
+    smoothed = _backward(analyses, links, intervals, ending.shown, names)
+    return replaced(run, kept=None, internals=ending, **smoothed)
 
 
 class _Link(NamedTuple):
@@ -98,27 +101,31 @@ class _Forward(Filter):
 
     method: KalmanFilter
 
-    def _faults(self) -> Any:
-        return self.method._faults()
+    def faults(self) -> Any:
+        return self.method.faults()
 
-    def _kind(self) -> str:
-        return self.method._kind()
+    @property
+    def kind(self) -> str:
+        return self.method.kind
 
-    def _plan(self, problem: Problem, timeline: Timeline, previous: Any) -> None:
-        self.method._plan(problem, timeline, previous)
-        n, k = tree.size(problem.background), len(timeline.steps)
+    def plan(self, problem: Problem, previous: Any) -> None:
+        self.method.plan(problem, previous)
+        n, k = tree.size(problem.background), len(Schedule(problem).steps)
         if 3 * k * n**2 > _MAX_ENTRIES:
             raise InputError(
                 f"The smoother holds three {n} × {n} matrices at each of {k} times, which is too "
                 "much memory. Smooth a shorter run, or cycle an IterativeEnsembleSmoother or Var4D."
             )
 
-    def _bind(self, system: System, plan: None) -> Steps:
+    def bind(self, system: StateSpace) -> Steps:
         n, nothing = system.size, jnp.zeros((system.size, system.size), system.dtype)
-        identity, may_vanish = jnp.eye(n, dtype=system.dtype), system.problem._errors_may_move
-        Q = None if system.Q is None else system.noise(lambda Q: root_and_excess(Q.dense()))
+        identity, may_vanish = (
+            jnp.eye(n, dtype=system.dtype),
+            system.problem.internals.errors_may_move,
+        )
+        Q = system.noise(lambda Q: root_and_excess(Q.dense()))
 
-        def begin(_: Any) -> _Split:
+        def begin() -> _Split:
             root, excess = root_and_excess(system.B.dense())
             blank = Influence(nothing, nothing[0], nothing)
             interval = Interval(identity, excess, jnp.ones((), system.dtype), blank)
@@ -137,15 +144,13 @@ class _Forward(Filter):
                 under_way=so_far and so_far._replace(M=M.T, excess=tree.add(belief.excess, excess)),
             )
 
-        def analyse(state: _Split, now: Snapshot) -> Outcome:
+        def analyse(state: _Split, now: TimeSlot) -> Outcome:
             # Inflation is one more source of noise, independent of the last analysis.
-            factor, moved = self.method._factor(now), state.belief.root
+            factor, moved = inflation_at(self.method, now), state.belief.root
             extra = safe_sqrt(factor**2 - 1) * moved
             rows = jnp.vstack([jnp.minimum(factor, 1) * moved, extra, factor * state.noise])
             basis, root = graded_qr(rows)
-            outcome, w, U, influence = condition(
-                state.belief._replace(root=root), now, system.layout
-            )
+            outcome, w, U, influence = condition(state.belief._replace(root=root), now)
             link = _Link(matmul(basis[:n], w), whiten(U.T, basis[:n].T), _lost(rows, basis))
             after = _Split(outcome.state, nothing, link)
             if (so_far := state.under_way) is not None:
@@ -168,31 +173,24 @@ def _lost(rows: Float[Array, "m n"], basis: Float[Array, "m n"]) -> Float[Array,
 
 
 def _link_of(now: Moment) -> tuple[Gaussian, _Link, Interval | None]:
-    state = now._outcome.state
+    state = now.outcome.state
     return state.belief, state.link, state.last
 
 
 @compiled
 def _backward(
-    analyses: Gaussian,
-    links: _Link,
-    intervals: Interval | None,
-    layout: Layout,
-    shown: Shown,
-    names: tuple[str, ...],
+    analyses: Gaussian, links: _Link, intervals: Interval | None, shown: Shown, names: tuple
 ) -> dict[str, Any]:
     def step(z: Gaussian, inputs: Any) -> tuple[Gaussian, dict[str, Any]]:
         analysis, link, (shift, excess) = inputs
         change = matmul(z.mean, analysis.root)
         change += sum(each for each in (analysis.remainder, shift) if each is not None)
-        now = Gaussian(analysis.mean + change, matmul(z.root, analysis.root), excess).estimate(
-            layout
-        )
+        now = Belief(analysis.mean + change, matmul(z.root, analysis.root), excess=excess)
         rows = jnp.vstack([matmul(z.root, link.carried), link.lost])
         earlier = Gaussian(link.shift + matmul(z.mean, link.carried), compress(rows))
-        return earlier, {name: _READERS[name](now._as(shown)) for name in names}
+        return earlier, {name: stored(name, now, shown) for name in names}
 
-    n, dtype = layout.size, analyses.mean.dtype
+    n, dtype = analyses.mean.shape[1], analyses.mean.dtype
     last = Gaussian(jnp.zeros(n, dtype), jnp.eye(n, dtype=dtype))
     more = (None, None) if intervals is None else corrections(intervals, analyses.root)
     return jax.lax.scan(step, last, (analyses, links, more), reverse=True)[1]

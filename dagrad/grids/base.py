@@ -1,14 +1,17 @@
 """What every geometry offers."""
 
-import abc
 import math
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from dagrad._core.checks import inspectable
+from dagrad.errors import InputError
 from dagrad.linalg.dense import safe_sqrt
 
 EARTH_RADIUS = 6.371e6  # m
@@ -16,8 +19,14 @@ ROTATION = 7.292e-5  # s⁻¹
 GRAVITY = 9.80665  # m/s²
 
 
+Periods: TypeAlias = tuple[float | None, ...]
+
+
 class Stencil(NamedTuple):
-    """Each of p values as a weighted sum of s entries of a flattened field."""
+    """Each of p values as a weighted sum of s entries of a flattened field.
+
+    A value that is not `inside` the grid is NaN.
+    """
 
     indices: Int[Array, "p s"]
     weights: Float[Array, "p s"]
@@ -25,43 +34,63 @@ class Stencil(NamedTuple):
 
 
 class Grid(eqx.Module):
-    """The positions of the entries of a field."""
+    """The positions of the entries of a field.
+
+    A subclass defines `positions`, as a field or a property. It then serves in `Spatial`, in
+    localisation and in optimal interpolation. Distances are straight lines between the positions,
+    unless it overrides `embed` or `periods`.
+
+    Attributes:
+        positions: shape (size, d), in the order of a flattened field, and in the coordinates that
+            users give for observations.
+    """
+
+    positions: eqx.AbstractVar[Any]
 
     @property
-    @abc.abstractmethod
     def shape(self) -> tuple[int, ...]:
-        """The shape of a field on this grid."""
+        """The shape of a field on this grid. By default it is a vector."""
+        return (len(self.positions),)
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
 
-    @abc.abstractmethod
-    def distance(self, i: Int[Array, "..."], j: Int[Array, "..."], dtype: Any = float) -> Array:
-        """The distances between entries, given by flat indices that broadcast together."""
-
-    # Searches see a grid as points in a flat space, with the same distances as above.
-
-    @abc.abstractmethod
-    def _positions(self) -> Float[Array | np.ndarray, "size d"]:
-        """Where each entry lies, in the coordinates that users give."""
-
-    def _embed(self, positions: Float[Array | np.ndarray, "... d"]) -> Float[Any, "... e"]:
-        """Those coordinates, in the flat space."""
+    def embed(self, positions: Float[Any, "... d"]) -> Float[Any, "... e"]:
+        """The same places in a flat space, in which distances are straight lines."""
         return positions
 
     @property
-    @abc.abstractmethod
-    def _periods(self) -> tuple[float | None, ...]:
-        """The period of each axis of the flat space, if it has one."""
+    def periods(self) -> Periods:
+        """The period of each axis of that flat space, or None for one that does not wrap."""
+        return (None,) * places_of(self).shape[1]
 
+    def distance(self, i: Int[Array, "..."], j: Int[Array, "..."], dtype: Any = float) -> Array:
+        """The distances between entries, given by flat indices that broadcast together."""
+        places = jnp.asarray(self.embed(self.positions))
+        return length(*offsets(places[i], places[j], self.periods)).astype(dtype)
 
-class Mesh(Grid):
-    """A grid with axes, between whose points a field can be interpolated."""
-
-    @abc.abstractmethod
     def stencil(self, points: Float[Array | np.ndarray, "p d"]) -> Stencil:
-        """Multilinear interpolation to these points."""
+        """The weights that interpolate a field to these points. Only `Interpolate` needs them."""
+        raise InputError(
+            f"{type(self).__name__} cannot interpolate. Use `grids.Regular` or `grids.LatLon`, or "
+            "give your own grid a `stencil`."
+        )
+
+
+def places_of(grid: Grid) -> Float[Any, "size e"]:
+    """Where each entry lies in the grid's flat space."""
+    if np.ndim(positions := inspectable(grid.positions)[1]) != 2:
+        raise InputError(f"A grid's positions must have shape (size, d), not {positions.shape}.")
+    with jax.ensure_compile_time_eval():
+        return inspectable(grid.embed(positions))[1]
+
+
+def offsets(a: Float[Any, "... e"], b: Float[Any, "... e"], periods: Periods) -> Iterator[Any]:
+    """Along each axis, between places that broadcast together, and the shorter way round."""
+    for axis, period in enumerate(periods):
+        lag = a[..., axis] - b[..., axis]
+        yield lag if period is None else lag - period * library_of(lag).round(lag / period)
 
 
 def coriolis_at(lat: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
@@ -70,7 +99,7 @@ def coriolis_at(lat: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]
 
 def library_of(array: Any) -> Any:
     """NumPy for its own arrays, so that set-up work compiles nothing."""
-    return np if isinstance(array, np.ndarray) else jnp
+    return np if isinstance(array, np.ndarray | np.generic) else jnp
 
 
 def mesh(*axes: np.ndarray) -> Float[np.ndarray, "size d"]:

@@ -11,7 +11,7 @@ from dagrad._core.checks import not_positive, refuse
 from dagrad.errors import InputError
 from dagrad.grids.base import (
     EARTH_RADIUS,
-    Mesh,
+    Grid,
     Stencil,
     length,
     library_of,
@@ -22,7 +22,7 @@ from dagrad.grids.base import (
 from dagrad.grids.regular import axis_stencil, cross
 
 
-class LatLon(Mesh):
+class LatLon(Grid):
     """A global or regional grid for fields of shape (latitude, longitude).
 
     Latitudes may run either way, at any spacing. Longitudes run east, evenly spaced,
@@ -91,14 +91,15 @@ class LatLon(Mesh):
 
         return self.radius * length(*(a - b for a, b in zip(position(i), position(j), strict=True)))
 
-    def _positions(self) -> Float[np.ndarray, "size 2"]:
+    @property
+    def positions(self) -> Float[np.ndarray, "size 2"]:
         return mesh(self.lat, self.lon)
 
-    def _embed(self, positions: Float[Any, "... 2"]) -> Float[Any, "... 3"]:
+    def embed(self, positions: Float[Any, "... 2"]) -> Float[Any, "... 3"]:
         return on_sphere(positions, self.radius)
 
     @property
-    def _periods(self) -> tuple[None, ...]:
+    def periods(self) -> tuple[None, ...]:
         return (None,) * 3
 
     def stencil(self, points: Float[Array | np.ndarray, "p 2"]) -> Stencil:

@@ -45,15 +45,16 @@ class Layered(Grid):
         across = self.horizontal.distance(i % size, j % size, dtype)
         return length(across, height[i // size] - height[j // size])
 
-    def _positions(self) -> Float[Any, "size d"]:
-        across = self.horizontal._positions()
+    @property
+    def positions(self) -> Float[Any, "size d"]:
+        across = self.horizontal.positions
         xp, up = library_of(across), np.repeat(self.levels, len(across))
         return xp.column_stack([up, xp.tile(across, (len(self.levels), 1))])
 
-    def _embed(self, positions: Float[Any, "... d"]) -> Float[Any, "... e"]:
-        parts = [self.horizontal._embed(positions[..., 1:]), self.stretch * positions[..., :1]]
+    def embed(self, positions: Float[Any, "... d"]) -> Float[Any, "... e"]:
+        parts = [self.horizontal.embed(positions[..., 1:]), self.stretch * positions[..., :1]]
         return library_of(positions).concatenate(parts, axis=-1)
 
     @property
-    def _periods(self) -> tuple[float | None, ...]:
-        return *self.horizontal._periods, None
+    def periods(self) -> tuple[float | None, ...]:
+        return *self.horizontal.periods, None

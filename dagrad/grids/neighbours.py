@@ -1,27 +1,18 @@
 """The points near a place, found without measuring the distance to all of them."""
 
 import itertools
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from dagrad.grids.base import library_of
-
-Periods: TypeAlias = tuple[float | None, ...]
+from dagrad.grids.base import Periods, offsets
 
 
 def squared_distance(a: Float[Any, "... e"], b: Float[Any, "... e"], periods: Periods) -> Any:
-    """Between places that broadcast together, the shorter way round any periodic axis."""
-    total = 0
-    for axis, period in enumerate(periods):
-        lag = a[..., axis] - b[..., axis]
-        if period is not None:
-            lag = lag - period * library_of(lag).round(lag / period)
-        total = total + lag**2
-    return total
+    return sum(lag**2 for lag in offsets(a, b, periods))
 
 
 class Cells:

@@ -4,12 +4,13 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
 
-from dagrad._core.checks import Fault, inspectable, not_finite, not_positive, refuse
+from dagrad._core.checks import Fault, inspectable, is_traced, not_finite, not_positive, refuse
 from dagrad._core.conversion import as_coordinates, as_float
 from dagrad.errors import InputError
-from dagrad.grids.base import EARTH_RADIUS, Grid, length, on_sphere, unit_vectors
+from dagrad.grids.base import EARTH_RADIUS, Grid, on_sphere
 
 
 class Points(Grid):
@@ -25,18 +26,8 @@ class Points(Grid):
         self.coordinates = array.reshape(len(array), -1)
 
     @property
-    def shape(self) -> tuple[int]:
-        return (len(self.coordinates),)
-
-    def distance(self, i: Int[Array, "..."], j: Int[Array, "..."], dtype: Any = float) -> Array:
-        return length(*(axis[i] - axis[j] for axis in self.coordinates.T)).astype(dtype)
-
-    def _positions(self) -> Float[Any, "n d"]:
-        return inspectable(self.coordinates)[1]
-
-    @property
-    def _periods(self) -> tuple[None, ...]:
-        return (None,) * self.coordinates.shape[1]
+    def positions(self) -> Float[Any, "n d"]:
+        return self.coordinates if is_traced(self) else np.asarray(self.coordinates)
 
 
 class SpherePoints(Grid):
@@ -63,20 +54,8 @@ class SpherePoints(Grid):
         )
 
     @property
-    def shape(self) -> tuple[int]:
-        return (len(self.lat),)
+    def positions(self) -> Float[Any, "n 2"]:
+        return (jnp if is_traced(self) else np).stack([self.lat, self.lon], axis=1)
 
-    def distance(self, i: Int[Array, "..."], j: Int[Array, "..."], dtype: Any = float) -> Array:
-        axes = unit_vectors(self.lat, self.lon)
-        return jnp.asarray(self.radius * length(*(axis[i] - axis[j] for axis in axes)), dtype)
-
-    def _positions(self) -> Float[Any, "n 2"]:
-        xp, columns = inspectable([self.lat, self.lon])
-        return xp.stack(columns, axis=1)
-
-    def _embed(self, positions: Float[Any, "... 2"]) -> Float[Any, "... 3"]:
+    def embed(self, positions: Float[Any, "... 2"]) -> Float[Any, "... 3"]:
         return on_sphere(positions, self.radius)
-
-    @property
-    def _periods(self) -> tuple[None, ...]:
-        return (None,) * 3

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from dagrad._core.checks import as_count, not_finite, not_positive, refuse
 from dagrad.errors import InputError
-from dagrad.grids.base import Mesh, Stencil, length, library_of, mesh
+from dagrad.grids.base import Grid, Stencil, length, library_of, mesh
 
 
 def axis_stencil(position: Float[Array | np.ndarray, " p"], count: int, periodic: bool) -> Stencil:
@@ -38,7 +38,7 @@ def cross(outer: Stencil, inner: Stencil, inner_count: int) -> Stencil:
     return Stencil(indices.reshape(shape), weights.reshape(shape), outer.inside & inner.inside)
 
 
-class Regular(Mesh):
+class Regular(Grid):
     """An evenly spaced grid: a line, a ring, a plane, a channel, a box.
 
     Point i of an axis lies at `origin + i * spacing`. A periodic axis has period
@@ -85,11 +85,12 @@ class Regular(Mesh):
             offsets.append(lag.astype(dtype) * self.spacing[axis])
         return length(*offsets)
 
-    def _positions(self) -> Float[np.ndarray, "size d"]:
+    @property
+    def positions(self) -> Float[np.ndarray, "size d"]:
         return mesh(*map(np.arange, self.counts)) * self.spacing + self.origin
 
     @property
-    def _periods(self) -> tuple[float | None, ...]:
+    def periods(self) -> tuple[float | None, ...]:
         axes = zip(self.counts, self.spacing, self.periodic, strict=True)
         return tuple(count * spacing if periodic else None for count, spacing, periodic in axes)
 

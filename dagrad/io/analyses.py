@@ -14,7 +14,7 @@ from dagrad.errors import InputError
 from dagrad.io.background import FileField, Origin
 from dagrad.io.coordinates import CF_AXES, grid_mapping
 from dagrad.io.selection import role_of
-from dagrad.mapping.result import FieldAnalysis
+from dagrad.mapping.result import FieldAnalysis, natively
 from dagrad.series.analysis import SeriesAnalysis
 
 FORMAT_VERSION = 1
@@ -81,7 +81,7 @@ def _stamped(dataset: xr.Dataset, inherited: Mapping[str, Any]) -> xr.Dataset:
 
 def _origin(field: Field) -> Origin:
     if isinstance(field, FileField):
-        return field._origin
+        return field.origin
     axes = zip(("lat", "lon"), (field.grid.lat, field.grid.lon), CF_AXES, strict=True)
     template = xr.DataArray(field.values, {k: (k, v.round(9), cf) for k, v, cf in axes})
     return Origin(None, template, template.dims, np.arange(field.grid.shape[1]), {}, {}, None)
@@ -140,7 +140,7 @@ def _field(name: str, analysis: FieldAnalysis, points: Reports | None) -> xr.Dat
         attrs["ancillary_variables"] = f"{name}_error"
     mapping = grid_mapping(template, xr.Dataset(coords))
     attrs |= {"grid_mapping": mapping} if mapping else {}
-    before, after, error = map(placed, analysis._natively())
+    before, after, error = map(placed, natively(analysis))
     if name in coords:
         raise InputError(f"The variable {name!r} has the name of a coordinate; rename its column.")
     data = _three(name, (*lead, *origin.dims), after, after - before, error, attrs)

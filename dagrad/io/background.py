@@ -35,7 +35,7 @@ class Origin(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class FileField(Field):
-    _origin: Origin
+    origin: Origin
 
 
 def read_background(
@@ -78,9 +78,9 @@ def read_ensemble(
 def field_of(source: Any, variable: str | None, choice: Choice, units: str | None = None) -> Field:
     values, place, stated, origin = _read(source, variable, choice, several=False)
     if isinstance(place, LatLon):
-        return FileField(place, values, units or stated, _origin=origin)
+        return FileField(place, values, units or stated, origin=origin)
     check_size((grid := place.covering_grid()).size)
-    extras = {"_native": Native(place, values), "_origin": origin}
+    extras = {"internals": Native(place, values), "origin": origin}
     return FileField(grid, gridded(place, values, grid), units or stated, **extras)
 
 
@@ -95,7 +95,7 @@ def members_of(source: Any, variable: str | None, like: Field, choice: Choice) -
     )
     # A field that is wholly missing is no member.
     values = values[~np.isnan(values).all((1, 2))]
-    if like._native is not None:
+    if like.internals is not None:
         values = np.where(np.isnan(values).any(0), 0, values)
     if len(values) < 2 or np.isnan(values[:, ~np.isnan(like.values)]).any():
         raise InputError(f"{label(source)} needs two members or more that cover the background.")

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dagrad._core import limits
+from dagrad._data.series import reasons_of
 from dagrad.mapping.result import FieldAnalysis
 from dagrad.series.analysis import SeriesAnalysis
 
@@ -24,7 +25,7 @@ def to_dataframe(analyses: Mapping[str, FieldAnalysis] | SeriesAnalysis) -> pd.D
     """
     if isinstance(analyses, SeriesAnalysis):
         parts = [
-            _rows(name, own, analyses.departures(name), own._reasons(), own.units)
+            _rows(name, own, analyses.departures(name), reasons_of(own), own.units)
             for name, own in analyses.series.items()
         ]
     else:

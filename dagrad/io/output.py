@@ -60,7 +60,7 @@ def write_analysis(
     fields = (
         [each.background for each in analyses.values()] if isinstance(analyses, Mapping) else []
     )
-    sources = [field._origin.path for field in fields if isinstance(field, FileField)]
+    sources = [field.origin.path for field in fields if isinstance(field, FileField)]
     check_writable(Path(path), sources)
     if history:
         dataset.attrs["history"] = f"{history}\n{dataset.attrs.get('history', '')}".strip()

@@ -80,4 +80,4 @@ def _axes(grid: Grid) -> tuple[tuple[str, ...], dict[str, Any]]:
         axes = tuple("zyx"[-d:]) if d <= 3 else tuple(f"x{i}" for i in range(d))
         lines = zip(axes, grid.origin, grid.spacing, grid.shape, strict=True)
         return axes, {name: start + step * np.arange(n) for name, start, step, n in lines}
-    return ("point",), {"position": (("point", "axis"), np.asarray(grid._positions()))}
+    return ("point",), {"position": (("point", "axis"), np.asarray(grid.positions))}

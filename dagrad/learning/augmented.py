@@ -18,11 +18,12 @@ from dagrad.analysis._base.driver import Analysis
 from dagrad.errors import InputError
 from dagrad.filters._run.run import Run
 from dagrad.forecast import Model
-from dagrad.learning.fields import dotted, fields_of, select, with_values
+from dagrad.learning.fields import dotted, fields_of, select, with_fields
 from dagrad.linalg.dense import safe_sqrt
 from dagrad.linalg.maps import tabulate
 from dagrad.models.stepping import step_of
-from dagrad.problem import Augmented, Problem
+from dagrad.observations import tables
+from dagrad.problem import Augmented, Problem, check, extended, names_of, with_instruments
 
 # For each parameter: its name in the state, and its leaf within the model or the operator.
 Links = tuple[tuple[str, str], ...]
@@ -46,13 +47,13 @@ def augment(
         raise InputError("augment needs a problem with a background_error, not yet augmented.")
     if unknown := set(drift := drift or {}) - set(priors):
         raise InputError(f"{min(unknown)} has a drift, but no prior.")
-    instruments, dtype = problem._instruments(), tree.dtype(problem.background)
-    homes = [dotted(name) for name in problem._names()]
+    instruments, dtype = problem.instruments, tree.dtype(problem.background)
+    homes = [dotted(name) for name in names_of(problem)]
     values, leaves = {}, {}
     for name, prior in priors.items():
         home, _, last = (path := dotted(name)).rpartition(".")
         if last == "bias" and home in homes:
-            size = instruments[homes.index(home)]._shape[1]
+            size = tables.shape(instruments[homes.index(home)])[1]
             shared = isinstance(prior, ArrayLike) and not jnp.ndim(prior)
             values[name], leaves[path] = jnp.zeros(() if shared else size, dtype), name
         elif re.match(r"(model|observations(\.\d+)?\.operator)(\.|$)", path):
@@ -60,7 +61,7 @@ def augment(
             own = {leaf: as_float(field.value, name).astype(dtype) for leaf, field in found.items()}
             values[name], leaves = own.get(path, own), leaves | dict.fromkeys(found, name)
         else:
-            biases = ", ".join(f"{each}.bias" for each in problem._names())
+            biases = ", ".join(f"{each}.bias" for each in names_of(problem))
             raise InputError(
                 f"{name} cannot join the state; only arrays of the model and the operators can, "
                 f"and {biases}. For the rest, use `fit`."
@@ -75,9 +76,9 @@ def augment(
 
     model = problem.model and _Model(_Part(problem.model, "model", links("model")))
     drifts = {name: drift.get(name, 0.0) for name in priors} if drift else None
-    joint = problem._extended(values, dict(priors), drifts)
-    joint = replaced(joint._with_instruments(list(map(joined, instruments, homes))), model=model)
-    joint._check()
+    joint = extended(problem, values, dict(priors), drifts)
+    joint = replaced(with_instruments(joint, list(map(joined, instruments, homes))), model=model)
+    check(joint)
     return joint
 
 
@@ -98,7 +99,7 @@ class _Part(eqx.Module):
             values[leaf[start:]] = value.astype(
                 getattr(old[leaf[start:]].value, "dtype", value.dtype)
             )
-        return with_values(self.function, values)
+        return with_fields(self.function, values)
 
 
 class _Model(eqx.Module):
@@ -141,7 +142,7 @@ def _deviations(C: Any, x: Augmented) -> Vector:
 
     def variance(index: Array) -> Array:
         unit = tree.unit(tree.size(x.state) + index, x)
-        return tree.dot(unit, C._apply(unit))
+        return tree.dot(unit, C.apply(unit))
 
     variances = tabulate(variance, tree.size(x.parameters), 128 * tree.nbytes(x))
     return jax.tree.map(safe_sqrt, tree.unflatten(variances, x.parameters))

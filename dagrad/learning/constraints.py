@@ -13,6 +13,7 @@ from dagrad.covariance.matrices import Dense
 from dagrad.errors import InputError
 from dagrad.learning.fields import Field
 from dagrad.linalg.dense import covariance_root, matmul
+from dagrad.observations import tables
 from dagrad.observations.instrument import Observations
 from dagrad.observations.laws import Huber
 from dagrad.problem import Problem
@@ -60,7 +61,7 @@ def _is_covariance_matrix(field: Field, problem: Problem) -> bool:
     if not field.is_ours or len(shape) not in (2, 3) or shape[-2] != shape[-1]:
         return False
     if isinstance(field.owner, Observations) and field.attribute == "error":
-        return field.owner._variances() is None
+        return tables.variances(field.owner) is None
     if field.attribute in _VARIANCES:
         fields = [leaf.shape for leaf in jax.tree.leaves(problem.background)]
         return shape not in fields and shape[-2:] not in fields

@@ -99,7 +99,7 @@ def select(root: Any, names: Iterable[str]) -> dict[str, Field]:
     return chosen
 
 
-def with_values(root: T, values: Mapping[str, Any]) -> T:
+def with_fields(root: T, values: Mapping[str, Any]) -> T:
     """A copy with these leaves replaced."""
     leaves = [values.get(name, field.value) for name, field in fields_of(root).items()]
     return jax.tree.unflatten(jax.tree.structure(root), leaves)

@@ -19,8 +19,9 @@ from dagrad.analysis._base.method import Method
 from dagrad.errors import AnalysisError, InputError
 from dagrad.filters._base.filter import Filter
 from dagrad.learning.constraints import chart
-from dagrad.learning.fields import select, with_values
+from dagrad.learning.fields import select, with_fields
 from dagrad.learning.likelihood import log_likelihood
+from dagrad.observations import tables
 from dagrad.problem import Problem
 
 Parameters = dict[str, Float[Array, "..."]]
@@ -84,13 +85,13 @@ def fit(
     if not chosen or set(kept) - set(chosen):
         raise InputError("Name at least one field, and in `positive` only fields that are fitted.")
     charts = {name: chart(name, field, problem, name in kept) for name, field in chosen.items()}
-    count = max(1, sum(int(each._present().sum()) for each in problem._instruments()))
+    count = max(1, sum(int(tables.present(each).sum()) for each in problem.instruments))
 
     def values(free: Parameters) -> Parameters:
         return {name: charts[name](each) for name, each in free.items()}
 
     def objective(free: Parameters, step: Array) -> Scalar:
-        trial = with_values(both, values(free))
+        trial = with_fields(both, values(free))
         if loss is None:
             return -log_likelihood(*trial, key=key, truncate=truncate, throw=False) / count
         result = loss(*trial, jax.random.fold_in(key, step)) if batched else loss(*trial)  # type: ignore
@@ -106,7 +107,7 @@ def fit(
             log_likelihood(problem, method, key=key)  # raises with the cause, if it knows one
         raise AnalysisError(f"The loss or its gradient is not finite at the start. {_ADVICE}")
     parameters = values(free)
-    return Fit(*with_values(both, parameters), parameters, np.array(losses), converged)
+    return Fit(*with_fields(both, parameters), parameters, np.array(losses), converged)
 
 
 _ADVICE = "Check that the method converges, take smaller steps, or `truncate` the gradient."

@@ -1,32 +1,32 @@
 """The probability of the observations, under any method that implies one."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from dagrad._core import tree
 from dagrad._core.checks import fail_if
 from dagrad._core.tree import Scalar
 from dagrad._tracing.compiled import compiled
 from dagrad.analysis._base.gain import either, forgets_error, innovation_system
-from dagrad.analysis._base.method import Method, required_background
+from dagrad.analysis._base.method import Method
 from dagrad.analysis._base.pairs import pairs_of
 from dagrad.analysis._base.square_root import SquareRoot
-from dagrad.analysis._base.window import Window
+from dagrad.analysis._base.window import Window, required_background
 from dagrad.errors import InputError
-from dagrad.filters._base.ensemble import anomalies
-from dagrad.filters._base.estimate import EnsembleEstimate
+from dagrad.filters._base.belief import observed_mean, observed_rows
 from dagrad.filters._base.filter import Filter
 from dagrad.filters._run.driver import cycle
 from dagrad.filters._run.records import Moment
 from dagrad.filters.cycled import Cycled
-from dagrad.filters.iterative import IterativeEnsembleSmoother
-from dagrad.filters.letkf import LETKF
-from dagrad.linalg.dense import whiten
+from dagrad.grids.base import library_of
+from dagrad.linalg.dense import cholesky, whiten
 from dagrad.linalg.precision import ACCURACY, epsilon, is_stiff, rarely
-from dagrad.problem import Problem, noting_tracers
+from dagrad.observations import tables
+from dagrad.problem import Problem, faults_of, noting_tracers, require_gaussian
 
 
 def log_likelihood(
@@ -40,13 +40,13 @@ def log_likelihood(
     """log p(y). With `throw=False`, a failure gives −∞.
 
     For a method of `analyse` it is that of the whole window, linearised at the background,
-    and factorises H B Hᵀ + R. For a filter it is `run.log_likelihood`. The LETKF and the
-    iterative smoother have none, so their innovations are taken as independent.
+    and factorises H B Hᵀ + R. For a filter it is `run.log_likelihood`. Where a filter has none,
+    as with the LETKF and the iterative smoother, its innovations are taken as independent.
     """
     if isinstance(method, Cycled):
         raise InputError("A cycled analysis has no likelihood; use a filter, or give a `loss`.")
     if isinstance(method, Method):
-        problem._require_gaussian("The likelihood of a window")
+        require_gaussian(problem, "The likelihood of a window")
         value = _of_window(noting_tracers(problem), method)
         failed = ~jnp.isfinite(value)
         message = (
@@ -55,33 +55,28 @@ def log_likelihood(
         )
         value = fail_if(value, failed, message) if throw else value
     else:
-        alone = isinstance(method, LETKF | IterativeEnsembleSmoother)
-        keep = _independent if alone else ()
-        run = cycle(problem, method, key=key, keep=keep, truncate=truncate, throw=throw)
-        value, failed = run.kept.sum() if alone else run.log_likelihood, ~run.converged
+        run = cycle(problem, method, key=key, keep=_independent, truncate=truncate, throw=throw)
+        value = run.kept.sum() if run.log_likelihood is None else run.log_likelihood
+        failed = ~run.converged
     return jnp.where(failed, -jnp.inf, jnp.asarray(value))
 
 
 @compiled
 def _of_window(problem: Problem, method: Method) -> Scalar:
-    window = Window(method._posed(problem))
+    window = Window(method.pose(problem))
     B = required_background(window, "The likelihood")
-    S = (
-        innovation_system(window, B)[0]
-        if window.problem._last_step
-        else pairs_of(window, B).table()
-    )
+    timed = window.problem.last_step
+    S = innovation_system(window, B)[0] if timed else pairs_of(window, B).table()
     d = tree.flatten(window.departures(window.observe(window.background)))
     count = tree.flatten(window.present).sum(dtype=d.dtype)
 
     def usual() -> Scalar:
-        factor = jnp.linalg.cholesky(S)
+        whitened, log_det = whiten_innovations(factor := cholesky(S), d)
         lost = epsilon(d.dtype) * jnp.diag(S) / jnp.diag(factor) ** 2
-        deviance = (whiten(factor, d) ** 2).sum() + 2 * jnp.log(jnp.diag(factor)).sum()
-        return jnp.where(lost.max() <= ACCURACY / 2, deviance, jnp.nan)
+        return jnp.where(lost.max() <= ACCURACY / 2, (whitened**2).sum() + log_det, jnp.nan)
 
     def careful(form: SquareRoot) -> Scalar:
-        return form.deviance() + sum(each._log_det() for each in window.instruments)
+        return form.deviance() + sum(tables.log_det(each) for each in window.instruments)
 
     def nearly_singular() -> Array:
         """Exact observations do no harm here, unless some of them also repeat the others."""
@@ -91,14 +86,19 @@ def _of_window(problem: Problem, method: Method) -> Scalar:
 
     stiff = rarely(forgets_error(window, S), nearly_singular, lambda: jnp.asarray(False))
     deviance = either(window, stiff, careful, usual)
-    invalid = jnp.stack([fault.found for fault in problem._faults()]).any()
+    invalid = jnp.stack([fault.found for fault in faults_of(problem)]).any()
     return jnp.where(invalid, jnp.nan, -(deviance + count * math.log(2 * math.pi)) / 2)
 
 
-def _independent(moment: Moment) -> Scalar:
-    now, forecast = moment._now, moment.forecast
-    assert isinstance(forecast, EnsembleEstimate)
-    predicted = now.observe_each(forecast._members)
-    variances = 1 + (now.whiten(anomalies(predicted)) ** 2).sum(0)
-    d = now.whiten(now.values - predicted.mean(0))
+def whiten_innovations(factor: Float[Any, "p p"], d: Float[Any, "p ..."]) -> tuple[Any, Any]:
+    """L⁻¹d and log det S, in NumPy or JAX, where S = L Lᵀ. −2 log p is |L⁻¹d|² + log det 2πS."""
+    return whiten(factor, d), 2 * library_of(factor).log(factor.diagonal()).sum()
+
+
+def _independent(moment: Moment) -> Scalar | None:
+    now, forecast = moment.observations, moment.outcome.forecast
+    if moment.outcome.log_likelihood is not None:
+        return None
+    variances = 1 + (now.whiten(observed_rows(forecast, now)) ** 2).sum(0)
+    d = now.whiten(now.values - observed_mean(forecast, now))
     return now.log_density((d**2 / variances).sum(), jnp.log(variances).sum())

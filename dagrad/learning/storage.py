@@ -16,7 +16,7 @@ import numpy as np
 
 from dagrad._core.paths import existing, replacing
 from dagrad.errors import InputError
-from dagrad.learning.fields import fields_of, with_values
+from dagrad.learning.fields import fields_of, with_fields
 from dagrad.learning.fitting import Fit
 
 FORMAT_VERSION = 1
@@ -57,7 +57,7 @@ def load(path: str | Path, like: Any = None) -> Any:
             values[name] = (jnp if isinstance(old, jax.Array) else np).asarray(array, old.dtype)
         else:
             values[name] = array.item()
-    return with_values(like, values)
+    return with_fields(like, values)
 
 
 def _arrays(value: Any) -> dict[str, Any]:

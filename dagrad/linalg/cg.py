@@ -49,7 +49,7 @@ class CGResult(eqx.Module):
     converged: Bool[Array, ""]
     log: Any
     _lanczos: _Lanczos
-    _energy: Scalar  # √(xᵀA x)
+    energy: Scalar  # √(xᵀA x)
 
     def eigenpairs(self) -> Eigenpairs:
         """Approximate eigenpairs of the matrix, from a solve with no preconditioner."""

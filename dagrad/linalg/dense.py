@@ -10,6 +10,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from dagrad._tracing.rules import vanishing, with_rule
@@ -44,9 +46,17 @@ def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, stand_in, x)))
 
 
-def whiten(factor: Float[Array, "n n"], x: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
+def cholesky(matrix: Float[Any, "n n"]) -> Float[Any, "n n"]:
+    """The lower factor. A NumPy matrix stays in NumPy, here and in `whiten`."""
+    if isinstance(matrix, np.ndarray):
+        return scipy.linalg.cholesky(matrix.T, lower=True, check_finite=False)
+    return jnp.linalg.cholesky(matrix)
+
+
+def whiten(factor: Float[Any, "n n"], x: Float[Any, "n ..."]) -> Float[Any, "n ..."]:
     """factor⁻¹ x, for a lower Cholesky factor."""
-    return jax.scipy.linalg.solve_triangular(factor, x, lower=True)
+    library = scipy if isinstance(factor, np.ndarray) else jax.scipy
+    return library.linalg.solve_triangular(factor, x, lower=True, check_finite=False)
 
 
 def cholesky_solve(factor: Float[Array, "n n"], x: Float[Array, "n ..."]) -> Float[Array, "n ..."]:

@@ -1,17 +1,18 @@
 """Fit statistics and reject gross errors, each of which needs the other."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
 from scipy.spatial.distance import pdist
 
+from dagrad._data.scattered import positions_of
 from dagrad.grids import LatLon
 from dagrad.mapping.statistics.error_model import Known, Statistics
+from dagrad.mapping.statistics.fitting import fit_statistics
 from dagrad.mapping.statistics.gross_errors import gross_errors, suspects
-from dagrad.mapping.statistics.likelihood import fit_statistics
-from dagrad.mapping.statistics.sites import Innovations, positions_of
+from dagrad.mapping.statistics.sites import Innovations
 
 
 class Checked(NamedTuple):
@@ -21,20 +22,28 @@ class Checked(NamedTuple):
     innovations: Innovations  # those that passed, less the mean
 
 
-def fit_and_check(
-    innovations: Innovations, known: Known, width: float, from_mean: bool, balanced: bool = False
-) -> Checked:
-    def fit(without: np.ndarray, final: bool) -> tuple[float, Innovations, Statistics]:
-        mean = float(innovations.values[~without].mean()) if from_mean else 0.0
+class Fitting(NamedTuple):
+    known: Known
+    width: float  # of the domain, in metres
+    from_mean: bool  # whether the mean of the reports stands in for a background
+    balanced: bool = False
+
+    def checked(self, innovations: Innovations) -> Checked:
+        _, centred, rough = self._fit(innovations, suspects(innovations), final=False)
+        rejected = gross_errors(centred, rough)
+        mean, centred, statistics = self._fit(innovations, rejected, final=True)
+        return Checked(rejected, mean, statistics, centred.take(~rejected))
+
+    def _fit(self, innovations: Innovations, without: np.ndarray, final: bool) -> tuple[Any, ...]:
+        known, mean = (
+            self.known,
+            float(innovations.values[~without].mean()) if self.from_mean else 0.0,
+        )
         centred = innovations._replace(values=innovations.values - mean)
         given = known if final else replace(known, correlation=known.correlation or "matern32")
-        profile = "fit" if balanced and final else None
-        return mean, centred, fit_statistics(centred.take(~without), given, width, profile=profile)
-
-    _, centred, rough = fit(suspects(innovations), final=False)
-    rejected = gross_errors(centred, rough)
-    mean, centred, statistics = fit(rejected, final=True)
-    return Checked(rejected, mean, statistics, centred.take(~rejected))
+        profile = "fit" if self.balanced and final else None
+        statistics = fit_statistics(centred.take(~without), given, self.width, profile=profile)
+        return mean, centred, statistics
 
 
 def width_of(grid: LatLon) -> float:

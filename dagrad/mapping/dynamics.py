@@ -14,6 +14,7 @@ from dagrad.errors import InputError
 from dagrad.forecast import Model, check_model
 from dagrad.grids import LatLon
 from dagrad.mapping.screening import HOUR, NO_TIME, nearest_multiple
+from dagrad.mapping.settings import Timing
 from dagrad.models import Barotropic
 
 _MAX_STEPS = 10_000
@@ -36,7 +37,7 @@ class BalancedHeight(eqx.Module):
     to_geopotential: float
 
     def __call__(self, z: Float[Array, "lat lon"], step: Int[Array, ""]) -> Float[Array, "lat lon"]:
-        return z + self.flow._geopotential_change(z * self.to_geopotential) / self.to_geopotential
+        return z + self.flow.geopotential_change(z * self.to_geopotential) / self.to_geopotential
 
 
 def persistence(state: Array, step: Array) -> Array:
@@ -74,15 +75,11 @@ def dynamics_for(
 
 
 def model_times(
-    reports: Reports,
-    background: Field,
-    model: str | Model,
-    start: np.datetime64 | None,
-    span: np.timedelta64 | None,
-    step: np.timedelta64 | None,
-    lead: np.timedelta64 | None,
+    reports: Reports, background: Field, model: str | Model, timing: Timing
 ) -> tuple[Dynamics, np.ndarray]:
     """The model, and the time of each of its steps through the window."""
+    start, span, step, lead = timing
+    start = None if start is None else np.datetime64(start, "s")
     if reports.time is None:
         raise InputError("4D-Var needs the time of each report; add a `time` column.")
     dated = np.unique(reports.time)

@@ -11,11 +11,10 @@ from dagrad._data.fields import Field, Sampler
 from dagrad._data.reports import Reports
 from dagrad.errors import InputError
 from dagrad.grids import LatLon
-from dagrad.mapping.checking import Checked, fit_and_check
+from dagrad.learning.search import FEWEST
+from dagrad.mapping.checking import Checked, Fitting
 from dagrad.mapping.kriging import Estimates, Kriging
 from dagrad.mapping.settings import Errors
-from dagrad.mapping.statistics.error_model import Known
-from dagrad.mapping.statistics.likelihood import FEWEST
 from dagrad.mapping.statistics.sites import Innovations, places
 
 
@@ -70,7 +69,7 @@ class Elevated(NamedTuple):
         self, terrain: Field, grid: LatLon
     ) -> tuple[Float[np.ndarray, "lat lon"], Float[np.ndarray, "lat lon"]]:
         """The increment and its error on a grid. Masked ground is at sea level."""
-        lat, lon = grid._positions().T
+        lat, lon = grid.positions.T
         sample = Sampler(terrain.grid, lat, lon)
         if not sample.inside.all():
             raise InputError("The terrain does not cover the whole grid; give a larger one.")
@@ -80,19 +79,13 @@ class Elevated(NamedTuple):
 
 
 def fit_elevated(
-    innovations: Innovations,
-    reports: Reports,
-    terrain: Field | None,
-    flat: Checked,
-    known: Known,
-    errors: Errors,
-    width: float,
-    from_mean: bool,
+    innovations: Innovations, reports: Reports, flat: Checked, fitting: Fitting, errors: Errors
 ) -> tuple[Elevated, Checked]:
     """Fit again with heights, in the shape of correlation that the `flat` fit found."""
-    raised, ground = _with_heights(innovations, reports, None if from_mean else terrain)
-    shape = replace(known, correlation=flat.statistics.correlation)
-    own = fit_and_check(raised, shape, width, from_mean)
+    terrain = errors.terrain
+    raised, ground = _with_heights(innovations, reports, None if fitting.from_mean else terrain)
+    shape = replace(fitting.known, correlation=flat.statistics.correlation)
+    own = fitting._replace(known=shape).checked(raised)
     kriging = Kriging(own.innovations, own.statistics, np.ones(len(own.innovations.lat)))
     # With no terrain, the grid keeps the flat fit, whose mean is then in the background.
     mean = own.mean - flat.mean if terrain is None else 0.0

@@ -9,23 +9,24 @@ import numpy as np
 from jaxtyping import Float
 
 from dagrad._core.checks import as_count, check_choice
-from dagrad._data.fields import Field, as_field, check_size, regrid
+from dagrad._core.conversion import as_duration
+from dagrad._data.fields import Field, as_field, check_size, mapped, regrid
 from dagrad._data.reports import Reports, completed
 from dagrad.errors import InputError
 from dagrad.forecast import Model
 from dagrad.grids import LatLon
 from dagrad.mapping.bounds import Bounds
-from dagrad.mapping.checking import fit_and_check, width_of
+from dagrad.mapping.checking import Checked, Fitting, width_of
 from dagrad.mapping.dynamics import MODELS, model_times, output_steps
-from dagrad.mapping.elevation import fit_elevated, has_heights
+from dagrad.mapping.elevation import Elevated, fit_elevated, has_heights
 from dagrad.mapping.mismatch import check_units
 from dagrad.mapping.model_error import fit_model_error
 from dagrad.mapping.one_time import EARLY, SOLVERS, Increment, analyse_one_time
-from dagrad.mapping.result import FieldAnalysis
-from dagrad.mapping.screening import NO_TIME, Screening, as_duration, one_time
-from dagrad.mapping.settings import Errors
+from dagrad.mapping.result import FieldAnalysis, Fitted
+from dagrad.mapping.screening import NO_TIME, Screening, one_time
+from dagrad.mapping.settings import Errors, Solver, Timing
 from dagrad.mapping.statistics.error_model import Known
-from dagrad.mapping.statistics.likelihood import can_fit
+from dagrad.mapping.statistics.fitting import can_fit
 from dagrad.mapping.statistics.sites import Innovations
 from dagrad.mapping.time_window import analyse_window
 
@@ -98,6 +99,8 @@ def analyse_reports(
         ensemble=ensemble,
         ensemble_weight=ensemble_weight,
         half_width=half_width,
+        terrain=terrain,
+        bounds=bounds,
     )
     known = Known(
         correlation=correlation or ("gaussian" if errors.diffuses else None),
@@ -108,86 +111,67 @@ def analyse_reports(
         vertical_length=vertical_length,
     )
     method = method or (None if model is None else "4dvar")
-    span, step, lead = map(as_duration, (window, time_step, forecast))
-    _check_method(method, model, step, lead is not None or weak, radius)
-    _check_errors(method, errors, known, bounds, terrain)
-    as_count(error_samples, "The number of error samples", least=2)
-    screening, dynamics = Screening(reports, background), None
-    from_mean, field = isinstance(background, LatLon), as_field(background, reports.units)
-    if model is None:
-        times, reach = one_time(screening.reports, time, span)
-    else:
-        start = None if time is None else np.datetime64(time, "s")
-        dynamics, times = model_times(screening.reports, field, model, start, span, step, lead)
+    timing = Timing(time, *map(as_duration, (window, time_step, forecast)))
+    solver = Solver(method, model, weak, radius, error_samples, progress)
+    _check_solver(solver, timing)
+    _check_errors(method, errors, known)
+    return _analysed(Screening(reports, background), background, timing, solver, errors, known)
+
+
+def _analysed(
+    screening: Screening, given: Any, timing: Timing, solver: Solver, errors: Errors, known: Known
+) -> FieldAnalysis:
+    from_mean, field = isinstance(given, LatLon), as_field(given, screening.given.units)
+    dynamics, (times, reach) = None, one_time(screening.reports, timing.time, timing.window)
+    if solver.model is not None:
+        dynamics, times = model_times(screening.reports, field, solver.model, timing)
         reach = dynamics.time_step / 2
     slots, kept = screening.assign(times, reach), screening.reports
-    _check_size(field, dynamics, len(np.unique(slots)), error_samples, ensemble)
+    _check_size(field, dynamics, len(np.unique(slots)), solver.error_samples, errors.ensemble)
     if not from_mean:
         check_units(kept, screening.sample(field), field.values, field.units)
-    change = Bounds.of(bounds, kept.values)
-    if ensemble is not None:
-        errors = replace(errors, ensemble=change.forward(np.asarray(ensemble, float)))
-    first = field if from_mean else field._mapped(change.forward)
+
+    change = Bounds.of(errors.bounds, kept.values)
+    if errors.ensemble is not None:
+        errors = replace(errors, ensemble=change.forward(np.asarray(errors.ensemble, float)))
+    first = field if from_mean else mapped(field, change.forward)
     departures = change.forward(kept.values) - screening.sample(first)
-    stated = completed(kept.error) if observation_std is None else None
-    if stated is not None:
+    if (stated := completed(kept.error) if known.observation_std is None else None) is not None:
         stated = change.unspread(change.forward(kept.values), stated)
         known = replace(known, observation_std=float(np.median(stated)))
     every = Innovations(kept.lat, kept.lon, departures, slots, error=stated)
 
-    progress(f"Fitting error statistics to {len(slots)} observations")
-    width, balanced = width_of(field.grid), dynamics is not None and dynamics.balanced
-    checked = fit_and_check(every, known, width, from_mean, balanced)
-    heights = has_heights(kept) and dynamics is None and errors.is_isotropic and method not in EARLY
-    if not heights and (terrain, lapse_rate, vertical_length) != (None, None, None):
-        raise InputError(
-            "A terrain, a lapse rate and a vertical scale need an `elevation` for most stations, "
-            "and an isotropic statistical analysis of one time."
-        )
-    elevated, extras, model_error = None, {}, None
-    if heights:
-        elevated, own = fit_elevated(every, kept, terrain, checked, known, errors, width, from_mean)
-        if terrain is None:
-            extras = {f"points_{k}": v for k, v in own.statistics.settings().items()}
-        else:
-            checked = own
-    rejected, mean, statistics, innovations = checked
-    screening.drop("gross error", rejected)
-    first = first._mapped(lambda values: values + mean)
+    solver.progress(f"Fitting error statistics to {len(slots)} observations")
+    fitting = Fitting(known, width_of(field.grid), from_mean, bool(dynamics and dynamics.balanced))
+    checked, elevated, extras = _fit(every, kept, fitting, errors, solver)
+    screening.drop("gross error", checked.rejected)
+    first = mapped(first, lambda values: values + checked.mean)
 
     if dynamics is None or times is None:
-        progress("Analysing")
-        if elevated is not None and terrain is not None:
-            increment = Increment(
-                *elevated.on(terrain, field.grid), "oi", 0, None, elevated.kriging.weights
-            )
+        solver.progress("Analysing")
+        if elevated is not None and errors.terrain is not None:
+            found = elevated.on(errors.terrain, field.grid)
+            increment = Increment(*found, "oi", 0, None, elevated.kriging.weights)
         else:
-            increment = analyse_one_time(first, innovations, statistics, errors, method, radius)
+            increment = analyse_one_time(first, checked, errors, solver)
     else:
-        steps = output_steps(innovations.times, -(-(lead or NO_TIME) // dynamics.time_step))
+        ahead = -(-(timing.forecast or NO_TIME) // dynamics.time_step)
+        steps, model_error = output_steps(checked.innovations.times, ahead), None
         times = times[0] + steps * dynamics.time_step
-        start = regrid(first.values, field.grid, dynamics.grid)
+        start = Field(dynamics.grid, regrid(first.values, field.grid, dynamics.grid))
         if errors.ensemble is not None:
             errors = replace(errors, ensemble=regrid(errors.ensemble, field.grid, dynamics.grid))
-        if observation_std is None or weak:
-            progress("Measuring the model's error")
-            model_error = fit_model_error(
-                dynamics.model, dynamics.grid, start, innovations, statistics, width
-            )
+        if known.observation_std is None or stated is not None or solver.weak:
+            solver.progress("Measuring the model's error")
+            if model_error := fit_model_error(dynamics.model, start, checked, fitting.width):
+                extras["model_error"] = model_error.background_std
+                extras["model_error_length_scale_km"] = model_error.length / 1000
+        extras["constraint"] = "weak" if solver.weak and model_error else "strong"
         increment = analyse_window(
-            dynamics,
-            start,
-            innovations,
-            statistics,
-            model_error,
-            errors,
-            steps,
-            error_samples,
-            weak,
-            progress,
+            dynamics.model, start, checked, model_error, errors, solver, steps
         )
-        extras["constraint"] = "weak" if weak and model_error else "strong"
-    solved = (dynamics or field).grid
+
+    solved, extras = (dynamics or field).grid, extras | errors.settings() | change.settings()
     z, error = first.values + regrid(increment.values, solved, field.grid), increment.error
     if error is not None:
         error = np.where(np.isnan(z), np.nan, change.spread(z, regrid(error, solved, field.grid)))
@@ -196,21 +180,32 @@ def analyse_reports(
         values=change.inverse(z),
         error=error,
         times=times,
-        _reach=reach,
         method=increment.method,
         iterations=increment.iterations,
         reports=screening.given,
         reasons=screening.reasons,
         weights=increment.weights,
-        _statistics=statistics,
-        fitted=can_fit(innovations),
-        _model_error=model_error,
+        fitted=can_fit(checked.innovations),
         problem=increment.problem,
-        _extras=extras | errors.settings() | change.settings(),
-        _stated=stated is not None,
-        _elevated=elevated,
-        _bounds=change,
+        internals=Fitted(checked.statistics, reach, stated is not None, extras, elevated, change),
     )
+
+
+def _fit(
+    every: Innovations, reports: Reports, fitting: Fitting, errors: Errors, solver: Solver
+) -> tuple[Checked, Elevated | None, dict[str, Any]]:
+    """The statistics for the grid; and if heights count, the fit with them and its settings."""
+    flat, known = fitting.checked(every), fitting.known
+    if has_heights(reports) and errors.is_isotropic and solver.method not in ("4dvar", *EARLY):
+        elevated, own = fit_elevated(every, reports, flat, fitting, errors)
+        settings = {f"points_{name}": value for name, value in own.statistics.settings().items()}
+        return (flat, elevated, settings) if errors.terrain is None else (own, elevated, {})
+    if (errors.terrain, known.lapse_rate, known.vertical_length) != (None, None, None):
+        raise InputError(
+            "A terrain, a lapse rate and a vertical scale need an `elevation` for most stations, "
+            "and an isotropic statistical analysis of one time."
+        )
+    return flat, None, {}
 
 
 def _check_size(field: Field, dynamics: Any, times: int, samples: int, ensemble: Any) -> None:
@@ -221,29 +216,29 @@ def _check_size(field: Field, dynamics: Any, times: int, samples: int, ensemble:
     check_size(field.grid.size, copies)
 
 
-def _check_method(method: str | None, model: Any, step: Any, timed: bool, radius: Any) -> None:
-    if method is not None:
+def _check_solver(solver: Solver, timing: Timing) -> None:
+    if (method := solver.method) is not None:
         check_choice(method, "The method", METHODS)
-    if method == "4dvar" and model is None:
+    if method == "4dvar" and solver.model is None:
         raise InputError(f"4dvar needs a model: {', '.join(MODELS)}, or your own as FILE.py:NAME.")
-    if method != "4dvar" and (model is not None or step is not None or timed):
+    timed = any(each is not None for each in (solver.model, timing.step, timing.forecast))
+    if method != "4dvar" and (timed or solver.weak):
         raise InputError(
             "A model, a forecast, a time step and a weak constraint go with the method 4dvar alone."
         )
-    if step is not None and not step:
+    if timing.step is not None and not timing.step:
         raise InputError("The time step must be one second or more.")
-    if radius is not None and method not in EARLY:
+    if solver.radius is not None and method not in EARLY:
         raise InputError(f"A radius goes with the methods {', '.join(EARLY)}.")
+    as_count(solver.error_samples, "The number of error samples", least=2)
 
 
-def _check_errors(
-    method: str | None, errors: Errors, known: Known, bounds: Any, terrain: Any
-) -> None:
+def _check_errors(method: str | None, errors: Errors, known: Known) -> None:
     if errors.diffuses and known.correlation != "gaussian":
         raise InputError("Coasts, anisotropy and varying lengths take the gaussian correlation.")
     if method in EARLY and not errors.is_isotropic:
         raise InputError(f"{method} uses distances alone; for this B, use 3dvar.")
-    if bounds is not None and method == "4dvar":
+    if errors.bounds is not None and method == "4dvar":
         raise InputError("Bounds go with an analysis of one time. In Python, see `covariance.Log`.")
-    if terrain is not None and method not in (None, "oi"):
+    if errors.terrain is not None and method not in (None, "oi"):
         raise InputError("With a terrain the method is oi; leave it out.")

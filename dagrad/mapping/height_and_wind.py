@@ -14,15 +14,15 @@ from dagrad._data.units import factor_to, geopotential_per_unit
 from dagrad.analysis._base.driver import analyse
 from dagrad.errors import InputError
 from dagrad.grids import LatLon
+from dagrad.learning.search import FEWEST
 from dagrad.mapping.checking import width_of
 from dagrad.mapping.kriging import Kriging
 from dagrad.mapping.mismatch import check_units
 from dagrad.mapping.one_time import SOLVERS
-from dagrad.mapping.result import FieldAnalysis
+from dagrad.mapping.result import FieldAnalysis, Fitted
 from dagrad.mapping.screening import Screening, one_time
 from dagrad.mapping.statistics.balanced import Balanced, fit_balanced
 from dagrad.mapping.statistics.gross_errors import gross_errors, suspects
-from dagrad.mapping.statistics.likelihood import FEWEST
 from dagrad.mapping.statistics.sites import Innovations, places
 from dagrad.observations import Interpolate
 from dagrad.observations.instrument import Observations
@@ -104,7 +104,7 @@ def analyse_balanced(
     statistics = fit_balanced(used, width_of(grid), rough)
 
     progress("Analysing")
-    lat, lon = grid._positions().T
+    lat, lon = grid.positions.T
     kriging = Kriging(used, statistics, np.ones(len(used.values)))
     found = [kriging(places(lat, lon, kind=np.full(len(lat), kind))) for kind in range(3)]
     increments, iterations = [each[0] for each in found], 0
@@ -126,16 +126,13 @@ def analyse_balanced(
             values=field.values + change,
             error=np.where(np.isnan(field.values), np.nan, error),
             times=times,
-            _reach=reach,
             method=method,
             iterations=iterations,
             reports=screening.given,
             weights=np.ones(len(screening.reports)),
             reasons=screening.reasons,
-            _statistics=alone,
-            _stated=stated is not None,
             fitted=True,
-            _extras=statistics.settings(factor),
+            internals=Fitted(alone, reach, stated is not None, statistics.settings(factor)),
         )
     return results
 

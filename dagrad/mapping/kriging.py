@@ -4,13 +4,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 from jaxtyping import Float
 from scipy.spatial import KDTree
 
 from dagrad.analysis._base.driver import analyse
+from dagrad.analysis._base.interpolation import interpolate
 from dagrad.analysis.variational import Var3D
 from dagrad.errors import InputError
+from dagrad.linalg.dense import cholesky
 from dagrad.mapping.statistics.error_model import ErrorModel
 from dagrad.mapping.statistics.sites import Apart, Innovations
 from dagrad.observations import Select
@@ -63,16 +64,15 @@ class Kriging(NamedTuple):
         known, model = self.innovations.take(used), self.statistics
         S = model.between(Apart(known))
         S[np.diag_indices_from(S)] += model.noise(known) / np.maximum(self.weights[used], 1e-6)
-        factor = scipy.linalg.cholesky(S * (1 + 1e-10 * np.eye(len(S))), lower=True)
-        d = scipy.linalg.solve_triangular(factor, known.values - model.trend(known), lower=True)
-        increments, explained, count = [], [], len(targets.lat)
-        for part in np.array_split(np.arange(count), 1 + count * len(S) // _CHUNK):
-            cross = model.between(Apart(targets.take(part), known)).T
-            whitened = scipy.linalg.solve_triangular(factor, cross, lower=True, check_finite=False)
-            increments.append(d @ whitened)
-            explained.append(np.einsum("pm,pm->m", whitened, whitened))
-        variance = model.variance(targets) - np.concatenate(explained)
-        return np.concatenate(increments) + model.trend(targets), np.sqrt(np.maximum(variance, 0))
+        factor, d = cholesky(S * (1 + 1e-10 * np.eye(len(S)))), known.values - model.trend(known)
+        count = len(targets.lat)
+        parts = [
+            interpolate(factor, d, model.between(Apart(targets.take(part), known)).T)[:2]
+            for part in np.array_split(np.arange(count), 1 + count * len(S) // _CHUNK)
+        ]
+        increment, explained = np.hstack(parts)
+        variance = model.variance(targets) - explained
+        return increment + model.trend(targets), np.sqrt(np.maximum(variance, 0))
 
 
 def _patches(positions: np.ndarray, index: np.ndarray, stations: KDTree) -> list[np.ndarray]:

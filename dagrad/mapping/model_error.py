@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from dagrad._data.fields import Field
 from dagrad.analysis._base.driver import analyse
 from dagrad.errors import AnalysisError
 from dagrad.forecast import Model, trajectory
-from dagrad.grids import LatLon
+from dagrad.learning.search import FEWEST
+from dagrad.mapping.checking import Checked
 from dagrad.mapping.one_time import increment_problem, interpolation_for
 from dagrad.mapping.statistics.error_model import Known, Statistics
-from dagrad.mapping.statistics.likelihood import FEWEST, fit_statistics
-from dagrad.mapping.statistics.sites import Innovations
+from dagrad.mapping.statistics.fitting import fit_statistics
 from dagrad.models.stepping import step_of
 from dagrad.observations import Interpolate
 from dagrad.problem import Problem
@@ -24,12 +25,7 @@ _TWINS = 3
 
 
 def fit_model_error(
-    model: Model,
-    grid: LatLon,
-    background: Float[np.ndarray, "lat lon"],
-    innovations: Innovations,
-    statistics: Statistics,
-    width: float,
+    model: Model, start: Field, checked: Checked, width: float
 ) -> Statistics | None:
     """The model's correlated error in the window, if it shows any.
 
@@ -37,6 +33,7 @@ def fit_model_error(
     analysis error. Twin experiments with a perfect model measure the second, to subtract it.
     `innovations.times` are model steps.
     """
+    grid, innovations, statistics = start.grid, checked.innovations, checked.statistics
     steps, counts = np.unique(innovations.times, return_counts=True)
     steps = steps[counts >= max(3 * FEWEST, counts.max() / 4)]
     if len(steps) < 2:
@@ -50,7 +47,7 @@ def fit_model_error(
     draws = normal_draws(
         (problem.background_error.control_structure, first.values, later.values), _TWINS
     )
-    outputs = _forecasts(problem, model, background, observe, draws[:2], int(begin), int(end))
+    outputs = _forecasts(problem, model, start.values, observe, draws[:2], int(begin), int(end))
     real, twins = map(np.asarray, outputs)
     if not np.isfinite(real).all() or not np.isfinite(twins).all():
         raise AnalysisError("The model blew up: its state holds NaN or infinity. Shorten its step.")
@@ -106,8 +103,8 @@ def _forecasts(
     end: int,
 ) -> tuple[Float[Array, " p"], Float[Array, "twins p"]]:
     """The real forecast as a departure from the background, and the twins' forecast errors."""
-    (instrument,) = problem._instruments()
-    truths, noise = jax.vmap(problem.background_error._root)(draws[0]), draws[1]
+    (instrument,) = problem.instruments
+    truths, noise = jax.vmap(problem.background_error.root)(draws[0]), draws[1]
     simulated = (
         jax.vmap(instrument.operator)(truths) + jnp.sqrt(jnp.asarray(instrument.error)) * noise
     )

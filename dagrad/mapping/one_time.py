@@ -9,7 +9,7 @@ from jaxtyping import Float
 from scipy.spatial import KDTree
 
 from dagrad._data.fields import Field
-from dagrad.analysis._base.driver import analyse
+from dagrad.analysis._base.driver import analyse, linearised
 from dagrad.analysis._base.method import Method
 from dagrad.analysis.blue import BLUE
 from dagrad.analysis.early import PolynomialFit, SuccessiveCorrection
@@ -20,13 +20,14 @@ from dagrad.covariance import Covariance, Spatial
 from dagrad.covariance.zonal import is_affordable
 from dagrad.errors import InputError
 from dagrad.grids import LatLon
+from dagrad.mapping.checking import Checked
 from dagrad.mapping.kriging import GLOBAL_SOLVE
-from dagrad.mapping.settings import Errors
+from dagrad.mapping.settings import Errors, Solver
 from dagrad.mapping.statistics.error_model import Statistics
 from dagrad.mapping.statistics.sites import Innovations
 from dagrad.observations import Interpolate
 from dagrad.observations.instrument import Observations
-from dagrad.problem import Problem
+from dagrad.problem import Problem, has_laws
 
 SOLVERS = {"3dvar": Var3D(tolerance=1e-6), "psas": PSAS(tolerance=1e-6), "blue": BLUE("gain")}
 # The radius of each pass of the early methods, in typical distances between stations.
@@ -59,19 +60,13 @@ def increment_problem(grid: LatLon, innovations: Innovations, B: Covariance, R: 
     )
 
 
-def analyse_one_time(
-    field: Field,
-    innovations: Innovations,
-    statistics: Statistics,
-    errors: Errors,
-    method: str | None,
-    radius: Sequence[float] | None,
-) -> Increment:
+def analyse_one_time(field: Field, checked: Checked, errors: Errors, solver: Solver) -> Increment:
+    innovations, statistics, method = checked.innovations, checked.statistics, solver.method
     grid, variance, count = field.grid, statistics.noise(innovations), len(innovations.values)
     B = errors.background_error(statistics, field)
     problem = increment_problem(grid, innovations, B, errors.observation_error(variance))
     if method in EARLY:
-        state = analyse(problem, _early(method, radius, innovations, statistics)).state
+        state = analyse(problem, _early(method, solver.radius, innovations, statistics)).state
         return Increment(np.asarray(state), None, method, 0, problem, np.ones(count))
     if method is None:
         too_fine = isinstance(B, Spatial) and not is_affordable(B.control_structure.shape)
@@ -80,14 +75,10 @@ def analyse_one_time(
         raise InputError("Coasts and varying lengths need the method 3dvar, psas or blue.")
     interpolation = interpolation_for(count)
     analysis = analyse(problem, SOLVERS.get(method, interpolation))
-    weights = np.asarray(analysis.weights) if problem._has_laws() else np.ones(count)
+    weights = np.asarray(analysis.weights) if has_laws(problem) else np.ones(count)
     # All the methods share one covariance, and where B has entries, this is the cheapest way.
-    linear = analysis._linear("covariance")[0]
-    C = (
-        analysis.covariance
-        if errors.diffuses
-        else interpolation._covariance(linear, analysis.state)
-    )
+    linear = linearised(analysis, "covariance")[0]
+    C = analysis.covariance if errors.diffuses else interpolation.covariance(linear, analysis.state)
     state, error = np.asarray(analysis.state), np.sqrt(C.diagonal())
     return Increment(state, error, method, int(analysis.iterations), problem, weights)
 

@@ -1,14 +1,14 @@
 """Which reports an analysis can use, and why it leaves the others out."""
 
 from dataclasses import replace
-from datetime import timedelta
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Int
 
+from dagrad._core.conversion import as_duration
 from dagrad._data.fields import Field, as_field
-from dagrad._data.reports import Reports
+from dagrad._data.reports import Reports, in_units
 from dagrad.errors import InputError
 from dagrad.grids import LatLon
 from dagrad.mapping.mismatch import check_order
@@ -44,7 +44,7 @@ class Screening:
         field = as_field(background)
         if reports.time is not None and np.isnat(reports.time).all():
             reports = replace(reports, time=None)
-        self.given = self.reports = reports._in(field.units)
+        self.given = self.reports = in_units(reports, field.units)
         self.reasons = np.full(len(reports), "", object)
         check_order(self.given, field)
         self.drop("no position", np.isnan(reports.lat) | np.isnan(reports.lon))
@@ -126,11 +126,3 @@ def one_time(reports: Reports, time: Any, window: Any) -> tuple[np.ndarray | Non
     time = latest_time(reports.time) if time is None and reports.time is not None else time
     times = None if time is None else np.array([np.datetime64(time, "s")])
     return times, (as_duration(window) or 3 * HOUR) / 2
-
-
-def as_duration(value: timedelta | np.timedelta64 | None) -> np.timedelta64 | None:
-    if value is None:
-        return None
-    if not isinstance(value, timedelta | np.timedelta64) or np.timedelta64(value, "s") < NO_TIME:
-        raise InputError(f"A duration must be a timedelta, and not negative, but is {value!r}.")
-    return np.timedelta64(value, "s")

@@ -1,7 +1,8 @@
 """The choices that shape an analysis of reports, beyond its statistics."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -20,6 +21,26 @@ _LAWS = {
 }
 
 
+class Timing(NamedTuple):
+    """Which reports count, and the model's steps. `analyse_reports` describes the fields."""
+
+    time: Any
+    window: Any
+    step: Any
+    forecast: Any
+
+
+class Solver(NamedTuple):
+    """The method and its own settings. `analyse_reports` describes the fields."""
+
+    method: str | None
+    model: Any
+    weak: bool
+    radius: Sequence[float] | None
+    error_samples: int
+    progress: Callable[[str], None]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Errors:
     """The form of B and R on the grid. `analyse_reports` describes the fields."""
@@ -31,6 +52,8 @@ class Errors:
     ensemble: Float[np.ndarray, "N lat lon"] | None = None
     ensemble_weight: float = 0.5
     half_width: float | None = None
+    terrain: Field | None = None
+    bounds: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         check_choice(self.error_law, "The error law", ("gaussian", *_LAWS))

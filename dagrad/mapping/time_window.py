@@ -1,7 +1,5 @@
 """4D-Var on reports spread over time."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,47 +7,42 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from dagrad._core import tree
 from dagrad._core.partition import replaced
-from dagrad._data.fields import Field, Sampler
+from dagrad._data.fields import Field
 from dagrad._tracing.compiled import compiled
-from dagrad.analysis._base.driver import analyse
+from dagrad.analysis._base.driver import analyse, linearised
 from dagrad.analysis._base.inverse_hessian import InverseHessian
 from dagrad.analysis._base.window import Forced
 from dagrad.analysis.variational import Var4D
 from dagrad.covariance import Dense
 from dagrad.errors import AnalysisError
 from dagrad.forecast import Model, trajectory
-from dagrad.grids import LatLon
-from dagrad.mapping.dynamics import Dynamics
+from dagrad.mapping.checking import Checked
 from dagrad.mapping.model_error import normal_draws, wander
 from dagrad.mapping.one_time import Increment
-from dagrad.mapping.settings import Errors
+from dagrad.mapping.settings import Errors, Solver
 from dagrad.mapping.statistics.error_model import Statistics
-from dagrad.mapping.statistics.sites import Apart, Innovations, places
+from dagrad.mapping.statistics.sites import Apart, places
 from dagrad.observations import Interpolate
 from dagrad.observations.instrument import Observations
 from dagrad.observations.masked import solves_directly
-from dagrad.problem import Problem
+from dagrad.problem import Problem, has_laws
 
 # Real models are wrong by far more than a tighter solve would gain.
 _METHOD = Var4D(incremental=False, accuracy=0.02)
 
 
 def _observations(
-    grid: LatLon,
-    background: np.ndarray,
-    innovations: Innovations,
-    statistics: Statistics,
-    model_error: Statistics | None,
-    errors: Errors,
+    start: Field, checked: Checked, model_error: Statistics | None, errors: Errors
 ) -> tuple[Observations, tuple[np.ndarray, np.ndarray]]:
     """One column for each site and one row for each time; and where each innovation went.
 
     The innovations are added to the background on the model's grid, so that detail which
     that grid cannot hold does not count as a misfit.
     """
+    grid, innovations = start.grid, checked.innovations
     steps, row = np.unique(innovations.times, return_inverse=True)
     points = np.column_stack([innovations.lat, innovations.lon])
-    keys = np.column_stack([points, statistics.noise(innovations), _rank(points, row)])
+    keys = np.column_stack([points, checked.statistics.noise(innovations), _rank(points, row)])
     sites, column = np.unique(keys, axis=0, return_inverse=True)
     operator = Interpolate(grid, sites[:, :2])
     values = np.full((len(steps), len(sites)), np.nan)
@@ -65,12 +58,9 @@ def _observations(
         )
     elif model_error is not None:
         error = variances + model_error.std_at(sites[:, 0]) ** 2
-    values += Sampler(grid, sites[:, 0], sites[:, 1])(background)
-    error = errors.observation_error(error)
-    return Observations(values=values, operator=operator, error=error, steps=steps), (
-        row,
-        column.ravel(),
-    )
+    values += start.at(sites[:, 0], sites[:, 1])
+    error, cells = errors.observation_error(error), (row, column.ravel())
+    return Observations(values=values, operator=operator, error=error, steps=steps), cells
 
 
 def _rank(points: np.ndarray, row: np.ndarray) -> Int[np.ndarray, " p"]:
@@ -83,44 +73,39 @@ def _rank(points: np.ndarray, row: np.ndarray) -> Int[np.ndarray, " p"]:
 
 
 def analyse_window(
-    dynamics: Dynamics,
-    background: Float[np.ndarray, "lat lon"],
-    innovations: Innovations,
-    statistics: Statistics,
+    model: Model,
+    start: Field,
+    checked: Checked,
     model_error: Statistics | None,
     errors: Errors,
+    solver: Solver,
     steps: Int[np.ndarray, " t"],
-    samples: int,
-    weak: bool,
-    progress: Callable[[str], None],
 ) -> Increment:
-    """Departures from the background at `steps`, on the model's grid."""
-    grid, observed, method, Q = dynamics.grid, innovations.times, _METHOD, None
-    if weak and model_error is not None:
+    """Departures at `steps` from the background, `start`, which is on the model's grid."""
+    grid, observed, method, Q = start.grid, checked.innovations.times, _METHOD, None
+    if solver.weak and model_error is not None:
         # One error for each gap between observations, which adds up to the random walk's.
         length = max(1, int(observed.max()) // max(1, len(np.unique(observed)) - 1))
         share = 1 / (length * wander(observed, observed).mean())
         Q, method = share * model_error.background_error(grid), replaced(method, sub_window=length)
-    observations, cells = _observations(
-        grid, background, innovations, statistics, model_error if Q is None else None, errors
-    )
+    observations, cells = _observations(start, checked, model_error if Q is None else None, errors)
     problem = Problem(
-        background=background,
-        background_error=errors.background_error(statistics, Field(grid, background)),
+        background=start.values,
+        background_error=errors.background_error(checked.statistics, start),
         observations=observations,
-        model=dynamics.model,
+        model=model,
         model_error=Q,
         grid=grid,
     )
-    progress("Running 4D-Var")
+    solver.progress("Running 4D-Var")
     analysis = analyse(problem, method)
-    weights = np.asarray(analysis.weights)[cells] if problem._has_laws() else np.ones(len(observed))
-    progress(f"Sampling the analysis error ({samples} samples)")
+    weights = np.asarray(analysis.weights)[cells] if has_laws(problem) else np.ones(len(observed))
+    solver.progress(f"Sampling the analysis error ({solver.error_samples} samples)")
     # Sampling noise dwarfs the rounding of single precision, which takes half the time.
-    error = InverseHessian(analysis._linear("covariance")[0], analysis._unknowns, rough=True)
-    error = tree.cast(error, np.dtype("float32"))
-    draws = normal_draws(error.control_structure, samples)
-    outputs = _evolve(dynamics.model, analysis._unknowns, error, draws, tuple(steps.tolist()))
+    linear, unknowns = linearised(analysis, "covariance")[0], analysis.internals.unknowns
+    error = tree.cast(InverseHessian(linear, unknowns, rough=True), np.dtype("float32"))
+    draws = normal_draws(error.control_structure, solver.error_samples)
+    outputs = _evolve(model, unknowns, error, draws, tuple(steps.tolist()))
     states, variance = map(np.asarray, outputs)
     if not np.isfinite(states).all() or not np.isfinite(variance).all():
         raise AnalysisError("The model blew up in the forecast. Shorten its step, or the forecast.")
@@ -128,8 +113,8 @@ def analyse_window(
         growth = wander(observed, steps) if Q is None else np.maximum(steps - observed.max(), 0)
         growth = growth / wander(observed, observed).mean()
         variance = variance + growth[:, None, None] * model_error.std_at(grid.lat[:, None]) ** 2
-    iterations = int(analysis.iterations)
-    return Increment(states - background, np.sqrt(variance), "4dvar", iterations, problem, weights)
+    change, iterations = states - start.values, int(analysis.iterations)
+    return Increment(change, np.sqrt(variance), "4dvar", iterations, problem, weights)
 
 
 @compiled
@@ -143,7 +128,7 @@ def _evolve(
         return trajectory(moved, x, np.array(steps), throw=False)
 
     def carry(draw: PyTree) -> tuple[Array, Array]:
-        return jax.jvp(run, (unknowns,), (tree.cast(error._root(draw), tree.dtype(unknowns)),))
+        return jax.jvp(run, (unknowns,), (tree.cast(error.root(draw), tree.dtype(unknowns)),))
 
     states, errors = jax.vmap(carry, out_axes=(None, 0))(draws)
     return states, jnp.mean(errors**2, axis=0)

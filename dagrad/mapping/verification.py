@@ -6,7 +6,7 @@ import numpy as np
 
 from dagrad._data.reports import Reports, completed
 from dagrad.mapping.mismatch import check_units
-from dagrad.mapping.result import FieldAnalysis
+from dagrad.mapping.result import FieldAnalysis, at_points
 from dagrad.mapping.screening import Screening, counted
 from dagrad.mapping.statistics.gross_errors import gross_errors
 from dagrad.mapping.statistics.sites import Innovations
@@ -30,8 +30,8 @@ def verify(analysis: FieldAnalysis, reports: Reports) -> Verification:
     Gross errors are judged among these reports alone, never by the analysis under test.
     """
     screening = Screening(reports, analysis.background)
-    slots = screening.assign(analysis.times, analysis._reach)
-    kept, change, each = screening.reports, analysis._bounds, np.arange(len(slots))
+    slots = screening.assign(analysis.times, analysis.internals.reach)
+    kept, change, each = screening.reports, analysis.internals.bounds, np.arange(len(slots))
 
     def at_times(values: np.ndarray) -> np.ndarray:
         return values.reshape(-1, len(slots))[slots, each]
@@ -40,13 +40,15 @@ def verify(analysis: FieldAnalysis, reports: Reports) -> Verification:
     on_grid = at_times(analysis.at(kept.lat, kept.lon)[0])
     check_units(kept, on_grid, analysis.values, analysis.background.units)
     departures = Innovations(kept.lat, kept.lon, y - change.forward(before), slots)
-    rejected = gross_errors(departures, replace(analysis._statistics, vertical_length=None))
+    rejected = gross_errors(
+        departures, replace(analysis.internals.statistics, vertical_length=None)
+    )
     screening.drop("gross error", rejected)
 
     def rmse(values: np.ndarray) -> float:
         return float(np.sqrt(np.mean((kept.values - values)[~rejected] ** 2)))
 
-    z, error, noise = analysis._at(kept)
+    z, error, noise = at_points(analysis, kept)
     if (stated := completed(kept.error)) is not None:
         noise = change.unspread(y, stated)
     inside = (

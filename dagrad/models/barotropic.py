@@ -83,7 +83,7 @@ class Barotropic(eqx.Module):
         psi = runge_kutta(rhs, psi / EARTH_RADIUS**2, 0, p.dt) * EARTH_RADIUS**2
         return psi * jnp.exp(-p.diffusion * p.dt * (laplacian / laplacian[-1]) ** 4)
 
-    def _geopotential_change(self, geopotential: Field) -> Field:
+    def geopotential_change(self, geopotential: Field) -> Field:
         """What one step adds to Φ, through the ψ in balance with it."""
         psi = _per_order(_inverse_balance(self.truncation), self._spectrum(geopotential))
         change = _per_order(_balance(self.truncation), self._advance(psi) - psi)

@@ -51,8 +51,8 @@ class LinearShallowWater(eqx.Module):
     def __call__(self, state: dict[str, Array], step: Int[ArrayLike, ""] = 0) -> dict[str, Array]:
         def advance(p: "LinearShallowWater", k: Array, z: Spectra) -> Spectra:
             # exp(A t) = I + A sin(ωt)/ω + A² (1 − cos ωt)/ω², since A³ = −ω² A.
-            turns, once = safe_sqrt(p._squared_frequency(k)) * p.dt / np.pi, p.dt * p._waves(k, z)
-            twice = p.dt * p._waves(k, once)
+            turns, once = safe_sqrt(_squared_frequency(p, k)) * p.dt / np.pi, p.dt * _waves(p, k, z)
+            twice = p.dt * _waves(p, k, once)
             z += jnp.sinc(turns) * once + jnp.sinc(turns / 2) ** 2 * twice / 2
             return jnp.exp(-1j * (k * p.flow * p.dt)) * z
 
@@ -62,18 +62,10 @@ class LinearShallowWater(eqx.Module):
         """The geostrophic part of a state, which moves with the flow: all but gravity waves."""
 
         def project(p: "LinearShallowWater", k: Array, z: Spectra) -> Spectra:
-            squared = p._squared_frequency(k)
-            return z + p._waves(k, p._waves(k, z)) / jnp.where(squared > 0, squared, 1)
+            squared = _squared_frequency(p, k)
+            return z + _waves(p, k, _waves(p, k, z)) / jnp.where(squared > 0, squared, 1)
 
         return self._by_modes(project, state)
-
-    def _squared_frequency(self, k: Array) -> Array:
-        return self.coriolis**2 + self.geopotential * k**2
-
-    def _waves(self, k: Array, z: Spectra) -> Spectra:
-        """A z: the tendency, less advection."""
-        (u, v, phi), f = z, self.coriolis
-        return jnp.stack([f * v - 1j * k * phi, -f * u, -1j * k * self.geopotential * u])
 
     def _by_modes(
         self, function: Callable[..., Spectra], state: dict[str, Array]
@@ -86,3 +78,13 @@ class LinearShallowWater(eqx.Module):
             tree.cast(self, dtype), k, jnp.fft.rfft(jnp.stack([state[f] for f in _FIELDS]))
         )
         return dict(zip(_FIELDS, jnp.fft.irfft(z, n), strict=True))
+
+
+def _squared_frequency(p: LinearShallowWater, k: Array) -> Array:
+    return p.coriolis**2 + p.geopotential * k**2
+
+
+def _waves(p: LinearShallowWater, k: Array, z: Spectra) -> Spectra:
+    """A z: the tendency, less advection."""
+    (u, v, phi), f = z, p.coriolis
+    return jnp.stack([f * v - 1j * k * phi, -f * u, -1j * k * p.geopotential * u])

@@ -1,5 +1,7 @@
 """Nonlinear rotating shallow water on a doubly periodic plane."""
 
+from typing import Self
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -49,7 +51,7 @@ class ShallowWater(eqx.Module):
     def __call__(self, state: dict[str, Field], step: Int[ArrayLike, ""] = 0) -> dict[str, Field]:
         state = as_fields(state, "ShallowWater", ("u", "v", "phi"), self.grid.shape)
         p = tree.cast(self, tree.dtype(state))
-        return runge_kutta(lambda x, _: p._tendency(**x), state, 0, p.dt)
+        return runge_kutta(lambda x, _: self._tendency(p, **x), state, 0, p.dt)
 
     def geostrophic(self, phi: Field) -> dict[str, Field]:
         """The state whose winds balance this geopotential."""
@@ -60,14 +62,14 @@ class ShallowWater(eqx.Module):
         """The derivative half a cell on (`way` is 1) or back (−1)."""
         return (jnp.roll(field, -way, axis) - field) * (way / self.grid.spacing[axis])
 
-    def _tendency(self, u: Field, v: Field, phi: Field) -> dict[str, Field]:
+    def _tendency(self, p: Self, u: Field, v: Field, phi: Field) -> dict[str, Field]:
         slope = self._slope
         east, north = _mean(phi, _X, 1) * u, _mean(phi, _Y, 1) * v
         vorticity = slope(v, _X, 1) - slope(u, _Y, 1)
-        potential = (self.coriolis + vorticity) / _mean(_mean(phi, _X, 1), _Y, 1)
+        potential = (p.coriolis + vorticity) / _mean(_mean(phi, _X, 1), _Y, 1)
         # ∇²U = grad(div U) + k × grad ζ, so viscosity joins the other terms.
-        divergence, friction = slope(u, _X, -1) + slope(v, _Y, -1), self.viscosity * vorticity
-        head = phi + (_mean(u**2, _X, -1) + _mean(v**2, _Y, -1)) / 2 - self.viscosity * divergence
+        divergence, friction = slope(u, _X, -1) + slope(v, _Y, -1), p.viscosity * vorticity
+        head = phi + (_mean(u**2, _X, -1) + _mean(v**2, _Y, -1)) / 2 - p.viscosity * divergence
         turn_u = _mean(potential * _mean(north, _X, 1), _Y, -1) - slope(friction, _Y, -1)
         turn_v = _mean(potential * _mean(east, _Y, 1), _X, -1) - slope(friction, _X, -1)
         return {

@@ -1,6 +1,6 @@
 """Laws of error, and ready-made operators. Any pure JAX function is an operator too."""
 
-from dagrad.observations.laws import GaussianPlusFlat, Huber, LogDensity, StudentT
+from dagrad.observations.laws import GaussianPlusFlat, Huber, Law, LogDensity, StudentT
 from dagrad.observations.mixture import Mixture, ambiguous
 from dagrad.observations.operators import Integrate, Interpolate, Select
 
@@ -9,6 +9,7 @@ __all__ = [
     "Huber",
     "Integrate",
     "Interpolate",
+    "Law",
     "LogDensity",
     "Mixture",
     "Select",

@@ -5,8 +5,9 @@ Each has a `variance`: one number, p of them, or (k, p). The errors are independ
 
 import abc
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -15,7 +16,7 @@ from jax.scipy.special import erf, gammaln
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from dagrad._core.checks import Fault, as_callable, inspectable, not_positive, refuse
-from dagrad._core.conversion import as_float
+from dagrad._core.conversion import numbers
 from dagrad._core.partition import replaced
 from dagrad._core.tree import Scalar
 from dagrad._tracing.calls import call
@@ -27,91 +28,93 @@ _LOG_ROOT = math.log(2 * math.pi) / 2
 
 
 class Law(eqx.Module):
-    """The law of d = y − H(x). Its methods take d, with 0 and variance 1 where it is missing."""
+    """The law of the departures d = y − H(x), each independent of the others.
 
-    variance: Float[Array, "..."]
+    A subclass defines `log_density`, and may add fields. It then serves as the `error` of
+    `Observations` in `Var3D`, `Var4D` and `ParticleFilter`.
+
+    Attributes:
+        variance: the square of the law's scale: one number, p of them, or (k, p).
+        needs_warm_start: whether the cost may have false minima. A minimiser then starts from the
+            minimum under Huber's law: from a poor background, good values would look gross.
+    """
+
+    variance: Any = eqx.field(converter=numbers("variance"))
+
+    needs_warm_start: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
-        refuse(self._faults())
+        refuse(self.faults())
 
-    def _faults(self) -> Iterator[Fault]:
-        yield from ()
+    @abc.abstractmethod
+    def log_density(self, departure: Values, variance: Values) -> Values:
+        """log p of each departure. It must be finite at 0, which stands in for missing values."""
 
-    def _check_shape(self, k: int, p: int) -> None:
-        if self.variance.shape not in ((), (p,), (k, p)):
-            raise InputError(
-                f"variance has shape {self.variance.shape}, not (), {(p,)} or {(k, p)}."
-            )
+    def weight(self, departure: Values, variance: Values) -> Values:
+        """How much each value counts, as a share of a Gaussian one of this variance.
 
-    def _wrapping(self, period: Array | None) -> "Law":
-        """The law for values with this period. Its departures come already wrapped."""
-        return self
+        By default it is the slope of the score between 0 and d, which for a symmetric law is the
+        usual ρ′(d)/d.
+        """
+        score, least = jax.grad(lambda d: self.log_density(d, variance).sum()), 1e-3 * variance**0.5
+        d = jnp.where(abs(departure) < least, least, departure)
+        return jnp.maximum(variance * (score(0 * d) - score(d)) / d, 0)
 
-    def _at(self, rows: Any) -> "Law":
-        """The law at some of its times."""
+    def faults(self) -> Iterable[Fault]:
+        """What may be wrong with its fields, as in `Covariance`."""
+        return ()
+
+    def at(self, rows: Any) -> Self:
+        """The law at some of its k times. Override it if a field of yours varies in time."""
         return replaced(self, variance=self.variance[rows]) if self.variance.ndim == 2 else self
 
-    @abc.abstractmethod
-    def _log_density(self, d: Values, variance: Values, present: Present) -> Float[Array, "*k"]: ...
+    def on(self, variance: Values, present: Present, period: Array | None) -> "Terms":
+        """The law on a table with gaps. Only a law that ties its values together overrides it."""
+        return Terms(self, variance, present)
 
-    @abc.abstractmethod
-    def _weights(self, d: Values, variance: Values, present: Present) -> Values:
-        """How much each value counts, as a share of a Gaussian one of this variance."""
 
-    def _curvatures(self, d: Values, variance: Values, present: Present) -> Values:
+@dataclass
+class Terms:
+    """What the methods need of a law. Where a value is missing, d is 0 and the variance is 1."""
+
+    law: Any
+    variance: Values
+    present: Present
+
+    def log_density(self, d: Values) -> Float[Array, "*k"]:
+        return jnp.where(self.present, self.law.log_density(d, self.variance), 0).sum(-1)
+
+    def weights(self, d: Values) -> Values:
+        return self.law.weight(d, self.variance)
+
+    def curvatures(self, d: Values) -> Values:
         """Likewise, for a quadratic that touches the cost at d and lies above it."""
-        return self._weights(d, variance, present)
+        return self.weights(d)
 
-    def _standardised(self, d: Values, variance: Values, present: Present) -> Values:
+    def standardised(self, d: Values) -> Values:
         """Departures of about unit size, for checks that a filter is on track."""
-        return jax.lax.stop_gradient(d * (self._weights(d, variance, present) / variance) ** 0.5)
+        return jax.lax.stop_gradient(d * (self.weights(d) / self.variance) ** 0.5)
 
-    def _first_cost(self, d: Values, variance: Values, present: Present) -> Scalar | None:
-        """A convex cost to minimise first, if this one has false minima."""
-        return None
+    def first_cost(self, d: Values) -> Scalar:
+        """A convex cost to minimise first."""
+        return _huber(d / self.variance**0.5, 1.5).sum()
 
 
 def _huber(s: Values, threshold: Any) -> Values:
     return jnp.where(abs(s) <= threshold, s**2 / 2, threshold * (abs(s) - threshold / 2))
 
 
-class _Standard(Law):
-    """A law of s = d / σ."""
-
-    @abc.abstractmethod
-    def _log(self, s: Values) -> Values: ...
-
-    @abc.abstractmethod
-    def _weight(self, s: Values) -> Values: ...
-
-    def _log_density(self, d: Values, variance: Values, present: Present) -> Float[Array, "*k"]:
-        return jnp.where(present, self._log(d / variance**0.5) - jnp.log(variance) / 2, 0).sum(-1)
-
-    def _weights(self, d: Values, variance: Values, present: Present) -> Values:
-        return self._weight(d / variance**0.5)
-
-    def _first_cost(self, d: Values, variance: Values, present: Present) -> Scalar | None:
-        # From a poor background, good values would look gross and never be heard.
-        return _huber(d / variance**0.5, 1.5).sum()
-
-
-class GaussianPlusFlat(_Standard):
+class GaussianPlusFlat(Law):
     """Variational quality control (Andersson and Järvinen 1999).
 
     With this `probability` a value is a gross error, equally likely anywhere within `width`
     standard deviations. Its weight is the probability that it is not.
     """
 
-    probability: Scalar
-    width: Scalar
+    probability: Any = eqx.field(default=0.01, converter=numbers("probability"))
+    width: Any = eqx.field(default=5.0, converter=numbers("width"))
 
-    def __init__(
-        self, variance: ArrayLike, probability: ArrayLike = 0.01, width: ArrayLike = 5.0
-    ) -> None:
-        self.variance, self.width = as_float(variance, "variance"), as_float(width, "width")
-        self.probability = as_float(probability, "probability")
-
-    def _faults(self) -> Iterator[Fault]:
+    def faults(self) -> Iterator[Fault]:
         share = inspectable(self.probability)[1]
         yield Fault(~((share > 0) & (share < 1)).all(), "probability must lie between 0 and 1.")
         yield not_positive(self.width, "width")
@@ -120,55 +123,47 @@ class GaussianPlusFlat(_Standard):
         good = jnp.log1p(-self.probability) - s**2 / 2 - _LOG_ROOT
         return good, jnp.log(self.probability / (2 * self.width))
 
-    def _log(self, s: Values) -> Values:
-        return jnp.logaddexp(*self._parts(s))
+    def log_density(self, departure: Values, variance: Values) -> Values:
+        return jnp.logaddexp(*self._parts(departure / variance**0.5)) - jnp.log(variance) / 2
 
-    def _weight(self, s: Values) -> Values:
-        return jax.nn.sigmoid(jnp.subtract(*self._parts(s)))
+    def weight(self, departure: Values, variance: Values) -> Values:
+        return jax.nn.sigmoid(jnp.subtract(*self._parts(departure / variance**0.5)))
 
 
-class Huber(_Standard):
+class Huber(Law):
     """Gaussian within `threshold` standard deviations, and exponential beyond. It is convex."""
 
-    threshold: Scalar
+    threshold: Any = eqx.field(default=1.5, converter=numbers("threshold"))
 
-    def __init__(self, variance: ArrayLike, threshold: ArrayLike = 1.5) -> None:
-        self.variance = as_float(variance, "variance")
-        self.threshold = as_float(threshold, "threshold")
+    needs_warm_start = False
 
-    def _faults(self) -> Iterator[Fault]:
+    def faults(self) -> Iterator[Fault]:
         yield not_positive(self.threshold, "threshold")
 
-    def _log(self, s: Values) -> Values:
+    def log_density(self, departure: Values, variance: Values) -> Values:
         c = self.threshold
         mass = math.sqrt(2 * math.pi) * erf(c / 2**0.5) + 2 / c * jnp.exp(-(c**2) / 2)
-        return -_huber(s, c) - jnp.log(mass)
+        return -_huber(departure / variance**0.5, c) - jnp.log(mass) - jnp.log(variance) / 2
 
-    def _weight(self, s: Values) -> Values:
-        return self.threshold / jnp.maximum(abs(s), self.threshold)
-
-    def _first_cost(self, d: Values, variance: Values, present: Present) -> None:
-        return None
+    def weight(self, departure: Values, variance: Values) -> Values:
+        return self.threshold / jnp.maximum(abs(departure / variance**0.5), self.threshold)
 
 
-class StudentT(_Standard):
+class StudentT(Law):
     """Student's law with these `degrees` of freedom. `variance` is the square of its scale."""
 
-    degrees: Scalar
+    degrees: Any = eqx.field(default=4.0, converter=numbers("degrees"))
 
-    def __init__(self, variance: ArrayLike, degrees: ArrayLike = 4.0) -> None:
-        self.variance, self.degrees = as_float(variance, "variance"), as_float(degrees, "degrees")
-
-    def _faults(self) -> Iterator[Fault]:
+    def faults(self) -> Iterator[Fault]:
         yield not_positive(self.degrees, "degrees")
 
-    def _log(self, s: Values) -> Values:
-        n = self.degrees
+    def log_density(self, departure: Values, variance: Values) -> Values:
+        n, s = self.degrees, departure / variance**0.5
         scale = gammaln((n + 1) / 2) - gammaln(n / 2) - jnp.log(n * math.pi) / 2
-        return scale - (n + 1) / 2 * jnp.log1p(s**2 / n)
+        return scale - (n + 1) / 2 * jnp.log1p(s**2 / n) - jnp.log(variance) / 2
 
-    def _weight(self, s: Values) -> Values:
-        return (self.degrees + 1) / (self.degrees + s**2)
+    def weight(self, departure: Values, variance: Values) -> Values:
+        return (self.degrees + 1) / (self.degrees + (departure / variance**0.5) ** 2)
 
 
 class LogDensity(Law):
@@ -179,25 +174,14 @@ class LogDensity(Law):
 
     function: Callable[[Array], Array]
 
+    needs_warm_start = False
+
     def __init__(self, function: Callable[[Array], Array], variance: ArrayLike = 1.0) -> None:
-        self.function, self.variance = (
-            as_callable(function, "function"),
-            as_float(variance, "variance"),
-        )
+        self.function, self.variance = as_callable(function, "function"), variance
 
-    def _each(self, d: Values) -> Values:
-        logs = jnp.vectorize(lambda row: call(self.function, row), signature="(p)->(q)")(d)
-        if logs.shape != d.shape:
-            raise InputError(
-                f"function must give one log-density for each of {d.shape[-1]} values."
-            )
-        return logs.astype(d.dtype)
-
-    def _log_density(self, d: Values, variance: Values, present: Present) -> Float[Array, "*k"]:
-        return jnp.where(present, self._each(d), 0).sum(-1)
-
-    def _weights(self, d: Values, variance: Values, present: Present) -> Values:
-        # The slope of the score between 0 and d, which for a symmetric law is the usual ρ′(d)/d.
-        score, least = jax.grad(lambda d: self._each(d).sum()), 1e-3 * variance**0.5
-        d = jnp.where(abs(d) < least, least, d)
-        return jnp.maximum(variance * (score(0 * d) - score(d)) / d, 0)
+    def log_density(self, departure: Values, variance: Values) -> Values:
+        each = jnp.vectorize(lambda row: call(self.function, row), signature="(p)->(q)")
+        if (logs := each(departure)).shape != departure.shape:
+            count = departure.shape[-1]
+            raise InputError(f"function must give one log-density for each of {count} values.")
+        return logs.astype(departure.dtype)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from dagrad._core import tree
 from dagrad._core.checks import is_traced
 from dagrad._core.tree import Vector
-from dagrad.covariance.base import Covariance, Entries
+from dagrad.covariance.base import Covariance, Entries, solve_iteratively, solve_or_nan
 from dagrad.linalg.dense import cholesky_solve, einsum
 
 _DIRECT_SOLVE = 2**25  # entries in the Cholesky factors of all times
@@ -37,19 +37,19 @@ class EachTime(Covariance):
     def structure(self) -> PyTree:
         return jax.ShapeDtypeStruct(self.matrices.shape[:2], self.matrices.dtype)
 
-    def _root(self, control: Vector) -> Vector:
+    def root(self, control: Vector) -> Vector:
         return einsum("kij,kj->ki", jnp.linalg.cholesky(self.matrices), control)
 
-    def _apply(self, x: Vector) -> Vector:
+    def apply(self, x: Vector) -> Vector:
         return einsum("kij,kj->ki", self.matrices + self.matrices.mT, x) / 2
 
-    def _solve(self, x: Vector) -> Vector:
+    def solve(self, x: Vector) -> Vector:
         return jax.vmap(cholesky_solve)(jnp.linalg.cholesky(self.matrices), x)
 
-    def _diagonal(self) -> Vector:
+    def diagonal(self) -> Vector:
         return jnp.diagonal(self.matrices, axis1=1, axis2=2)
 
-    def _entries(self) -> Entries:
+    def entries(self) -> Entries:
         p = self.matrices.shape[1]
         return lambda i, j: jnp.where(i // p == j // p, self.matrices[i // p, i % p, j % p], 0)
 
@@ -71,23 +71,23 @@ class Masked(Covariance):
     def control_structure(self) -> PyTree:
         return tree.structure(self.each.control_structure, len(self.present)), self.structure
 
-    def _root(self, control: Vector) -> Vector:
-        return jnp.where(self.present, jax.vmap(self.each._root)(control[0]), control[1])
+    def root(self, control: Vector) -> Vector:
+        return jnp.where(self.present, jax.vmap(self.each.root)(control[0]), control[1])
 
-    def _apply(self, x: Vector) -> Vector:
-        return jnp.where(self.present, jax.vmap(self.each._apply)(x * self.present), x)
+    def apply(self, x: Vector) -> Vector:
+        return jnp.where(self.present, jax.vmap(self.each.apply)(x * self.present), x)
 
-    def _solve(self, x: Vector) -> Vector:
+    def solve(self, x: Vector) -> Vector:
         k, p = self.present.shape
         if not solves_directly(k, p):
-            return super()._solve(x)
-        return EachTime(jnp.asarray(of_present(self.each.dense(), self.present)))._solve(x)
+            return solve_iteratively(self, x)
+        return solve_or_nan(EachTime(jnp.asarray(of_present(self.each.dense(), self.present))), x)
 
-    def _diagonal(self) -> Vector:
-        return jnp.where(self.present, self.each._diagonal(), 1)
+    def diagonal(self) -> Vector:
+        return jnp.where(self.present, self.each.diagonal(), 1)
 
-    def _entries(self) -> Entries:
-        each, present, p = self.each._entries(), self.present.ravel(), self.present.shape[1]
+    def entries(self) -> Entries:
+        each, present, p = self.each.entries(), self.present.ravel(), self.present.shape[1]
 
         def entries(i: Array, j: Array) -> Array:
             related = present[i] & present[j] & (i // p == j // p)

@@ -1,7 +1,8 @@
 """Observations that are one of several candidates, as a scatterometer's winds are."""
 
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -13,9 +14,10 @@ from dagrad._core.conversion import as_float
 from dagrad._core.partition import replaced
 from dagrad._core.tree import Scalar
 from dagrad.errors import InputError
+from dagrad.observations import tables
 from dagrad.observations.angles import nearest
 from dagrad.observations.instrument import Observations
-from dagrad.observations.laws import Law, Present, Values
+from dagrad.observations.laws import Law, Present, Terms, Values
 
 
 class Mixture(Law):
@@ -32,7 +34,7 @@ class Mixture(Law):
     _period: Float[Array, "..."] | None = eqx.field(default=None, repr=False)
 
     def __init__(self, variance: ArrayLike, offsets: ArrayLike, probabilities: ArrayLike) -> None:
-        self.variance, self.offsets = as_float(variance, "variance"), as_float(offsets, "offsets")
+        self.variance, self.offsets = variance, as_float(offsets, "offsets")
         given, shape = as_float(probabilities, "probabilities"), self.offsets.shape[:-1]
         if len(shape) not in (2, 3) or given.shape not in (shape, shape[-2:], shape[-1:]):
             raise InputError(
@@ -41,79 +43,88 @@ class Mixture(Law):
             )
         self.probabilities = jnp.broadcast_to(given, shape)
 
-    def _faults(self) -> Iterator[Fault]:
+    def faults(self) -> Iterator[Fault]:
         xp, (offsets, chances) = inspectable((self.offsets, self.probabilities))
         there = ~xp.isnan(offsets).any(-1)
         chances = xp.where(there, chances, 0)
         wrong = ~(chances >= 0).all() | (there.any(-1) & (chances.sum(-1) == 0)).any()
         yield Fault(wrong, "probabilities must be 0 or more, and not all 0 in a cell.")
 
-    def _check_shape(self, k: int, p: int) -> None:
-        super()._check_shape(k, p)
-        *times, cells, _, m = self.offsets.shape
-        if cells * m != p or times not in ([], [k]):
-            raise InputError(f"offsets has shape {self.offsets.shape}, but values has {(k, p)}.")
-
-    def _at(self, rows: Any) -> Law:
-        law = super()._at(rows)
+    def at(self, rows: Any) -> Self:
+        law = super().at(rows)
         if self.offsets.ndim == 3:
             return law
         return replaced(law, offsets=self.offsets[rows], probabilities=self.probabilities[rows])
 
-    def _wrapping(self, period: Array | None) -> Law:
+    def on(self, variance: Values, present: Present, period: Array | None) -> "_Candidates":
+        (*times, cells, _, m), (*rows, p) = self.offsets.shape, present.shape
+        if cells * m != p or times not in ([], rows):
+            raise InputError(
+                f"offsets has shape {self.offsets.shape}, but values has {present.shape}."
+            )
         if period is not None and period.ndim == 2:
             raise InputError("With candidates, the period cannot change in time.")
-        return self if period is None else replaced(self, _period=period)
+        return _Candidates(self, variance, present, period)
 
-    def _departures(self, d: Values) -> Float[Array, "*k cells candidates m"]:
-        """From each candidate."""
-        period = self._period
-        period = period if period is None or not period.ndim else self._cells(period)
-        return nearest(self._cells(d) + self._priors()[0], 0, period)
-
-    def _cells(self, values: Array) -> Float[Array, "*k cells 1 m"]:
-        return values.reshape(*values.shape[:-1], -1, 1, self.offsets.shape[-1])
-
-    def _priors(self) -> tuple[Array, Array]:
-        chances = jnp.where(jnp.isnan(self.offsets).any(-1), 0, self.probabilities)
-        chances = jnp.where(chances.any(-1, keepdims=True), chances, 1)
-        return jnp.nan_to_num(self.offsets), chances / chances.sum(-1, keepdims=True)
-
-    def _joint(self, d: Values, variance: Values, present: Present) -> Array:
-        chances, variance = self._priors()[1], self._cells(variance)
-        terms = self._departures(d) ** 2 / variance + jnp.log(2 * jnp.pi * variance)
-        fit = -jnp.where(self._cells(present), terms, 0).sum(-1) / 2
-        return jnp.where(chances > 0, fit + jnp.log(jnp.where(chances > 0, chances, 1)), -jnp.inf)
+    def log_density(self, departure: Values, variance: Values) -> Values:
+        """Of each cell, shared equally among its values."""
+        joint = self.on(variance + 0 * departure, ~jnp.isnan(departure), self._period).joint
+        m = self.offsets.shape[-1]
+        return jnp.repeat(jax.nn.logsumexp(joint(jnp.nan_to_num(departure)), -1) / m, m, -1)
 
     def posterior(self, residuals: Values) -> Float[Array, "*k cells candidates"]:
         """The probability of each candidate, given `analysis.residuals`."""
         present, variance = ~jnp.isnan(residuals), jnp.broadcast_to(self.variance, residuals.shape)
-        return jax.nn.softmax(self._joint(jnp.nan_to_num(residuals), variance, present))
+        terms = _Candidates(self, variance, present, self._period)
+        return jax.nn.softmax(terms.joint(jnp.nan_to_num(residuals)))
 
-    def _log_density(self, d: Values, variance: Values, present: Present) -> Float[Array, "*k"]:
-        return jax.nn.logsumexp(self._joint(d, variance, present), -1).sum(-1)
 
-    def _weights(self, d: Values, variance: Values, present: Present) -> Values:
-        best = jax.nn.softmax(self._joint(d, variance, present)).max(-1)
-        return jnp.repeat(best, self.offsets.shape[-1], -1)
+@dataclass
+class _Candidates(Terms):
+    period: Array | None
 
-    def _curvatures(self, d: Values, variance: Values, present: Present) -> Values:
+    def _cells(self, values: Array) -> Float[Array, "*k cells 1 m"]:
+        return values.reshape(*values.shape[:-1], -1, 1, self.law.offsets.shape[-1])
+
+    def _priors(self) -> tuple[Array, Array]:
+        chances = jnp.where(jnp.isnan(self.law.offsets).any(-1), 0, self.law.probabilities)
+        chances = jnp.where(chances.any(-1, keepdims=True), chances, 1)
+        return jnp.nan_to_num(self.law.offsets), chances / chances.sum(-1, keepdims=True)
+
+    def _departures(self, d: Values) -> Float[Array, "*k cells candidates m"]:
+        """From each candidate."""
+        period = self.period
+        period = period if period is None or not period.ndim else self._cells(period)
+        return nearest(self._cells(d) + self._priors()[0], 0, period)
+
+    def joint(self, d: Values) -> Float[Array, "*k cells candidates"]:
+        chances, variance = self._priors()[1], self._cells(self.variance)
+        terms = self._departures(d) ** 2 / variance + jnp.log(2 * jnp.pi * variance)
+        fit = -jnp.where(self._cells(self.present), terms, 0).sum(-1) / 2
+        return jnp.where(chances > 0, fit + jnp.log(jnp.where(chances > 0, chances, 1)), -jnp.inf)
+
+    def log_density(self, d: Values) -> Float[Array, "*k"]:
+        return jax.nn.logsumexp(self.joint(d), -1).sum(-1)
+
+    def weights(self, d: Values) -> Values:
+        return jnp.repeat(jax.nn.softmax(self.joint(d)).max(-1), self.law.offsets.shape[-1], -1)
+
+    def curvatures(self, d: Values) -> Values:
         return jnp.ones_like(d)
 
-    def _standardised(self, d: Values, variance: Values, present: Present) -> Values:
-        chances = jax.nn.softmax(self._joint(d, variance, present))[..., None]
-        expected = (chances * self._departures(d)).sum(-2).reshape(d.shape)
-        return jax.lax.stop_gradient(present * expected / variance**0.5)
+    def standardised(self, d: Values) -> Values:
+        expected = (jax.nn.softmax(self.joint(d))[..., None] * self._departures(d)).sum(-2)
+        return jax.lax.stop_gradient(self.present * expected.reshape(d.shape) / self.variance**0.5)
 
-    def _first_cost(self, d: Values, variance: Values, present: Present) -> Scalar:
+    def first_cost(self, d: Values) -> Scalar:
         """The Gaussian with the mixture's mean and variances."""
         offsets, chances = self._priors()
-        if self._period is not None:  # the candidates, as they lie about the present state
+        if self.period is not None:  # the candidates, as they lie about the present state
             offsets = jax.lax.stop_gradient(self._departures(d) - self._cells(d))
         mean = (chances[..., None] * offsets).sum(-2, keepdims=True)
         spread = (chances[..., None] * (offsets - mean) ** 2).sum(-2, keepdims=True)
-        terms = (self._cells(d) + mean) ** 2 / (self._cells(variance) + spread)
-        return jnp.where(self._cells(present), terms, 0).sum() / 2
+        terms = (self._cells(d) + mean) ** 2 / (self._cells(self.variance) + spread)
+        return jnp.where(self._cells(self.present), terms, 0).sum() / 2
 
 
 def ambiguous(
@@ -130,4 +141,5 @@ def ambiguous(
     first = given[..., :1, :]
     law = Mixture(variance, given - first, probabilities)
     seen = Observations(values=first.reshape(*given.shape[:-3], -1), error=law, **others)
-    return replaced(seen, error=seen._law)  # whose `posterior` must know the period
+    # The law's `posterior` must know the period.
+    return replaced(seen, error=replaced(law, _period=seen.period, variance=tables.variances(seen)))

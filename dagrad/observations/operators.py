@@ -16,7 +16,8 @@ from dagrad._core.conversion import as_coordinates, as_float, is_sparse, labels_
 from dagrad._core.tree import Vector
 from dagrad.errors import InputError
 from dagrad.grids import LatLon, SpherePoints
-from dagrad.grids.base import Mesh, Stencil
+from dagrad.grids.base import Grid, Stencil
+from dagrad.grids.regular import Regular
 from dagrad.linalg.dense import einsum, matmul
 
 
@@ -45,11 +46,11 @@ class Sparse(eqx.Module):
     field: eqx.AbstractVar[str | int | None]
 
     @abc.abstractmethod
-    def _stencil(self, shape: tuple[int, ...], where: Any) -> Stencil: ...
+    def stencil(self, shape: tuple[int, ...], where: Any) -> Stencil: ...
 
     def __call__(self, state: Vector, where: Any = None) -> Float[Array, " p"]:
         values = jnp.asarray(pick(state, self.field))
-        indices, weights, inside = self._stencil(values.shape, where)
+        indices, weights, inside = self.stencil(values.shape, where)
         dtype = jnp.result_type(values, 0.0)
         observed = (weights.astype(dtype) * values.ravel()[indices]).sum(1)
         # NaN is added, not selected, so that the operator stays linear for autodiff.
@@ -68,7 +69,7 @@ class Select(Sparse):
     def __init__(self, indices: ArrayLike | None = None, *, field: str | int | None = None) -> None:
         self.indices, self.field = None if indices is None else _as_indices(indices), field
 
-    def _stencil(self, shape: tuple[int, ...], where: Any) -> Stencil:
+    def stencil(self, shape: tuple[int, ...], where: Any) -> Stencil:
         given = _given(self.indices, where, "Select", "indices")
         xp = jnp if is_traced(given) else np
         indices = xp.asarray(given).reshape(len(given), -1)
@@ -92,21 +93,21 @@ class Interpolate(Sparse):
     and longitude in degrees. Without `points`, they come from `Observations(where=...)`.
     """
 
-    grid: Mesh
+    grid: Grid
     points: Float[Array, "p d"] | None
     field: str | int | None = eqx.field(static=True)
 
     def __init__(
         self,
-        grid: Mesh,
+        grid: Grid,
         points: ArrayLike | SpherePoints | None = None,
         *,
         field: str | int | None = None,
     ) -> None:
-        if not isinstance(grid, Mesh):
-            raise InputError("Interpolate takes a `grids.Regular` or `grids.LatLon` grid first.")
+        if not isinstance(grid, Grid):
+            raise InputError("Interpolate takes a grid first, such as `grids.Regular`.")
         if isinstance(points, SpherePoints):
-            points = jnp.stack([points.lat, points.lon], axis=1)
+            points = points.positions
         self.grid, self.field = grid, field
         self.points = None if points is None else as_coordinates(points, "points")
         if self.points is not None and not is_traced(self.points):
@@ -119,7 +120,8 @@ class Interpolate(Sparse):
                 )
 
     def _columns(self, points: Any) -> Float[Array, "p d"]:
-        d = len(self.grid.shape)
+        axial = isinstance(self.grid, LatLon | Regular)
+        d = len(self.grid.shape) if axial else self.grid.positions.shape[1]
         if points.ndim == 1 and d == 1:
             return points[:, None]
         if points.ndim != 2 or points.shape[1] != d:
@@ -128,7 +130,7 @@ class Interpolate(Sparse):
             )
         return points
 
-    def _stencil(self, shape: tuple[int, ...], where: Any) -> Stencil:
+    def stencil(self, shape: tuple[int, ...], where: Any) -> Stencil:
         if shape not in (self.grid.shape, (self.grid.size,)):
             raise InputError(f"the field has shape {shape}, but its grid has {self.grid.shape}.")
         points = as_float(_given(self.points, where, "Interpolate", "points"), "points")

@@ -31,7 +31,9 @@ def _map(axes: Axes, grid: LatLon, values: np.ndarray, title: str, **style: Any)
 def _footprint(field: Field) -> np.ndarray:
     """0 where the field has values, and NaN on the rest of its grid."""
     return 0 * (
-        field.values if field._native is None else field.at(field.grid.lat[:, None], field.grid.lon)
+        field.values
+        if field.internals is None
+        else field.at(field.grid.lat[:, None], field.grid.lon)
     )
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from dagrad._core import limits
 from dagrad._core.checks import check_choice
 from dagrad._data.reports import completed
-from dagrad._data.series import Clock, Series, tabulated
+from dagrad._data.series import Clock, Series, reasons_of, tabulated
 from dagrad.errors import InputError
 from dagrad.forecast import Model
 from dagrad.mapping.dynamics import output_steps, persistence
@@ -43,24 +43,18 @@ class SeriesAnalysis:
     method: str
     fitted: tuple[str, ...]
     problem: Problem = field(repr=False)
-    _clock: Clock = field(repr=False)
+    internals: Clock = field(repr=False)
     _noise: dict[str, float | None] = field(repr=False)  # None where the values state their own
     _settings: dict[str, Any] = field(repr=False)
 
     def departures(self, name: str) -> dict[str, Float[np.ndarray, " k"]]:
         """For each row of a series: the background, the analysis, its error and its weight."""
         own = self.series[name]
-        used = own._reasons() == ""
-        before, after = (self._at(own.time, each[name]) for each in (self.background, self.values))
+        used = reasons_of(own) == ""
+        both = self.background[name], self.values[name]
+        before, after = (self.internals.look_up(own.time, self.times, each) for each in both)
         error = np.where(used, self._noise[name] or completed(own.error), np.nan)  # type: ignore
         return {"background": before, "analysis": after, "error": error, "weight": 1.0 * used}
-
-    def _at(self, times: np.ndarray, values: Float[np.ndarray, " k"]) -> np.ndarray:
-        """NaN at times that have no analysis."""
-        known, dated = self._clock.steps(self.times), ~np.isnan(times)
-        steps = self._clock.steps(np.where(dated, times, self.times[0]))
-        rows = np.searchsorted(known, steps).clip(0, len(known) - 1)
-        return np.where(dated & (known[rows] == steps), values[rows], np.nan)
 
     def settings(self, name: str) -> dict[str, Any]:
         """The statistics that were used, under the names of the command line's options."""
@@ -122,7 +116,7 @@ def analyse_series(
         path = variational(problem, steps)
     else:
         path = filtered(problem, method, seed, members=members, inflation=inflation)
-    seen = observed(path, problem._instruments()[0].operator)
+    seen = observed(path, problem.instruments[0].operator)
     before, after, error = (dict(zip(series, np.asarray(a).T, strict=True)) for a in seen)
     noise = [None if own else float(r) for own, r in zip(stated, sizes.observation, strict=True)]
     settings = {"time_step": str(clock.step), "background_error": sizes.background.tolist()}
@@ -137,7 +131,7 @@ def analyse_series(
         method=method,
         fitted=fitted,
         problem=problem,
-        _clock=clock,
+        internals=clock,
         _noise=dict(zip(series, noise, strict=True)),
         _settings=settings | ({"model_error": sizes.model.tolist()} if sizes.model.any() else {}),
     )
@@ -157,7 +151,7 @@ def _check(series: Any, model: Any, method: str, weak: bool, members: Any, infla
     if len({each.time.dtype for each in named.values()}) > 1:
         raise InputError("The times of the series must be all dates, or all numbers.")
     for name, each in named.items():
-        if not (each._reasons() == "").any():
+        if not (reasons_of(each) == "").any():
             raise InputError(f"{name} has no row with both a time and a value.")
 
 

@@ -13,7 +13,7 @@ from dagrad.errors import AnalysisError, InputError
 from dagrad.filters.kalman import ExtendedKalmanFilter
 from dagrad.forecast import Model
 from dagrad.learning.likelihood import log_likelihood
-from dagrad.mapping.statistics.likelihood import FEWEST, maximise
+from dagrad.learning.search import FEWEST, maximise
 from dagrad.observations import Select
 from dagrad.observations.instrument import Observations
 from dagrad.problem import Problem

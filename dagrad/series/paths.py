@@ -11,9 +11,10 @@ from jaxtyping import Array, Float, Int
 from dagrad._core.partition import replaced
 from dagrad._tracing.compiled import compiled
 from dagrad.analysis._base.driver import analyse
+from dagrad.analysis._base.window import with_values
 from dagrad.analysis.variational import Var4D
-from dagrad.experiments.standard import METHODS
 from dagrad.filters._run.driver import cycle
+from dagrad.filters._run.named import FILTERS
 from dagrad.filters.kalman import ExtendedKalmanFilter
 from dagrad.filters.smoother import smooth
 from dagrad.forecast import trajectory
@@ -41,7 +42,7 @@ def observed(path: Path, operator: Any) -> tuple[Float[Array, "k p"], ...]:
 
 
 def filtered(problem: Problem, method: str, seed: int, **settings: Any) -> Path:
-    kind, defaults = METHODS[method]
+    kind, defaults = FILTERS[method]
     chosen = kind(
         **defaults | {name: value for name, value in settings.items() if value is not None}
     )
@@ -65,10 +66,9 @@ class _Tangent(eqx.Module):
 def variational(problem: Problem, steps: Int[np.ndarray, " k"]) -> Path:
     """The Kalman smoother along the analysed states gives their errors, without a Hessian."""
     states = analyse(problem, Var4D()).trajectory(np.arange(steps[-1] + 1))
-    (seen,) = problem._instruments()
-    exact = jnp.where(jnp.isnan(seen.values), jnp.nan, jax.vmap(seen.operator)(states[steps]))
+    exact = jax.vmap(problem.instruments[0].operator)(states[steps])
     along = replaced(problem, background=states[0], model=_Tangent(problem.model, states))
-    along = along._with_instruments([replaced(seen, values=exact)])
+    along = with_values(along, [exact])
     covariance = smooth(along, ExtendedKalmanFilter(), keep="covariance").covariance
     first = trajectory(problem.model, problem.background, steps)  # type: ignore
     return Path(first, states[steps], covariance)

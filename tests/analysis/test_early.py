@@ -8,7 +8,7 @@ import dagrad as dg
 from tests.reference import close
 
 GRID = dg.grids.Regular((12, 15), spacing=2.0)
-POINTS = GRID._positions()
+POINTS = GRID.positions
 SITES = np.random.default_rng(0).uniform(0, [22, 28], (150, 2))
 VALUES = np.sin(SITES / 4).sum(1)
 
@@ -58,4 +58,4 @@ def test_polynomials_on_the_sphere():
         SITES + np.array([40, 0]),
     )
     found = analysed(dg.PolynomialFit(1.2e6), np.sin(sites / 20).sum(1), grid, sites)
-    close(found, np.sin(grid._positions() / 20).sum(1), 0.01)
+    close(found, np.sin(grid.positions / 20).sum(1), 0.01)

@@ -18,6 +18,11 @@ RESULTS = (
     *(
         dagrad.Analysis,
         dagrad.Run,
+        dagrad.filters.FilterState,
+        dagrad.filters.StateSpace,
+        dagrad.filters.TimeSlot,
+        dagrad.filters.Taper,
+        dagrad.filters.Forecast,
         dagrad.adjoint.Finding,
         dagrad.adjoint.Report,
         dagrad.learning.Fit,
@@ -33,7 +38,8 @@ PAGE = Path(__file__).parents[2] / "docs" / "api.md"
 INTRODUCTION = """# API
 
 These names are public, with their attributes that have no leading underscore, and later releases
-keep them. A class shown with no arguments is a result, which dagrad makes and you read.
+keep them. The one exception is an attribute named `internals`, which may change.
+A class shown with no arguments is a result, which dagrad makes and you read.
 `help()` on any of them describes its arguments. `python -m tests.api.surface` writes this page.
 """
 
@@ -53,7 +59,7 @@ def parameters(function):
     for each in inspect.signature(
         function.__init__ if _has_init(function) else function
     ).parameters.values():
-        if each.name == "self" or each.name.startswith("_"):
+        if each.name in ("self", "internals") or each.name.startswith("_"):
             continue
         if each.kind is each.KEYWORD_ONLY and "*" not in words:
             words.append("*")
@@ -75,8 +81,8 @@ def members(kind):
     )
     for base in kind.__mro__:
         if base.__module__.startswith("dagrad"):
-            names |= set(vars(base))
-    return sorted(name for name in names if not name.startswith("_"))
+            names |= set(vars(base)) | set(getattr(base, "__abstractvars__", ()))
+    return sorted(name for name in names if not name.startswith("_") and name != "internals")
 
 
 def surface():

@@ -6,8 +6,8 @@ import pytest
 import xarray as xr
 from scipy.spatial.distance import cdist
 
+from dagrad._data.scattered import positions_of
 from dagrad.cli import main
-from dagrad.mapping.statistics.sites import positions_of
 from tests.reference import blue, close
 
 LAT, LON = np.arange(50.0, 39, -1), np.arange(0.0, 360, 10)

@@ -7,8 +7,8 @@ import pytest
 import xarray as xr
 from scipy.spatial.distance import cdist
 
+from dagrad._data.scattered import positions_of
 from dagrad.cli import main
-from dagrad.mapping.statistics.sites import positions_of
 from tests.reference import blue, close
 
 LAT, LON = np.arange(-80.0, 81, 10), np.arange(-180.0, 180, 10)

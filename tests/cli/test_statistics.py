@@ -98,7 +98,7 @@ def test_the_balance_between_places_is_that_on_the_grid():
         unit[key][15, 20] = 1
         column = B.apply(unit)
         for other, name in enumerate("zuv"):
-            every = places(*grid._positions().T, kind=np.full(grid.size, other))
+            every = places(*grid.positions.T, kind=np.full(grid.size, other))
             exact = statistics.between(Apart(every, places(*point, kind=np.array([kind]))))
             close(column[name][1:-1], exact.reshape(grid.shape)[1:-1], 0.03)
 

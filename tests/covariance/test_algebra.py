@@ -37,7 +37,7 @@ def test_every_operation_matches_the_matrix(name):
     close(flat(C.solve(x)), np.linalg.solve(matrix, flat(x)), 1e-10)
     close(flat(C.diagonal()), np.diag(matrix), 1e-12)
     index = jnp.arange(len(matrix))
-    close(C._entries()(index[:, None], index), matrix, 1e-12)
+    close(C.entries()(index[:, None], index), matrix, 1e-12)
 
 
 def test_samples_have_the_covariance():

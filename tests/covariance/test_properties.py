@@ -80,7 +80,7 @@ def matrices(C):
     product = matrix_of(prepared(C.apply, like), like)
     root = matrix_of(prepared(C.root, C.control_structure), C.control_structure)
     samples = jax.vmap(tree.flatten)(C.sample(jax.random.key(0), 2000))
-    return product, root, tree.flatten(C.diagonal()), C._entries()(index[:, None], index), samples
+    return product, root, tree.flatten(C.diagonal()), C.entries()(index[:, None], index), samples
 
 
 @pytest.mark.parametrize("name", EVERY)

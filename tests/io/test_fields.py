@@ -10,9 +10,8 @@ from scipy.spatial.distance import cdist
 import dagrad as dg
 from dagrad._core import limits
 from dagrad._core.paths import replacing
-from dagrad._data.scattered import Scattered
+from dagrad._data.scattered import Scattered, positions_of
 from dagrad._data.units import conversion
-from dagrad.mapping.statistics.sites import positions_of
 
 
 def wave(lat, lon):

@@ -3,10 +3,11 @@ import pytest
 from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
+from dagrad._data.scattered import positions_of
 from dagrad.mapping.statistics.error_model import Known, Statistics
+from dagrad.mapping.statistics.fitting import deviance, fit_statistics
 from dagrad.mapping.statistics.gross_errors import gross_errors, suspects
-from dagrad.mapping.statistics.likelihood import deviance, fit_statistics
-from dagrad.mapping.statistics.sites import Apart, Innovations, places, positions_of
+from dagrad.mapping.statistics.sites import Apart, Innovations, places
 
 TRUE = Statistics(correlation="exponential", length=5e5, background_std=3.0, observation_std=1.0)
 

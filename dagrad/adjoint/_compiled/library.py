@@ -32,13 +32,13 @@ class CompiledRoutine:
         declared: dict[str, Declaration],
         order: Literal["C", "F"],
     ) -> None:
-        self._path, self._role, self._declared = path, role, declared
-        self._order: Literal["C", "F"] = order
+        self._path, self._role, self.declared = path, role, declared
+        self.order: Literal["C", "F"] = order
         self._signature = signatures[role]
         self.__name__ = self._signature.symbol
-        self._inputs = [name for name, d in declared.items() if d.kind in ("in", "inout")]
+        self.inputs = [name for name, d in declared.items() if d.kind in ("in", "inout")]
         self._outputs = [name for name, d in declared.items() if d.kind in ("out", "inout")]
-        self._symbols = self._inputs[0], self._outputs[0]
+        self._symbols = self.inputs[0], self._outputs[0]
         find(path, self.__name__, role)
 
     def _call(
@@ -47,7 +47,7 @@ class CompiledRoutine:
         """Every array after the call. Results start as NaN, to show any that are not set."""
         buffers, passed = {}, []
         for argument in self._signature.arguments:
-            declaration, key = self._declared[argument.name], str(argument)
+            declaration, key = self.declared[argument.name], str(argument)
             blank = (start or {}).get(key, 0 if argument.adds else np.nan)
             fixed = {"constant": declaration.value, "step": step}
             value = fixed.get(declaration.kind, values.get(key, blank))
@@ -55,7 +55,7 @@ class CompiledRoutine:
                 scalar: Any = np.ctypeslib.as_ctypes_type(declaration.dtype)
                 passed.append(scalar(np.asarray(value, declaration.dtype).item()))
             else:
-                buffers.setdefault(key, _Buffer(declaration, value, self._order))
+                buffers.setdefault(key, _Buffer(declaration, value, self.order))
                 passed.append(ctypes.c_void_p(buffers[key].array.ctypes.data))
         find(self._path, self.__name__, self._role)(*passed)
         for key, buffer in buffers.items():
@@ -73,7 +73,7 @@ class CompiledRoutine:
             raise InputError(f"{self.__name__} takes a dict with the keys {', '.join(names)}.")
         arrays = {name: np.asarray(given[name]) for name in names}
         for name, array in arrays.items():
-            shape, dtype = self._declared[name].shape, self._declared[name].dtype
+            shape, dtype = self.declared[name].shape, self.declared[name].dtype
             if array.shape != shape or not np.can_cast(array.dtype, dtype, "same_kind"):
                 raise InputError(
                     f"{self.__name__} takes {prefix}{name} as {dtype} of shape {shape}, but got "
@@ -88,7 +88,7 @@ class CompiledRoutine:
 
 class Forward(CompiledRoutine):
     def __call__(self, x: PyTree, step: int = 0) -> PyTree:
-        arrays = self._call(self._named(x, self._inputs), step)
+        arrays = self._call(self._named(x, self.inputs), step)
         return self._results(arrays, {name: name for name in self._outputs})
 
 
@@ -97,12 +97,12 @@ class Derivative(CompiledRoutine):
         super().__init__(*arguments)
         self._forward = forward
         flipped = self._role == "adjoint"
-        self._takes = self._outputs if flipped else self._inputs
-        self._gives = {name: f"d_{name}" for name in (self._inputs if flipped else self._outputs)}
+        self._takes = self._outputs if flipped else self.inputs
+        self._gives = {name: f"d_{name}" for name in (self.inputs if flipped else self._outputs)}
         self._added = [str(a) for a in self._signature.arguments if a.adds]
 
     def _values(self, x: PyTree, v: PyTree, step: int) -> dict[str, np.ndarray]:
-        values = self._named(x, self._inputs)
+        values = self._named(x, self.inputs)
         if any(
             Argument(n, False, False) in self._signature.arguments and n not in values
             for n in self._outputs
@@ -125,7 +125,7 @@ class Derivative(CompiledRoutine):
         return self._results(arrays, self._gives)
 
     @property
-    def _onto(self) -> Any:
+    def adding_onto(self) -> Any:
         """The same routine, run on results that already hold something, which it then takes off."""
 
         def onto(x: PyTree, v: PyTree, step: int = 0) -> PyTree:

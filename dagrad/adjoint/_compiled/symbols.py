@@ -50,7 +50,7 @@ def _defines(library: ctypes.CDLL, path: Path, name: str) -> bool:
     # ctypes' own look-up crashes on a symbol at address 0, such as GLIBC_2.2.5.
     loader, origin = ctypes.CDLL(None), (ctypes.c_char_p * 4)()
     loader.dlsym.restype = ctypes.c_void_p
-    address = loader.dlsym(ctypes.c_void_p(library._handle), name.encode())
+    address = loader.dlsym(ctypes.c_void_p(vars(library)["_handle"]), name.encode())
     if not address or not loader.dladdr(ctypes.c_void_p(address), origin):
         return False
     return Path(os.fsdecode(origin[0])).resolve() == path

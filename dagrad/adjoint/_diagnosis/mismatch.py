@@ -14,7 +14,7 @@ class Form:
     """dyᵀ J dx by one account of J. It is cheap to call again with one side unchanged."""
 
     def __init__(self, role: str, apply: Callable[[Flat], Flat], transposed: bool) -> None:
-        self.role, self._apply, self._transposed = role, apply, transposed
+        self.role, self.apply, self._transposed = role, apply, transposed
         self._given = self._result = np.empty(0)
 
     @classmethod
@@ -32,7 +32,7 @@ class Form:
     def __call__(self, dx: Flat, dy: Flat) -> float:
         given, other = (dy, dx) if self._transposed else (dx, dy)
         if given is not self._given:
-            self._given, self._result = given, self._apply(given)
+            self._given, self._result = given, self.apply(given)
         return float(np.sum(self._result * other))
 
 

@@ -9,18 +9,19 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from dagrad._core import tree
-from dagrad._core.partition import replaced
 from dagrad._core.tree import Vector
-from dagrad.analysis._base.gain import Variances, remaining
-from dagrad.analysis._base.method import required_background
+from dagrad.analysis._base.gain import remaining
+from dagrad.analysis._base.interpolation import interpolate
 from dagrad.analysis._base.pairs import pairs_of
+from dagrad.analysis._base.posterior import Variances
 from dagrad.analysis._base.square_root import SquareRoot, is_affordable
-from dagrad.analysis._base.window import Window
+from dagrad.analysis._base.window import Window, required_background, with_values
 from dagrad.errors import InputError
 from dagrad.grids.base import Grid
-from dagrad.linalg.dense import matmul, whiten
+from dagrad.linalg.dense import cholesky
 from dagrad.linalg.maps import tabulate
 from dagrad.linalg.precision import ACCURACY, epsilon, is_stiff, rarely
+from dagrad.problem import grids_of
 
 _TABULATED = 4096  # up to this many observations, boxes share one table of H B Hᵀ + R
 
@@ -59,24 +60,23 @@ class Boxes:
         """The increment, the variance that is explained, and whether rounding spoils the first."""
         window, pairs, count = self.window, self.pairs, self.count
         d = tree.flatten(window.departures(window.observe(window.background)))
-        std = jnp.sqrt(tree.flatten(window.R._diagonal()))
+        std = jnp.sqrt(tree.flatten(window.R.diagonal()))
         table = pairs.table() if len(d) <= _TABULATED else None
 
         def analyse_box(index: Array) -> tuple[Array, Array, Array]:
             entries, a, used = self._selected(index)
             S = pairs.between(a[:, None], a) if table is None else table[a[:, None], a]
             S = jnp.where(used[:, None] & used, S, jnp.eye(count, dtype=S.dtype))
-            cross = pairs.cross(entries, a[:, None])
-            columns = jnp.where(used[:, None], jnp.column_stack([d[a], cross]), 0)
-            whitened = whiten(factor := jnp.linalg.cholesky(S), columns)
+            cross = jnp.where(used[:, None], pairs.cross(entries, a[:, None]), 0)
+            factor = cholesky(S)
+            increment, explained, whitened = interpolate(factor, jnp.where(used, d[a], 0), cross)
             # Rounding in S acts as an error in the departures, of about ε |S| |w|. The pivots
             # give the size of w without a second solve.
             sizes = jnp.sqrt(jnp.diag(S))
-            error = sizes * tree.norm(sizes * whitened[:, 0] / jnp.diag(factor))
-            error = jnp.where(used, (error - 4 * abs(columns[:, 0])) / std[a], 0)
+            error = sizes * tree.norm(sizes * whitened / jnp.diag(factor))
+            error = jnp.where(used, (error - 4 * abs(d[a])) / std[a], 0)
             error = jnp.maximum(error, (sizes / jnp.diag(factor)) ** 2)
-            worst = jax.lax.stop_gradient(error.max())
-            return matmul(whitened[:, 0], whitened[:, 1:]), (whitened[:, 1:] ** 2).sum(0), worst
+            return increment, explained, jax.lax.stop_gradient(error.max())
 
         size = 8 * (self.boxes.shape[1] * len(d) + 4 * count**2)
         increment, explained, worst = tabulate(jax.checkpoint(analyse_box), len(self.boxes), size)
@@ -90,14 +90,9 @@ class Boxes:
         def in_box(index: Array) -> Array:
             entries, a, used = self._selected(index)
             kept = jnp.zeros(tree.size(window.values), bool).at[a].set(used)
-            tables = tree.unflatten(
-                jnp.where(kept, tree.flatten(window.values), jnp.nan), window.values
-            )
-            instruments = [
-                replaced(each, values=table.reshape(each.values.shape))
-                for each, table in zip(window.instruments, tables, strict=True)
-            ]
-            form = SquareRoot(Window(window.problem._with_instruments(instruments)))
+            values = jnp.where(kept, tree.flatten(window.values), jnp.nan)
+            own = with_values(window.problem, tree.unflatten(values, window.values))
+            form = SquareRoot(Window(own))
             return tree.flatten(read(form))[entries]
 
         return self._assembled(jax.lax.map(jax.checkpoint(in_box), jnp.arange(len(self.boxes))))
@@ -107,7 +102,7 @@ class Boxes:
         variances, lost = remaining(self.window, explained)
         if not is_affordable(self.window, len(self.boxes)):
             return variances, lost | spoiled
-        prior = tree.flatten(self.B._diagonal())
+        prior = tree.flatten(self.B.diagonal())
         stiff = is_stiff(prior / jnp.where(prior > 0, tree.flatten(variances), 1)) | lost | spoiled
         variances = rarely(stiff, lambda: self.carefully(SquareRoot.variances), lambda: variances)
         return variances, ~tree.finite(variances)
@@ -132,7 +127,7 @@ def _tile(shape: tuple[int, ...], width: int) -> tuple[Int[np.ndarray, "b w"], n
 
 def _grid_of(window: Window) -> Grid:
     sizes = [leaf.size for leaf in jax.tree.leaves(window.background)]
-    for grid in window.problem._grids():
+    for grid in grids_of(window.problem):
         if all(size % grid.size == 0 for size in sizes):
             return grid
     raise InputError(

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -35,41 +35,12 @@ class CostFunction:
 
     def __init__(self, problem: Problem, *, trajectory: Storage = "auto") -> None:
         check_choice(trajectory, "trajectory", STORAGES)
-        self._window = window = Window(problem, trajectory)
+        self._window = window = Window(problem, trajectory=trajectory)
         self._like = window.background if window.B is None else window.B.control_structure
         self._root = (lambda x: x) if window.B is None else root_of(window.B)
         self._misfit = Misfit(window)
         self._first: Any = False  # whether laws give way to their convex stand-ins
-        self._inner = window  # whose tangent the inner loops use
         self._background = window.background
-
-    def _equilibrated(self) -> "CostFunction":
-        """With no background, a control whose Hessian has about 1 on its diagonal in any units."""
-        if self.has_background:
-            return self
-        window = self._window
-
-        def scales() -> Vector:
-            adjoint, R = linearise(window.observe, window.background)[2], window.R
-            noise = R.sample(jax.random.key(0), _PROBES)  # any draws serve
-            pulls = jax.vmap(lambda e: adjoint(self._misfit.weigh(e)))(noise)
-            sizes = jax.tree.map(lambda a: abs(a).mean(0), pulls)
-            return jax.tree.map(lambda a: 1 / jnp.where((a > 0) & (a < jnp.inf), a, 1), sizes)
-
-        return replaced(self, _root=functools.partial(tree.multiply, detached(scales)))
-
-    def _shifted(self, control: Vector) -> "CostFunction":
-        """The same cost, with the derivative that its minimum has at a variance of zero.
-
-        There B^½ has none. But xa = xb − B ∇Jo, so the rest of B acts as a shift of xb.
-        """
-        B = self._window.B
-        if B is None or not is_linear(B) or not self._window.problem._errors_may_move:
-            return self
-        slope = detached(
-            lambda: jax.grad(lambda x: self._cost_of(self._window.observe(x)))(self.state(control))
-        )
-        return replaced(self, _background=tree.add(self._background, unrooted(B, slope), -1))
 
     @property
     def has_background(self) -> bool:
@@ -100,7 +71,49 @@ class CostFunction:
     def _cost_of(self, predicted: Observed) -> Scalar:
         return self._misfit(self._window.departures(predicted), self._first)
 
-    def _quadratic(self, about: Vector) -> Callable[[Vector], Scalar]:
+
+class Cost(CostFunction):
+    """The same cost, with what the minimisers and the derivative of a minimum need."""
+
+    def __init__(self, problem: Problem, trajectory: Storage, inner_model: Any = None) -> None:
+        super().__init__(problem, trajectory=trajectory)
+        self.window, self.misfit = self._window, self._misfit
+        # The inner loops may use the tangent of a cheaper model.
+        cheaper = inner_model and replaced(problem, model=inner_model)
+        self._inner = Window(cheaper, trajectory=trajectory) if cheaper else self.window
+
+    def increment(self, control: Vector) -> Vector:
+        return self._root(control)
+
+    def equilibrated(self) -> Self:
+        """With no background, a control whose Hessian has about 1 on its diagonal in any units."""
+        if self.has_background:
+            return self
+        window = self._window
+
+        def scales() -> Vector:
+            adjoint, R = linearise(window.observe, window.background)[2], window.R
+            noise = R.sample(jax.random.key(0), _PROBES)  # any draws serve
+            pulls = jax.vmap(lambda e: adjoint(self._misfit.weigh(e)))(noise)
+            sizes = jax.tree.map(lambda a: abs(a).mean(0), pulls)
+            return jax.tree.map(lambda a: 1 / jnp.where((a > 0) & (a < jnp.inf), a, 1), sizes)
+
+        return replaced(self, _root=functools.partial(tree.multiply, detached(scales)))
+
+    def shifted(self, control: Vector) -> Self:
+        """The same cost, with the derivative that its minimum has at a variance of zero.
+
+        There B^½ has none. But xa = xb − B ∇Jo, so the rest of B acts as a shift of xb.
+        """
+        B = self._window.B
+        if B is None or not is_linear(B) or not self._window.problem.internals.errors_may_move:
+            return self
+        slope = detached(
+            lambda: jax.grad(lambda x: self._cost_of(self._window.observe(x)))(self.state(control))
+        )
+        return replaced(self, _background=tree.add(self._background, unrooted(B, slope), -1))
+
+    def quadratic(self, about: Vector) -> Callable[[Vector], Scalar]:
         """J with the decoder, the model and the operators linearised at this control's state."""
         fixed = jax.lax.stop_gradient(self.state(about))
 
@@ -111,7 +124,7 @@ class CostFunction:
 
         return cost
 
-    def _expand(self, control: Vector) -> Expansion:
+    def expand(self, control: Vector) -> Expansion:
         window = self._window
         x, spread, gather = linearise(self.state, control)
         predicted, tangent, adjoint = linearise(window.observe, x)

@@ -3,41 +3,37 @@
 Where H B Hᵀ dwarfs R, their sum forgets R. The square-root form then takes over, if it fits.
 """
 
-import abc
 from collections.abc import Callable
 from typing import TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float
 
 from dagrad._core import tree
-from dagrad._core.checks import fail_if
 from dagrad._core.tree import Vector
 from dagrad._tracing.compiled import compiled
-from dagrad.analysis._base.method import Method, Solution, direct, refuse_large, required_background
+from dagrad.analysis._base.method import Fallback, Method, Solution, direct, refuse_large
+from dagrad.analysis._base.posterior import AnalysisCovariance, Variances
 from dagrad.analysis._base.square_root import SquareRoot, is_affordable
-from dagrad.analysis._base.window import Observed, Window
+from dagrad.analysis._base.window import Observed, Window, required_background
 from dagrad.covariance import Covariance
+from dagrad.covariance.base import solve_or_nan
 from dagrad.linalg.dense import cholesky_solve, whiten
 from dagrad.linalg.maps import linearise, matrix_of, prepared, sum_of_squares, transpose
 from dagrad.linalg.precision import ACCURACY, epsilon, is_stiff, negligible, rarely
-from dagrad.problem import Problem
 
 T = TypeVar("T")
-Variances = tuple[Vector, Bool[Array, ""]]  # and whether rounding has spoiled them
 _SMALL = 512
 
 
 class InObservationSpace(Method):
     """A method that linearises at the background, and solves with H B Hᵀ + R."""
 
-    def _can_refine(self, problem: Problem) -> bool:
-        return is_affordable(Window(problem))
+    is_optimal = True
 
-    def _refined(self, problem: Problem, first: Solution, throw: bool) -> Solution:
-        return SquareRoot(Window(problem)).solution()
+    def fallback(self, window: Window) -> Fallback | None:
+        return (lambda _: SquareRoot(window).solution()) if is_affordable(window) else None
 
 
 def innovation_system(
@@ -45,14 +41,14 @@ def innovation_system(
 ) -> tuple[Float[Array, "p p"], Callable[[Array], Vector]]:
     """H B Hᵀ + R, and the map w ↦ B Hᵀ w, on the flattened observations."""
     refuse_large(tree.size(window.values) ** 2)
-    product = prepared(B._apply, window.background)
+    product = prepared(B.apply, window.background)
     _, H, Ht = linearise(window.observe, window.background)
     S = matrix_of(lambda w: H(product(Ht(w))), window.values, 4 * tree.nbytes(window.background))
     return S + window.R.dense(), lambda w: product(Ht(tree.unflatten(w, window.values)))
 
 
 def forgets_error(window: Window, S: Float[Array, "p p"]) -> Bool[Array, ""]:
-    return is_stiff(jnp.diag(S) / tree.flatten(window.R._diagonal()))
+    return is_stiff(jnp.diag(S) / tree.flatten(window.R.diagonal()))
 
 
 def either(
@@ -76,13 +72,15 @@ def solves(
     It errs by K ρ, where ρ = d − H δx − R w. In analysis standard deviations, that is at
     most |R^-½ ρ|.
     """
-    left = tree.add(tree.add(d, explained, -1), window.R._apply(w), -1)
+    left = tree.add(tree.add(d, explained, -1), window.R.apply(w), -1)
     left = jax.lax.stop_gradient(left)
     # Rounding of the departures themselves is judged elsewhere.
     left = jax.tree.map(
         lambda r, d: jnp.where(abs(r) > 4 * epsilon(r.dtype) * abs(d), r, 0), left, d
     )
-    return tree.dot(left, window.R._solve(left)) <= max(allowed, negligible(tree.size(d))) ** 2
+    return (
+        tree.dot(left, solve_or_nan(window.R, left)) <= max(allowed, negligible(tree.size(d))) ** 2
+    )
 
 
 def gain_solution(
@@ -95,51 +93,16 @@ def gain_solution(
         S = jnp.where(hopeless, jnp.eye(len(S), dtype=S.dtype), S)
     flat = cholesky_solve(jnp.linalg.cholesky(S), jnp.where(hopeless, 0, tree.flatten(d)))
     increment, w = spread(flat), tree.unflatten(flat, d)
-    Jo, precise = tree.dot(w, window.R._apply(w)) / 2, solves(window, d, H(increment), w)
+    Jo, precise = tree.dot(w, window.R.apply(w)) / 2, solves(window, d, H(increment), w)
     return direct(window, increment, tree.dot(w, d) / 2 - Jo, Jo, precise=precise & ~hopeless)
 
 
 def remaining(window: Window, explained: Vector) -> Variances:
     """B's variances less what the observations explain."""
-    prior = required_background(window, "This method")._diagonal()
+    prior = required_background(window, "This method").diagonal()
     left = jax.tree.map(lambda b, e: jnp.maximum(b - e, 0), prior, explained)
     lost = ~(tree.flatten(left) >= epsilon(window.dtype) / ACCURACY * 2 * tree.flatten(prior))
     return left, lost.any()
-
-
-class Posterior(Covariance):
-    """The error of an analysis."""
-
-    problem: Problem
-
-    @property
-    def structure(self) -> PyTree:
-        background = self.problem.background
-        return tree.structure(tree.cast(background, tree.dtype(background)))
-
-    @property
-    def control_structure(self) -> PyTree:
-        return eqx.filter_eval_shape(_controls, self.problem)
-
-    @abc.abstractmethod
-    def _variances(self) -> Variances: ...
-
-    def _diagonal(self) -> Vector:
-        message = (
-            "Rounding at this precision hides some variances of the analysis, or the observations "
-            "do not determine them. Use float64, or bring the variances of B and R closer."
-        )
-        return fail_if(*self._variances(), message)
-
-    @compiled
-    def dense(self) -> Array:
-        return super().dense()
-
-
-def _controls(problem: Problem) -> PyTree:
-    window = Window(problem)
-    prior = None if window.B is None else window.B.control_structure
-    return tree.zeros((prior, window.R.control_structure))
 
 
 def exact_variances(form: SquareRoot) -> Variances:
@@ -147,19 +110,19 @@ def exact_variances(form: SquareRoot) -> Variances:
     return variances, ~(tree.finite(variances) & form.is_determined())
 
 
-class Factored(Posterior):
+class Factored(AnalysisCovariance):
     """By the square-root form."""
 
     @compiled
-    def _root(self, control: Vector) -> Vector:
+    def root(self, control: Vector) -> Vector:
         return SquareRoot(Window(self.problem)).root(*control)
 
     @compiled
-    def _apply(self, x: Vector) -> Vector:
+    def apply(self, x: Vector) -> Vector:
         return SquareRoot(Window(self.problem)).apply(x)
 
     @compiled
-    def _variances(self) -> Variances:
+    def variances(self) -> Variances:
         return exact_variances(SquareRoot(Window(self.problem)))
 
 
@@ -178,11 +141,11 @@ class _Gain:
         return tree.add(background_error, self(innovation))
 
     def root(self, prior: Vector, noise: Vector) -> Vector:
-        return self._error(self.B._root(prior), self.window.R._root(noise))
+        return self._error(self.B.root(prior), self.window.R.root(noise))
 
     def apply(self, x: Vector) -> Vector:
         w = transpose(self, self.window.values)(x)
-        return self._error(self.B._apply(tree.add(x, self.Ht(w), -1)), self.window.R._apply(w))
+        return self._error(self.B.apply(tree.add(x, self.Ht(w), -1)), self.window.R.apply(w))
 
     def variances(self) -> Variances:
         like = self.window.background
@@ -194,7 +157,7 @@ class _Gain:
         return remaining(self.window, explained)
 
 
-class Joseph(Posterior):
+class Joseph(AnalysisCovariance):
     """(I − K H) B (I − K H)ᵀ + K R Kᵀ, which rounding in K cannot make indefinite."""
 
     def _by(self, careful: Callable[[SquareRoot], T], usual: Callable[[_Gain], T]) -> T:
@@ -204,13 +167,13 @@ class Joseph(Posterior):
         return either(window, stiff, careful, lambda: usual(_Gain(window, S, spread)))
 
     @compiled
-    def _root(self, control: Vector) -> Vector:
+    def root(self, control: Vector) -> Vector:
         return self._by(*[lambda form: form.root(*control)] * 2)
 
     @compiled
-    def _apply(self, x: Vector) -> Vector:
+    def apply(self, x: Vector) -> Vector:
         return self._by(*[lambda form: form.apply(x)] * 2)
 
     @compiled
-    def _variances(self) -> Variances:
+    def variances(self) -> Variances:
         return self._by(exact_variances, _Gain.variances)

@@ -7,15 +7,9 @@ from jaxtyping import Array
 from dagrad._core import tree
 from dagrad._core.tree import Vector
 from dagrad._tracing.compiled import compiled
-from dagrad.analysis._base.cost import CostFunction
-from dagrad.analysis._base.gain import (
-    Posterior,
-    Variances,
-    either,
-    exact_variances,
-    forgets_error,
-    remaining,
-)
+from dagrad.analysis._base.cost import Cost
+from dagrad.analysis._base.gain import either, exact_variances, forgets_error, remaining
+from dagrad.analysis._base.posterior import EXACT_VARIANCES, AnalysisCovariance, Variances
 from dagrad.analysis._base.square_root import SquareRoot, is_affordable
 from dagrad.errors import InputError
 from dagrad.forecast import Storage
@@ -25,7 +19,6 @@ from dagrad.linalg.maps import linearise, matrix_of, prepared, sum_of_squares, t
 from dagrad.linalg.precision import ACCURACY, epsilon
 from dagrad.problem import Problem
 
-_EXACT_VARIANCES = 8192  # the most observations, or else unknowns
 _SMALL = 512
 _FAILURE = (
     "The solve for the analysis error did not converge: the Hessian is singular or nearly so. "
@@ -37,9 +30,13 @@ class _Linearised:
     """The pieces of A = I + Uᵀ Hᵀ R⁻¹ H U at one state."""
 
     def __init__(self, problem: Problem, at: Vector, storage: Storage) -> None:
-        cost = CostFunction(problem, trajectory=storage)._equilibrated()
-        self.window, self.control = cost._window, cost.start
-        self.U, self.weigh, self.prior = cost._root, cost._misfit.weigh, float(cost.has_background)
+        cost = Cost(problem, storage).equilibrated()
+        self.window, self.control = cost.window, cost.start
+        self.U, self.weigh, self.prior = (
+            cost.increment,
+            cost.misfit.weigh,
+            float(cost.has_background),
+        )
         self.Ut = transpose(self.U, self.control)
         _, self.H, self.Ht = linearise(self.window.observe, at)
 
@@ -52,7 +49,7 @@ class _Linearised:
         return implicit.solve(self.hessian, v, failure=_FAILURE, tolerance=tolerance, rough=rough)
 
 
-class InverseHessian(Posterior):
+class InverseHessian(AnalysisCovariance):
     """U A⁻¹ Uᵀ, where A is the Gauss-Newton Hessian of the cost, and B = U Uᵀ.
 
     A product or a sample costs one conjugate-gradient solve. The root is
@@ -69,15 +66,15 @@ class InverseHessian(Posterior):
         return _Linearised(self.problem, self.at, self.storage)
 
     @compiled
-    def _apply(self, x: Vector) -> Vector:
+    def apply(self, x: Vector) -> Vector:
         local = self._linearised()
         return local.U(local.solve(local.Ut(x)))
 
     @compiled
-    def _root(self, control: Vector) -> Vector:
+    def root(self, control: Vector) -> Vector:
         local = self._linearised()
         prior = local.control if control[0] is None else control[0]
-        innovation = tree.add(local.window.R._root(control[1]), local.H(local.U(prior)), -1)
+        innovation = tree.add(local.window.R.root(control[1]), local.H(local.U(prior)), -1)
         forcing, tolerance = local.Ut(local.Ht(local.weigh(innovation))), None
         if self.rough:
             # A ≥ I, so a residual of about 1 for each observation is within the sample's own size.
@@ -85,29 +82,26 @@ class InverseHessian(Posterior):
         return local.U(tree.add(prior, local.solve(forcing, tolerance)))
 
     @compiled
-    def _variances(self) -> Variances:
+    def variances(self) -> Variances:
         local = self._linearised()
         window, unknowns = local.window, tree.size(local.control)
         count = tree.size(window.values)
         dual = window.B is not None and count < unknowns and unknowns > _SMALL
-        if (count if dual else unknowns) > _EXACT_VARIANCES:
+        if (count if dual else unknowns) > EXACT_VARIANCES:
             raise InputError(
-                f"Exact variances need at most {_EXACT_VARIANCES} observations or unknowns, but "
+                f"Exact variances need at most {EXACT_VARIANCES} observations or unknowns, but "
                 f"there are {count} and {unknowns}. Estimate them from `sample(key, count)`."
             )
         item_bytes = tree.nbytes(local.control) + 4 * tree.nbytes(self.at)
         if not dual and is_affordable(window):
             return exact_variances(SquareRoot(window, self.at))
         if window.B is None or not dual:
-            like, spread, S = (
-                local.control,
-                local.U,
-                matrix_of(local.hessian, local.control, item_bytes),
-            )
+            like, spread = local.control, local.U
+            S = matrix_of(local.hessian, like, item_bytes)
             stiff = jnp.asarray(False)
         else:
             # In observation space the same matrix is B − B Hᵀ (H B Hᵀ + R)⁻¹ H B.
-            B, R = prepared(window.B._apply, self.at), prepared(window.R._apply, window.values)
+            B, R = prepared(window.B.apply, self.at), prepared(window.R.apply, window.values)
             like, spread = window.values, lambda w: B(local.Ht(w))
             S = matrix_of(lambda w: tree.add(local.H(spread(w)), R(w)), like, item_bytes)
             stiff = forgets_error(window, S)

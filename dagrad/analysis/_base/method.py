@@ -1,9 +1,11 @@
 """What `analyse` asks of a method."""
 
 import abc
-from typing import Literal, NamedTuple
+from collections.abc import Callable
+from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
@@ -11,10 +13,11 @@ from dagrad._core import tree
 from dagrad._core.checks import as_count, check_choice
 from dagrad._core.status import History, Status, append, empty_history, first_of
 from dagrad._core.tree import Scalar, Vector
+from dagrad.analysis._base.misfit import Misfit
+from dagrad.analysis._base.posterior import Propagated
 from dagrad.analysis._base.weak import with_model_errors
 from dagrad.analysis._base.window import Forced, Window
 from dagrad.covariance import Covariance
-from dagrad.covariance.nonlinear import require_linear
 from dagrad.errors import InputError
 from dagrad.linalg.cg import default_lanczos_vectors
 from dagrad.linalg.precision import rarely
@@ -24,88 +27,121 @@ _MAX_ENTRIES = 2**28
 
 
 class Solution(NamedTuple):
-    state: Vector
-    status: Int[Array, ""]
-    iterations: Int[Array, ""]
-    history: History
-    inner_history: History | None = None
-    control: Vector = None  # kept only for a decoder, or for `_refined` to go on from
-    increment: Vector = None  # the state less the background, before rounding took its share
+    """What `Method.solve` returns, if it has more to say than the state.
 
-    @property
-    def is_held_back(self) -> Bool[Array, ""]:
-        """Whether rounding may be all that kept it from converging."""
-        return (self.status == Status.IMPRECISE) | (self.status == Status.STALLED)
+    Attributes:
+        status: how the solve ended, as a `Status`. One that failed raises in `analyse`.
+        history: the costs along the way. By default, that of the observations at the end.
+        control: χ, kept only for a B that is not linear, or for a fallback to go on from.
+        increment: the state less the background, before rounding took its share.
+    """
+
+    state: Vector
+    status: Any = Status.CONVERGED
+    iterations: Any = 0
+    history: Any = None
+    inner_history: History | None = None
+    control: Vector = None
+    increment: Vector = None
+
+
+Fallback: TypeAlias = Callable[[Solution], Solution]
 
 
 class Method(eqx.Module):
-    """A method's fields are its settings."""
+    """A method of `analyse`. Its fields are its settings.
 
-    def _sub_window(self) -> int | str:
-        return 1
+    A subclass defines `solve`. It then has a status, an error covariance, the weak constraint,
+    and a place in `cycle`.
 
-    def _takes_laws(self) -> bool:
-        return False
+    Attributes:
+        takes_laws: whether it handles observation errors that are not Gaussian.
+        is_optimal: whether it claims the minimum of the cost. If so, float32 results are checked
+            for rounding, and a cycle's spread is that of the minimum.
+        relinearises: whether it evaluates H at the analysis, and not only at the background.
+    """
 
-    def _posed(self, problem: Problem) -> Problem:
-        """The problem for `_solve`, whose unknowns may be more than the state at step 0."""
-        return with_model_errors(problem, self._sub_window())
+    takes_laws: ClassVar[bool] = False
+    is_optimal: ClassVar[bool] = False
+    relinearises: ClassVar[bool] = False
 
-    def _initial(self, unknowns: Vector) -> Vector:
+    @abc.abstractmethod
+    def solve(self, window: Window) -> Vector | Solution:
+        """The analysis, shaped like `window.background`."""
+
+    def covariance(self, problem: Problem, state: Vector) -> Covariance:
+        """Of the error of that analysis. By default, B and R are carried through `solve`."""
+        return Propagated(problem, jax.tree_util.Partial(_state_by, self))
+
+    def fallback(self, window: Window) -> Fallback | None:
+        """A slower algorithm that takes over from a solution that is imprecise or stalled."""
+        return None
+
+    def pose(self, problem: Problem) -> Problem:
+        """The problem to solve, whose unknowns may be more than the state at step 0."""
+        return with_model_errors(problem, getattr(self, "sub_window", 1))
+
+    def initial(self, unknowns: Vector) -> Vector:
+        """The state at step 0, picked from those unknowns."""
         return unknowns.state if isinstance(unknowns, Forced) else unknowns
 
-    @abc.abstractmethod
-    def _solve(self, problem: Problem, throw: bool) -> Solution: ...
 
-    def _can_refine(self, problem: Problem) -> bool:
-        """Whether a slower algorithm stands behind `_solve`, for when that ends imprecise."""
-        return False
+def _state_by(method: Method, problem: Problem) -> Vector:
+    return solution_of(method, Window(problem)).state
 
-    def _refined(self, problem: Problem, first: Solution, throw: bool) -> Solution:
-        raise NotImplementedError
 
-    def _returns_at_limit(self) -> bool:
-        return False
+def solution_of(method: Method, window: Window) -> Solution:
+    """`solve`, with what it left out filled in."""
+    found = method.solve(window)
+    return completed(window, found if isinstance(found, Solution) else Solution(found))
 
-    def _failure(self, status: Int[Array, ""]) -> Int[Array, ""]:
-        """The status, or 0 if it is no reason to raise."""
-        if not self._returns_at_limit():
-            return status
-        return jnp.where(status == Status.MAX_ITERATIONS, 0, status)
 
-    def _is_optimal(self) -> bool:
-        """Whether it claims the best estimate, so that its accuracy can be judged."""
-        return True
+def completed(window: Window, found: Solution) -> Solution:
+    if found.history is not None:
+        return found
+    if not tree.same_shapes(state := tree.cast(found.state, window.dtype), window.background):
+        shapes = tree.shapes(state), tree.shapes(window.background)
+        raise InputError("`solve` returns shape {}, but the background has {}.".format(*shapes))
+    increment = (
+        tree.add(state, window.background, -1) if found.increment is None else found.increment
+    )
+    Jo = Misfit(window)(window.departures(window.observe(state)))
+    solution = direct(window, increment, jnp.zeros_like(Jo), Jo)
+    status = first_of((found.status != Status.CONVERGED, found.status), otherwise=solution.status)
+    return solution._replace(status=status, iterations=jnp.asarray(found.iterations, jnp.int32))
 
-    def _iterates(self) -> bool:
-        """Whether it evaluates H at the analysis, and not only at the background."""
-        return False
 
-    def _mended(self, problem: Problem, first: Solution, throw: bool) -> Solution:
-        """The result of `_solve`, or if rounding held that back, of the slower algorithm."""
-        if not self._can_refine(problem):
-            return first
-        needed = first.is_held_back
+def is_held_back(solution: Solution) -> Bool[Array, ""]:
+    """Whether rounding may be all that kept it from converging."""
+    return (solution.status == Status.IMPRECISE) | (solution.status == Status.STALLED)
 
-        def again() -> Solution:
-            second = self._refined(problem, first, throw)
-            # Its last entry takes the place of the first history's.
-            table, length = first.history.table, first.history.length
-            table = jnp.where(
-                jnp.arange(len(table))[:, None] < length - 1, table, second.history.table[-1]
-            )
-            second = second._replace(
-                iterations=first.iterations + second.iterations,
-                history=History(table, length),
-                inner_history=first.inner_history,
-                control=None if first.control is None else second.control,
-            )
-            return tree.where(needed, second, first)
 
-        return rarely(needed, again, lambda: first)
+def mended(method: Method, window: Window, first: Solution) -> Solution:
+    """The first solution, or if rounding held that back, the fallback's."""
+    if (fallback := method.fallback(window)) is None:
+        return first
 
-    @abc.abstractmethod
-    def _covariance(self, problem: Problem, state: Vector) -> Covariance: ...
+    def again() -> Solution:
+        second = completed(window, fallback(first))
+        # Its last entry takes the place of the first history's.
+        table, length = first.history.table, first.history.length
+        earlier = jnp.arange(len(table))[:, None] < length - 1
+        second = second._replace(
+            iterations=first.iterations + second.iterations,
+            history=History(jnp.where(earlier, table, second.history.table[-1]), length),
+            inner_history=first.inner_history,
+            control=None if first.control is None else second.control,
+        )
+        return tree.where(is_held_back(first), second, first)
+
+    return rarely(is_held_back(first), again, lambda: first)
+
+
+def failure(method: Any, status: Int[Array, ""]) -> Int[Array, ""]:
+    """The status, or 0 if it is no reason to raise."""
+    if getattr(method, "on_limit", None) != "return":
+        return status
+    return jnp.where(status == Status.MAX_ITERATIONS, 0, status)
 
 
 class Windowed(Method):
@@ -116,9 +152,6 @@ class Windowed(Method):
     def __check_init__(self) -> None:
         if self.sub_window != "whole":
             as_count(self.sub_window, 'sub_window, unless it is "whole",')
-
-    def _sub_window(self) -> int | str:
-        return self.sub_window
 
 
 class Iterative(Method):
@@ -136,9 +169,6 @@ class Iterative(Method):
         check_choice(self.on_limit, "on_limit", ("raise", "return"))
         if self.lanczos_vectors is not None:
             as_count(self.lanczos_vectors, "lanczos_vectors", least=0)
-
-    def _returns_at_limit(self) -> bool:
-        return self.on_limit == "return"
 
     def _vectors(self, like: Vector) -> int:
         kept = self.lanczos_vectors
@@ -174,15 +204,9 @@ def refuse_large(entries: int) -> None:
         )
 
 
-def required_background(window: Window, method: str) -> Covariance:
-    if window.B is None:
-        raise InputError(f"{method} needs a background_error. Without one, use BLUE or Var4D.")
-    return require_linear(window.B)
-
-
 def require_one_time(problem: Problem, method: str) -> None:
-    if problem._last_step:
+    if problem.last_step:
         raise InputError(
             f"{method} analyses step 0 alone, but the observations go on to step "
-            f"{problem._last_step}. Use Var4D, or leave out `steps`."
+            f"{problem.last_step}. Use Var4D, or leave out `steps`."
         )

@@ -14,6 +14,7 @@ from dagrad.covariance import Covariance
 from dagrad.covariance.base import Entries
 from dagrad.linalg.dense import matmul
 from dagrad.linalg.maps import linearise, matrix_of, prepared, tabulate
+from dagrad.observations import tables
 from dagrad.observations.operators import Sparse, pick
 
 
@@ -32,10 +33,10 @@ class Pairs(NamedTuple):
 
 def pairs_of(window: Window, B: Covariance) -> Pairs:
     """From the entries of B if every operator states its weights, else from dense B Hᵀ."""
-    R = window.R._entries()
+    R = window.R.entries()
     if all(isinstance(each.operator, Sparse) for each in window.instruments):
         indices, weights = _stencils(window)
-        entries = B._entries()
+        entries = B.entries()
 
         def cross(i: Array, a: Array) -> Array:
             return (weights[a] * entries(i[..., None], indices[a])).sum(-1)
@@ -48,7 +49,7 @@ def pairs_of(window: Window, B: Covariance) -> Pairs:
 
     state, count = window.background, tree.size(window.values)
     refuse_large(count * max(count, tree.size(state)))
-    adjoint, product = linearise(window.observe, state)[2], prepared(B._apply, state)
+    adjoint, product = linearise(window.observe, state)[2], prepared(B.apply, state)
     Ht = matrix_of(adjoint, window.values, tree.nbytes(state))
     BHt = matrix_of(lambda w: product(adjoint(w)), window.values, 4 * tree.nbytes(state))
     S = matmul(Ht.T, BHt)
@@ -64,8 +65,8 @@ def _stencils(window: Window) -> tuple[Int[Array, "p s"], Float[Array, "p s"]]:
     for instrument, present in zip(window.instruments, window.present, strict=True):
         operator = instrument.operator
         assert isinstance(operator, Sparse)
-        place = jax.tree.map(lambda a: a[0], instrument._places())
-        stencil = operator._stencil(pick(window.background, operator.field).shape, place)
+        place = tree.take(tables.places(instrument), 0)
+        stencil = operator.stencil(pick(window.background, operator.field).shape, place)
         indices.append(stencil.indices + int(pick(offsets, operator.field)))
         weights.append(jnp.where(present[0][:, None], stencil.weights, 0).astype(window.dtype))
     width = max(each.shape[1] for each in indices)

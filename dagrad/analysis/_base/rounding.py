@@ -20,35 +20,34 @@ from dagrad.covariance.nonlinear import Linearised, is_linear
 from dagrad.linalg.implicit import detached
 from dagrad.linalg.maps import sum_of_squares, tabulate
 from dagrad.linalg.precision import ACCURACY, epsilon, is_harmful, is_single, rarely
-from dagrad.problem import Problem
+from dagrad.problem import Problem, knowing, ready
 
 
 def linear_about(problem: Problem, control: Vector) -> Problem:
     """With a B that is not linear taken as linear about this control."""
     if control is None or is_linear(B := Window(problem).B):
         return problem
-    return replaced(problem._ready(), background_error=Linearised(B, control))  # type: ignore
+    return replaced(ready(problem), background_error=Linearised(B, control))  # type: ignore
 
 
-def is_suspect(method: Method, problem: Problem, solution: Solution) -> Bool[Array, ""] | None:
+def is_suspect(method: Method, window: Window, solution: Solution) -> Bool[Array, ""] | None:
     """A cheap test that errs on the side of a closer look. None means that none can be needed."""
-    if not is_single(tree.dtype(problem.background)) or not method._is_optimal():
+    if not is_single(window.dtype) or not method.is_optimal:
         return None
-    window = Window(problem)
     size = jnp.maximum(tree.largest(solution.state), tree.largest(window.values))
-    least = jnp.sqrt(tree.flatten(window.R._diagonal()).min())
+    least = jnp.sqrt(tree.flatten(window.R.diagonal()).min())
     coarse = jax.lax.stop_gradient(epsilon(window.dtype) * size > ACCURACY / 4 * least)
     return coarse & (solution.status == Status.CONVERGED)
 
 
-def is_spoiled(method: Method, problem: Problem, solution: Solution) -> Bool[Array, ""]:
-    if (suspect := is_suspect(method, problem, solution)) is None:
+def is_spoiled(method: Method, window: Window, solution: Solution) -> Bool[Array, ""]:
+    if (suspect := is_suspect(method, window, solution)) is None:
         return jnp.asarray(False)
 
     def look() -> Array:
-        window = Window(replaced(linear_about(problem, solution.control), _errors_may_move=False))
-        at = solution.state if method._iterates() else window.background
-        return suspect & _is_harmed(window, at, solution.state, method._iterates())
+        linear = knowing(linear_about(window.problem, solution.control), errors_may_move=False)
+        at = solution.state if method.relinearises else window.background
+        return suspect & _is_harmed(Window(linear), at, solution.state, method.relinearises)
 
     return detached(lambda: rarely(suspect, look, lambda: jnp.asarray(False)))
 
@@ -63,7 +62,7 @@ def _sizes(unknowns: Vector) -> Vector:
 
 def _is_harmed(window: Window, at: Vector, state: Vector, iterated: bool) -> Bool[Array, ""]:
     """`at` is where H was last evaluated. If `iterated`, that state was rounded too."""
-    eps, std = epsilon(window.dtype), jnp.sqrt(tree.flatten(window.R._diagonal()))
+    eps, std = epsilon(window.dtype), jnp.sqrt(tree.flatten(window.R.diagonal()))
     values = abs(tree.flatten(window.values))
     if not is_affordable(window) or len(values) * tree.size(at) > 2**26:
         return (eps * values > 6 * ACCURACY * std).any()

@@ -9,11 +9,12 @@ from dagrad._core.tree import Scalar, Vector
 from dagrad._tracing.rules import vanishing
 from dagrad.analysis._base.method import Solution, direct, refuse_large
 from dagrad.analysis._base.window import Observed, Window
+from dagrad.covariance.base import inverse_of
 from dagrad.covariance.nonlinear import require_linear, root_of, unrooted
 from dagrad.errors import InputError
 from dagrad.linalg.dense import matmul, positive_qr
 from dagrad.linalg.implicit import detached
-from dagrad.linalg.maps import linearise, matrix_of, prepared, tabulate, transpose
+from dagrad.linalg.maps import linearise, matrix_of, tabulate, transpose
 from dagrad.linalg.precision import epsilon, negligible
 
 # Entries, for a method that turns to this form only when it must. Room for them is set aside
@@ -27,11 +28,11 @@ def is_affordable(window: Window, times: int = 1) -> bool:
     like = window.background if window.B is None else window.B.control_structure
     sizes = tree.size(like), tree.size(window.R.control_structure)
     entries = max(sum(sizes), tree.size(window.background)) * min(sizes)
-    limit = _AFFORDABLE_IN_BATCH if window.problem._may_be_batched else _AFFORDABLE
+    limit = _AFFORDABLE_IN_BATCH if window.problem.internals.may_be_batched else _AFFORDABLE
     if entries * max(1, times / 16) > limit:
         return False
     try:
-        jax.eval_shape(lambda: window.B and window.B._root(tree.zeros(like)))
+        jax.eval_shape(lambda: window.B and window.B.root(tree.zeros(like)))
     except InputError:  # on a very fine grid, B may have entries but no root
         return False
     return True
@@ -54,7 +55,7 @@ class SquareRoot:
         columns = self.count if self.dual else self.size
         refuse_large(max(self.count + self.size, tree.size(window.background)) * columns)
 
-        self.weigh, self.whiten = prepared(R._solve, window.values), window.whitener()
+        self.weigh, self.whiten = inverse_of(R), window.whitener()
         at = window.background if at is None else at
         self.predicted, self.H, self.Ht = linearise(window.observe, at)
         item_bytes = 4 * tree.nbytes(window.background)
@@ -130,7 +131,7 @@ class SquareRoot:
 
     @property
     def _may_vanish(self) -> bool:
-        return self.window.B is not None and self.window.problem._errors_may_move
+        return self.window.B is not None and self.window.problem.internals.errors_may_move
 
     def _unrooted(self, x: Vector) -> Vector:
         assert self.window.B is not None

@@ -11,16 +11,16 @@ from dagrad.analysis._base.window import Forced
 from dagrad.covariance import Block, Covariance
 from dagrad.covariance.varying import Varying, at_step
 from dagrad.errors import InputError
-from dagrad.problem import Problem
+from dagrad.problem import Problem, covariance_of, model_error_of, ready
 
 
 def with_model_errors(problem: Problem, sub_window: int | str) -> Problem:
     """A problem with an exact model, whose state is `Forced`; or with no Q, the same one."""
-    problem = problem._ready() if problem._has_land else problem
-    steps, Q = problem._last_step, problem._model_error()
+    problem = ready(problem) if problem.internals.has_land else problem
+    steps, Q = problem.last_step, model_error_of(problem)
     if Q is None or not steps:
         return problem
-    if (B := problem._covariance("background_error")) is None:
+    if (B := covariance_of(problem, "background_error")) is None:
         raise InputError("With a model_error, give a background_error too; it may be large.")
     length = sub_window if isinstance(sub_window, int) else steps
     if isinstance(Q, Varying) and length > 1:
@@ -55,11 +55,11 @@ class _Repeated(Covariance):
 
         return jax.vmap(one)(jnp.arange(self.count), *rows)
 
-    def _root(self, control: PyTree) -> PyTree:
-        return self._over_steps("_root", control)
+    def root(self, control: PyTree) -> PyTree:
+        return self._over_steps("root", control)
 
-    def _apply(self, x: PyTree) -> PyTree:
-        return self._over_steps("_apply", x)
+    def apply(self, x: PyTree) -> PyTree:
+        return self._over_steps("apply", x)
 
-    def _diagonal(self) -> PyTree:
-        return self._over_steps("_diagonal")
+    def diagonal(self) -> PyTree:
+        return self._over_steps("diagonal")

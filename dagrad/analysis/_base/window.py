@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -10,15 +10,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from dagrad._core import tree
-from dagrad._core.tree import Scalar, Vector
+from dagrad._core.tree import Vector
 from dagrad.covariance import Block
+from dagrad.covariance.base import Covariance, inverse_of
+from dagrad.covariance.nonlinear import require_linear
+from dagrad.errors import InputError
 from dagrad.forecast import Model, Probe, Storage, run
 from dagrad.linalg.maps import prepared, transpose
-from dagrad.linalg.precision import epsilon
 from dagrad.models.stepping import step_of
+from dagrad.observations import tables
 from dagrad.observations.angles import nearest
 from dagrad.observations.instrument import Observations
-from dagrad.problem import Problem
+from dagrad.problem import Problem, covariance_of, ready, with_instruments
 
 Observed: TypeAlias = list[Float[Array, "k p"]]  # one table for each instrument
 
@@ -47,63 +50,52 @@ class Forced(eqx.Module):
 
 
 class Window:
-    """Everything at the background's precision. A missing value is 0 in y and in H(x)."""
+    """A problem as a method of `analyse` sees it, at the background's precision.
 
-    def __init__(self, problem: Problem, storage: Storage = "auto") -> None:
-        self.dtype = tree.dtype(problem.background)
-        self.problem = problem._ready()
-        self.storage: Storage = storage
-        self.instruments = self.problem._instruments()
+    Values in observation space are lists with a (k, p) table for each instrument. A missing value
+    is 0 there, in y and in H(x), so it needs no other care.
+
+    Attributes:
+        background: xb, a pytree. With a model error it holds those errors too, and B covers them.
+        B, R: covariances, on states and on those lists. B is None if the problem has none.
+        values, present: y, and which of its entries were observed.
+        problem: all of this as a `Problem`, for `CostFunction`.
+        throw: whether the caller wants a failed derivative to raise, rather than be NaN.
+    """
+
+    def __init__(
+        self, problem: Problem, *, trajectory: Storage = "auto", throw: bool = True
+    ) -> None:
+        self.dtype, self.problem = tree.dtype(problem.background), ready(problem)
+        self._trajectory: Storage = trajectory
+        self.throw, self.instruments = throw, self.problem.instruments
         self.background = self.problem.background
-        self.B = self.problem._covariance("background_error")
-        self.R = Block([each._covariance() for each in self.instruments])
-        self.present = [each._present() for each in self.instruments]
-        self.values = self.masked([each.values.reshape(each._shape) for each in self.instruments])
+        self.B = covariance_of(self.problem, "background_error")
+        self.R = Block([tables.covariance(each) for each in self.instruments])
+        self.present = [tables.present(each) for each in self.instruments]
+        self.values = self.masked(
+            [each.values.reshape(tables.shape(each)) for each in self.instruments]
+        )
 
-    def masked(self, tables: Observed) -> Observed:
-        return jax.tree.map(lambda present, a: jnp.where(present, a, 0), self.present, tables)
+    def masked(self, observed: Observed) -> Observed:
+        """With 0 for what is missing."""
+        return jax.tree.map(lambda present, a: jnp.where(present, a, 0), self.present, observed)
 
     def observe(self, state: Vector) -> Observed:
         """H(x): what the instruments would read if this were the state at step 0."""
-        model, count = self.problem.model, self.problem._last_step
+        model, count = self.problem.model, self.problem.last_step
         if isinstance(state, Forced) and model is not None:
             model, state = state.forcing(model), state.state
-        probes = [probes_of(each) for each in self.instruments]
-        tables = run(model, state, count, list(itertools.chain(*probes)), self.storage)
-        parts = zip(self.readings(tables), self.values, self.instruments, strict=True)
+        probes = list(itertools.chain(*map(probes_of, self.instruments)))
+        found = readings(self.instruments, run(model, state, count, probes, self._trajectory))
+        parts = zip(found, self.values, self.instruments, strict=True)
         return self.masked([nearest(table, y, each.period) for table, y, each in parts])
-
-    def readings(self, tables: list[Array]) -> Observed:
-        """Each instrument's table, from those of its probes."""
-        remaining = iter(tables)
-
-        def assembled(each: Observations) -> Array:
-            if each._span == 1:
-                return next(remaining)
-            table = jnp.zeros(each._shape, self.dtype)
-            for first in range(each._overlap):
-                sums = next(remaining).reshape(-1, each._span, each._shape[1]).sum(1)
-                table = table.at[first :: each._overlap].set(each._weight * sums)
-            return table
-
-        return list(map(assembled, self.instruments))
-
-    def periods(self) -> Float[Array, " p"] | None:
-        """Of all the values, flattened, if any has one."""
-        if all(each.period is None for each in self.instruments):
-            return None
-        return tree.flatten([each._periods() for each in self.instruments])
 
     def whitener(self) -> Callable[[Observed], Float[Array, " q"]]:
         """d ↦ R^-½ d, flat, with R factorised once."""
-        R, weigh = self.R, prepared(self.R._solve, self.values)
-        root_transpose = transpose(prepared(R._root, R.control_structure), R.control_structure)
+        R, weigh = self.R, inverse_of(self.R)
+        root_transpose = transpose(prepared(R.root, R.control_structure), R.control_structure)
         return lambda d: tree.flatten(root_transpose(weigh(d)))
-
-    def rounding(self, tables: Observed) -> Scalar:
-        """The norm of the rounding errors in values of this size, in standard deviations of R."""
-        scaled = tree.multiply(tables, jax.tree.map(jax.lax.rsqrt, self.R._diagonal()))
-        return tree.norm(jax.lax.stop_gradient(tree.scale(epsilon(self.dtype), scaled)))
 
     def departures(self, predicted: Observed) -> Observed:
         """y − H(x)"""
@@ -112,19 +104,46 @@ class Window:
 
 def probes_of(instrument: Observations) -> list[Probe]:
     """A probe reads once in a step, so rows whose sums overlap are shared among several."""
-    places, span, count = instrument._places(), instrument._span, instrument._overlap
+    places, span, count = tables.places(instrument), tables.span(instrument), instrument.overlap
 
     def probe(first: int) -> Probe:
         def read(state: Vector, i: Array) -> Array:
             row = i if span == 1 else first + i // span * count
-            return instrument._predict(state, jax.tree.map(lambda a: a[row], places))
+            return tables.predict(instrument, state, tree.take(places, row))
 
-        steps = jnp.asarray(instrument._steps())
+        steps = jnp.asarray(tables.steps(instrument))
         return Probe(steps if span == 1 else spanned(steps[first::count], span).ravel(), read)
 
     return list(map(probe, range(count)))
 
 
+def readings(instruments: list[Observations], probed: list[Array]) -> Observed:
+    """Each instrument's table, from those of its probes."""
+    remaining = iter(probed)
+
+    def assembled(each: Observations) -> Array:
+        if (span := tables.span(each)) == 1:
+            return next(remaining)
+        table = jnp.zeros(tables.shape(each), each.values.dtype)
+        for first in range(each.overlap):
+            sums = next(remaining).reshape(-1, span, table.shape[1]).sum(1)
+            table = table.at[first :: each.overlap].set(tables.weight(each) * sums)
+        return table
+
+    return list(map(assembled, instruments))
+
+
+def with_values(problem: Problem, values: list[Any]) -> Problem:
+    """The same problem with other observed values. Those that were missing stay so."""
+    return with_instruments(problem, list(map(tables.refilled, problem.instruments, values)))
+
+
 def spanned(steps: Int[Array, " k"], span: int) -> Int[Array, "k span"]:
     """The steps that each sum takes in."""
     return steps[:, None] + jnp.arange(1 - span, 1, dtype=steps.dtype)
+
+
+def required_background(window: Window, method: str) -> Covariance:
+    if window.B is None:
+        raise InputError(f"{method} needs a background_error. Without one, use BLUE or Var4D.")
+    return require_linear(window.B)

@@ -18,7 +18,8 @@ from dagrad.covariance import Covariance
 from dagrad.covariance.nonlinear import is_linear
 from dagrad.errors import InputError
 from dagrad.filters._base.filter import Filter
-from dagrad.filters._base.state_space import Stream, System, sampler
+from dagrad.filters._base.randomness import sampler
+from dagrad.filters._base.state_space import StateSpace
 from dagrad.land import covered
 from dagrad.linalg.dense import (
     cholesky_solve,
@@ -86,9 +87,11 @@ def _frame(members: Float[Array, "N m"]) -> Float[Array, "N m"]:
     return positive_qr(jnp.hstack([ones, members]))[0][:, 1:] * (len(members) - 1) ** 0.5
 
 
-def draw(system: System, count: int) -> Members:
-    """Members with the background as their mean, and if they outnumber the state, B exactly."""
-    B, key = system.B, system.key(Stream.START)
+def draw(system: StateSpace, count: int) -> Members:
+    """The user's, or members whose mean is xb, and if they outnumber the state, with B exactly."""
+    if system.ensemble is not None:
+        return system.ensemble
+    B, key = system.B, system.key("start")
     if not is_linear(B):
         return system.background + sampler(B, count)(key)
     if count <= system.size:
@@ -98,25 +101,27 @@ def draw(system: System, count: int) -> Members:
 
 
 def forecaster(
-    system: System, count: int, exact: bool = False
+    system: StateSpace, count: int, exact: bool = False
 ) -> Callable[[Members, Int[Array, ""]], Members]:
     """One model step for each member, plus a draw from Q.
 
     With `exact`, members that outnumber the state gain Q with no sampling error.
     """
     advance = jax.vmap(system.advance, (0, None))
-    if system.Q is None:
-        return advance
     adder = system.noise(lambda Q: _adder(system, Q, count, exact and is_linear(Q)))
-    return lambda members, step: adder(step)(advance(members, step), system.key(Stream.MODEL, step))
+    if adder is None:
+        return advance
+    return lambda members, step: adder(step)(advance(members, step), system.key("model", step))
 
 
 def _adder(
-    system: System, Q: Covariance, count: int, exact: bool
+    system: StateSpace, Q: Covariance, count: int, exact: bool
 ) -> Callable[[Members, PRNGKeyArray], Members]:
     noise, many = sampler(Q, count), count > system.size
     root = covariance_root(Q.dense()).T if exact and many else None
-    may_vanish = many and system.size <= _SMALL and is_linear(Q) and system.problem._errors_may_move
+    may_vanish = (
+        many and system.size <= _SMALL and is_linear(Q) and system.problem.internals.errors_may_move
+    )
     excess = root_and_excess(Q.dense())[1] if may_vanish else None
 
     def add(members: Members, key: PRNGKeyArray) -> Members:

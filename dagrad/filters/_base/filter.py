@@ -2,82 +2,99 @@
 
 import abc
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from dagrad._core.checks import Fault, refuse
 from dagrad._core.conversion import as_float
 from dagrad._core.status import Status
 from dagrad._core.tree import Scalar
 from dagrad.errors import InputError
-from dagrad.filters._base.estimate import Estimate
-from dagrad.filters._base.schedule import Timeline
-from dagrad.filters._base.state_space import System
-from dagrad.filters._base.time_slot import Snapshot
+from dagrad.filters._base.belief import Belief
+from dagrad.filters._base.state_space import StateSpace
+from dagrad.filters._base.time_slot import TimeSlot
 from dagrad.problem import Problem
 
 
 class Outcome(NamedTuple):
-    """One analysis. A method leaves out what it does not define.
+    """What one analysis returns, if it has more to say than the new state.
 
-    Its `state` is a pytree with a method `estimate(layout)`. Checkpoints rely on its field names.
+    Attributes:
+        forecast, analysis: the beliefs before and after. By default, those of the two states.
+        log_likelihood: of this time's observations, given the earlier ones.
+        chi_squared: dᵀ (H P Hᵀ + R)⁻¹ d. By default it is found from the two means.
+        inflation, effective_size: for the fields of `Run` with those names.
+        status: how the analysis ended, as a `Status`.
+        faults: what was found wrong with the input, as pairs of a condition and a message.
+        spoiled: whether rounding has done harm.
     """
 
     state: Any
-    forecast: Estimate
-    analysis: Estimate
+    forecast: Any = None
+    analysis: Any = None
     log_likelihood: Scalar | None = None
-    chi_squared: Scalar | None = None  # dᵀ (H P Hᵀ + R)⁻¹ d
+    chi_squared: Scalar | None = None
     inflation: Scalar | None = None
     effective_size: Scalar | None = None
     status: Any = Status.CONVERGED
     faults: Sequence[Fault] = ()
-    spoiled: Any = False  # by rounding
+    spoiled: Any = False
 
 
 class Steps(NamedTuple):
-    """A method bound to a problem: three pure functions, for a loop that the caller owns."""
+    """A filter bound to a problem, as pure functions of its state.
 
-    begin: Callable[[Float[Array, "N n"] | None], Any]  # from given members, if any
-    forecast: Callable[[Any, Int[Array, ""]], Any]  # one model step
-    analyse: Callable[[Any, Snapshot], Outcome]
+    The state is a flat vector, members as rows, a `Belief`, or any other pytree with a method
+    `as_belief()`. Checkpoints store it by the names of its fields.
+
+    Attributes:
+        begin: `begin()` gives the state at step 0.
+        forecast: `forecast(state, step)` takes one model step.
+        analyse: `analyse(state, now)` takes a `TimeSlot`, and gives the new state or an `Outcome`.
+        belief: `belief(state, step)`, only for a state that lags behind the present step.
+    """
+
+    begin: Callable[[], Any]
+    forecast: Callable[[Any, Int[Array, ""]], Any]
+    analyse: Callable[[Any, TimeSlot], Any]
+    belief: Callable[[Any, Int[Array, ""]], Belief] | None = None
 
 
 class Filter(eqx.Module):
-    """A method's fields are its settings. Those that are arrays can be swept and fitted."""
+    """A method of `cycle`. Its fields are its settings, and arrays among them can be fitted.
+
+    A subclass defines `bind`. It then has records, a status, checkpoints, progress and sweeps.
+
+    Attributes:
+        takes_laws: whether it handles observation errors that are not Gaussian.
+    """
+
+    takes_laws: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
-        refuse(self._faults())
-
-    def _faults(self) -> Iterable[Fault]:
-        return ()
-
-    def _takes_laws(self) -> bool:
-        return False
-
-    def _failure(self, outcome: Int[Array, ""]) -> Int[Array, ""]:
-        """The outcome of a run, or 0 if it is no reason to raise."""
-        return outcome
-
-    def _for_totals(self, span: int) -> "Filter":
-        """The method for a state with running totals, over up to so many steps, beside it."""
-        return self
+        refuse(self.faults())
 
     @abc.abstractmethod
-    def _kind(self) -> str:
-        """Its state, in words. Methods of one kind can continue each other's runs."""
+    def bind(self, system: StateSpace) -> Steps:
+        """Its steps on this problem. What it computes here is done once, outside the loop."""
 
-    def _plan(self, problem: Problem, timeline: Timeline, previous: Any) -> Any:
-        """Check sizes, and fix the shapes that depend on values, before compilation.
+    def faults(self) -> Iterable[Fault]:
+        """What may be wrong with its settings, as in `Covariance`."""
+        return ()
 
-        `previous` is the plan of the run that this one continues, or None.
+    def plan(self, problem: Problem, previous: Any) -> Any:
+        """Before compilation, check sizes and fix the shapes that depend on values.
+
+        The result becomes `system.plan`. `previous` is that of the run that this one continues.
         """
         return None
 
-    @abc.abstractmethod
-    def _bind(self, system: System, plan: Any) -> Steps: ...
+    @property
+    def kind(self) -> str:
+        """Its state, in words. Filters of one kind can continue each other's runs."""
+        return f"the state of {type(self).__name__}"
 
 
 def setting(name: str) -> Callable[[Any], Any]:

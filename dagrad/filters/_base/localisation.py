@@ -1,107 +1,64 @@
-"""Where the state lies, and how an observation's weight falls with distance."""
+"""Ensemble filters in which an observation's weight falls with distance."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
-from dagrad._core import tree
 from dagrad._core.checks import Fault, not_positive
-from dagrad._core.tree import Scalar, Vector
-from dagrad.covariance import GaspariCohn
-from dagrad.errors import InputError
-from dagrad.filters._base.ensemble_filter import EnsembleFilter
+from dagrad.filters._base.ensemble_filter import EnsembleFilter, Forecast, Posterior, Updater
 from dagrad.filters._base.filter import setting
-from dagrad.filters._base.schedule import Timeline
-from dagrad.grids import Layered
-from dagrad.grids.base import Grid, library_of
-from dagrad.grids.neighbours import squared_distance
-from dagrad.linalg.dense import safe_sqrt
-from dagrad.problem import Augmented, Problem
-
-GLOBAL = -1
+from dagrad.filters._base.geometry import GLOBAL, geometry_of
+from dagrad.filters._base.positions import locator
+from dagrad.filters._base.state_space import StateSpace
+from dagrad.filters._base.time_slot import TimeSlot
+from dagrad.problem import Problem
 
 
-class Geometry(eqx.Module):
-    """The grid's points in a flat space, and the point that each entry of the state lies at."""
+class Taper(NamedTuple):
+    """The Gaspari-Cohn function of distance, on indices that broadcast together."""
 
-    grid: Grid
-    points: Float[Array, "g e"]
-    sites: Int[Array | np.ndarray, " n"]  # GLOBAL for entries with no place, such as parameters
-    half_width: Scalar
+    geometry: Any
+    positions: Float[Array, "p e"]  # of the observations
 
-    def taper(self, a: Float[Array, "... e"], b: Float[Array, "... e"]) -> Float[Array, "..."]:
-        distance = safe_sqrt(squared_distance(a, b, self.grid._periods))
-        return GaspariCohn._profile(distance / self.half_width, jnp)
+    def to_state(self, i: Int[Array, "..."], a: Int[Array, "..."]) -> Float[Array, "..."]:
+        """Between entry i of the flat state and observation a."""
+        sites, points = jnp.asarray(self.geometry.sites)[i], jnp.asarray(self.geometry.points)
+        return jnp.where(sites == GLOBAL, 1, self.geometry.taper(points[sites], self.positions[a]))
 
-    def entry_taper(self, entries: Int[Array, "..."], b: Float[Array, "... e"]) -> Array:
-        sites = jnp.asarray(self.sites)[entries]
-        return jnp.where(sites == GLOBAL, 1, self.taper(jnp.asarray(self.points)[sites], b))
+    def between(self, a: Int[Array, "..."], b: Int[Array, "..."]) -> Float[Array, "..."]:
+        """Between two observations."""
+        return self.geometry.taper(self.positions[a], self.positions[b])
 
 
-class Localised(EnsembleFilter):
+class LocalisedFilter(EnsembleFilter):
+    """An ensemble filter with a `half_width`, whose `update` gets `forecast.taper`.
+
+    Where `now.correlated` is true, a column of Y mixes observations. Taper `now.colour(Y)` then.
+    """
+
     half_width: Any = eqx.field(default=None, kw_only=True, converter=setting("half_width"))
 
-    def _faults(self) -> Iterator[Fault]:
-        yield from super()._faults()
+    def faults(self) -> Iterator[Fault]:
+        yield from super().faults()
         if self.half_width is not None:
             yield not_positive(self.half_width, "half_width")
 
-    def _plan(self, problem: Problem, timeline: Timeline, previous: Any) -> Any:
-        return None if self.half_width is None else self._geometry(problem)
+    def plan(self, problem: Problem, previous: Any) -> Any:
+        width = self.half_width
+        return None if width is None else geometry_of(problem, width, self.members)
 
-    def _geometry(self, problem: Problem) -> Geometry:
-        for grid in problem._grids():
-            if (sites := _sites(problem.background, grid)) is not None:
-                points, width = grid._embed(grid._positions()), self.half_width
-                width = _default_width(points, grid, self.members) if width is None else width
-                return Geometry(grid, points, sites, width)
-        if problem.grid is None:
-            raise InputError(
-                "Localisation needs the positions of the state. Give a grid, as in "
-                "`Problem(grid=grids.Regular(n, periodic=True))`, or use ETKF."
-            )
-        raise InputError(
-            f"Localisation needs the positions of the state, but its shape "
-            f"{tree.shapes(problem.background)} does not fit the grid's, {problem.grid.shape}."
-        )
+    def updater(self, system: StateSpace) -> Updater:
+        if system.plan is None:
+            return self.update
+        locate = locator(system, system.plan)
 
+        def update(forecast: Forecast, now: TimeSlot) -> Posterior:
+            positions, unplaced = locate(now)
+            found = self.update(forecast._replace(taper=Taper(system.plan, positions)), now)
+            found = found if isinstance(found, Posterior) else Posterior(found)
+            return found._replace(faults=[unplaced, *found.faults])
 
-def _sites(state: Vector, grid: Grid) -> Int[np.ndarray, " n"] | None:
-    if isinstance(state, Augmented):
-        # A parameter has a place only if it is a field on the grid. A bias never has.
-        parts = [_sites(state.state, grid)]
-        for name, value in sorted(state.parameters.items()):
-            for leaf in jax.tree.leaves(value):
-                placed = leaf.shape == grid.shape and name.startswith("model")
-                parts.append(np.arange(leaf.size) if placed else np.full(leaf.size, GLOBAL))
-        return None if parts[0] is None else np.concatenate(parts, dtype=np.int32)  # type: ignore
-    if tree.size(state) == grid.size:
-        return np.arange(grid.size, dtype=np.int32)
-    surface = grid.horizontal.shape if isinstance(grid, Layered) else None
-    parts = []
-    for leaf in jax.tree.leaves(state):
-        index, axes = np.arange(leaf.size, dtype=np.int32), len(grid.shape)
-        if leaf.shape[-axes:] != grid.shape and leaf.shape[:axes] == grid.shape:
-            parts.append(index // (leaf.size // grid.size))
-        elif leaf.size % grid.size == 0 or leaf.shape == surface:
-            parts.append(index % grid.size)
-        elif 2 * leaf.size <= grid.size:
-            parts.append(np.full_like(index, GLOBAL))
-        else:
-            return None
-    sites = np.concatenate(parts)
-    return sites if (sites != GLOBAL).any() else None
-
-
-def _default_width(points: Any, grid: Grid, members: int) -> Any:
-    """The distance within which a typical point has twice as many neighbours as members."""
-    xp, sample = library_of(points), points[:: -(-len(points) // 9)]
-    squared = xp.sort(squared_distance(sample[:, None], points, grid._periods), axis=1)
-    width = xp.sqrt(xp.median(squared[:, min(2 * members, len(points) - 1)]))
-    # On a grid with fewer points than that, the width goes beyond its far side.
-    return xp.where(width > 0, width, 1) * max(1, 2 * members / len(points))
+        return update

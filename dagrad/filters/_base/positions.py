@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from dagrad._core import tree
 from dagrad._core.checks import Fault
 from dagrad.errors import InputError
-from dagrad.filters._base.localisation import GLOBAL, Geometry
-from dagrad.filters._base.state_space import System
-from dagrad.filters._base.time_slot import Feed, Snapshot
+from dagrad.filters._base.geometry import GLOBAL, Geometry
+from dagrad.filters._base.state_space import StateSpace
+from dagrad.filters._base.time_slot import TimeSlot
+from dagrad.observations import tables
 from dagrad.observations.operators import Sparse, pick
 
 Located = tuple[Float[Array, "p e"], Bool[Array, " p"]]  # positions, and which are known
@@ -24,12 +26,12 @@ _NOWHERE = (
 
 
 def locator(
-    system: System, geometry: Geometry
-) -> Callable[[Snapshot], tuple[Float[Array, "p e"], Fault]]:
+    system: StateSpace, geometry: Geometry
+) -> Callable[[TimeSlot], tuple[Float[Array, "p e"], Fault]]:
     """A function that gives the positions at one time, in the geometry's flat space."""
-    finders = [_finder(system, geometry, feed) for feed in system.feeds]
+    finders = [_finder(system, geometry, each) for each in system.instruments]
 
-    def locate(now: Snapshot) -> tuple[Array, Fault]:
+    def locate(now: TimeSlot) -> tuple[Array, Fault]:
         found = [find(each.row) for find, each in zip(finders, now.readings, strict=True)]
         positions, known = (jnp.concatenate(parts) for parts in zip(*found, strict=True))
         positions = jnp.where((known & now.present)[:, None], positions, geometry.points[0])
@@ -38,28 +40,25 @@ def locator(
     return locate
 
 
-def _finder(system: System, geometry: Geometry, feed: Feed) -> Callable[[Any], Located]:
-    if feed.instrument.positions is not None:
-        table = geometry.grid._embed(_given(feed, geometry.grid._positions().shape[1]))
+def _finder(system: StateSpace, geometry: Geometry, each: Any) -> Callable[[Any], Located]:
+    if each.positions is not None:
+        table = geometry.grid.embed(_given(each, geometry.grid.positions.shape[1]))
         return lambda row: (at := table[row if len(table) > 1 else 0], jnp.isfinite(at).all(1))
-
-    average = _by_stencil if isinstance(feed.instrument.operator, Sparse) else _by_probes
+    average = _by_stencil if isinstance(each.operator, Sparse) else _by_probes
     features = _Features(geometry)
 
     def find(row: Any) -> Located:
-        return features.centres(average(system, feed, feed.place(row), features.table))
+        return features.centres(average(system, each, tree.take(each.where, row), features.table))
 
-    if feed.instrument.where is not None:
+    if each.where is not None:
         return find
     fixed = find(0)
     return lambda _: fixed
 
 
-def _given(feed: Feed, d: int) -> Float[Array, "k p d"]:
-    positions, (k, p) = feed.instrument.positions, feed.instrument._shape
-    shapes = [(p, d), (k, p, d)] + ([(p,), (k, p)] if d == 1 else [])
-    assert positions is not None
-    if positions.shape not in shapes:
+def _given(each: Any, d: int) -> Float[Array, "k p d"]:
+    positions, (k, p) = each.positions, each.values.shape
+    if positions.shape not in [(p, d), (k, p, d)] + ([(p,), (k, p)] if d == 1 else []):
         raise InputError(
             f"positions has shape {positions.shape}, but {p} values on a grid with {d} "
             f"coordinates need {(p, d)}, or {(k, p, d)} if they move."
@@ -71,7 +70,7 @@ class _Features:
     """Fields whose averages give a centre and an extent. A periodic axis becomes a circle."""
 
     def __init__(self, geometry: Geometry) -> None:
-        self.periods, columns = geometry.grid._periods, []
+        self.periods, columns = geometry.grid.periods, []
         points = jax.lax.stop_gradient(jnp.asarray(geometry.points))
         self.middle = points.mean(0)
         for x, middle, period in zip(points.T, self.middle, self.periods, strict=True):
@@ -98,14 +97,13 @@ class _Features:
         return jnp.stack(axes, axis=1), (sums[:, -1] > 0) & (extent <= self.widest)
 
 
-def _by_stencil(system: System, feed: Feed, place: Any, table: Float[Array, "n f"]) -> Array:
-    operator = feed.instrument.operator
-    entries = pick(system.layout.unflatten(jnp.arange(system.size)), operator.field)
-    indices, weights, _ = operator._stencil(entries.shape, place)
+def _by_stencil(system: StateSpace, each: Any, place: Any, table: Float[Array, "n f"]) -> Array:
+    entries = pick(system.layout.unflatten(jnp.arange(system.size)), each.operator.field)
+    indices, weights, _ = each.operator.stencil(entries.shape, place)
     return (abs(weights).astype(table.dtype)[..., None] * table[entries.ravel()[indices]]).sum(1)
 
 
-def _by_probes(system: System, feed: Feed, place: Any, table: Float[Array, "n f"]) -> Array:
+def _by_probes(system: StateSpace, each: Any, place: Any, table: Float[Array, "n f"]) -> Array:
     """Σⱼ Hₐⱼ² fⱼ for each feature f, without the rows of H.
 
     For random signs z, that is the mean of (H z)(H (z f)). It is exact for an operator that
@@ -118,8 +116,9 @@ def _by_probes(system: System, feed: Feed, place: Any, table: Float[Array, "n f"
         z = jax.random.rademacher(jax.random.fold_in(key, i), placed.shape, table.dtype)
         # Slightly off the background, where a derivative such as that of x² may vanish.
         at = system.background + 0.001 * z * jnp.where(system.background, system.background, 1)
-        H = jax.linearize(lambda x: feed.predict(x, place), at)[1]
+        H = jax.linearize(lambda x: tables.predict(each, system.layout.unflatten(x), place), at)[1]
         terms = H(z * placed)[:, None] * jax.vmap(H, 1, 1)(z[:, None] * table)
         return total + jnp.nan_to_num(terms)
 
-    return jax.lax.fori_loop(0, _PROBES, add, jnp.zeros((feed.size, table.shape[1]), table.dtype))
+    start = jnp.zeros((each.values.shape[1], table.shape[1]), table.dtype)
+    return jax.lax.fori_loop(0, _PROBES, add, start)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Int
 
 from dagrad._core.checks import Fault, inspectable, is_traced
 from dagrad.errors import InputError
+from dagrad.observations import tables
 from dagrad.problem import Problem
 
 
@@ -21,7 +22,7 @@ class Leg(NamedTuple):
     arrives: Bool[Array, "*legs"]
 
 
-class Timeline(eqx.Module):
+class Schedule(eqx.Module):
     """The steps at which any instrument reports.
 
     Reverse mode needs loops of known length, so time passes in legs of at most `stride`
@@ -37,13 +38,15 @@ class Timeline(eqx.Module):
     full: bool = eqx.field(static=True)  # every leg takes `stride` steps
 
     def __init__(self, problem: Problem, origin: Any = 0) -> None:
-        own = [each._steps() for each in problem._instruments()]
+        own = [tables.steps(each) for each in problem.instruments]
         xp, own = inspectable(own)
-        self.steps = own[0] if len(own) == 1 else _union(xp.concatenate(own), problem._times)
+        self.steps = (
+            own[0] if len(own) == 1 else _union(xp.concatenate(own), problem.internals.times)
+        )
         self.rows = [xp.searchsorted(each, self.steps).astype(np.int32) for each in own]
         self.origin = origin if is_traced(origin) else np.asarray(origin, np.int32)
         self.even = self.full = False
-        span = problem._last_step - (0 if is_traced(origin) else int(origin))
+        span = problem.last_step - (0 if is_traced(origin) else int(origin))
         self.stride = max(0, -(-span // len(self.steps)))
         if not is_traced(self.steps, origin):
             gaps = np.diff(self.steps, prepend=self.origin)
@@ -65,7 +68,7 @@ class Timeline(eqx.Module):
     def faults(self, problem: Problem) -> list[Fault]:
         if len(self.rows) == 1:
             return []
-        every = jnp.sort(jnp.concatenate([each._steps() for each in problem._instruments()]))
+        every = jnp.sort(jnp.concatenate([tables.steps(each) for each in problem.instruments]))
         changed = (jnp.diff(every) > 0).sum() + 1 != len(self.steps)
         return [Fault(changed, "The steps changed after the Problem was built; build it again.")]
 

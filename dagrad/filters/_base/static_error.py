@@ -28,13 +28,15 @@ def analysis_variances(
 ) -> Float[Array, " n"]:
     """Of the analysis `at` the start of a window, carried `onwards` by the tangent model."""
     state, window = tree.unflatten(at, problem.background), Window(problem)
+    if not method.is_optimal and not method.relinearises:
+        return variances_after(method.covariance(problem, state), at, onwards)
     if onwards is None and (isinstance(method, OptimalInterpolation) or _few(window, at)):
-        C: Any = method._covariance(problem, state)
-        return tree.flatten(C._diagonal() if throw else C._variances()[0])
+        C: Any = method.covariance(problem, state)
+        return tree.flatten(C.diagonal() if throw else C.variances()[0])
     if len(at) > _EXACT:
         return variances_after(InverseHessian(problem, state, rough=True), at, onwards)
     assert window.B is not None
-    root = matrix_of(window.B._root, window.B.control_structure).T
+    root = matrix_of(window.B.root, window.B.control_structure).T
     root = compress(root) if len(root) > len(at) else root
     H = jax.linearize(lambda x: window.observe(tree.unflatten(x, state)), at)[1]
     Y = jax.vmap(window.whitener())(jax.vmap(H)(root))
@@ -61,7 +63,7 @@ def variances_after(
     def column(i: Array) -> Array:
         # Fixed draws: the user need give no key, and a run repeats exactly.
         control = tree.unit(i, like) if exact else tree.normal(jax.random.key(i), like)
-        return M(tree.flatten(C._root(control)))
+        return M(tree.flatten(C.root(control)))
 
     count = tree.size(like) if exact else _SAMPLES
     return sum_of_squares(column, count, 64 * at.nbytes) / (1 if exact else _SAMPLES)

@@ -7,77 +7,46 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from dagrad._core import tree
-from dagrad._core.tree import Scalar
+from dagrad._core.tree import Layout, Scalar
 from dagrad.covariance.base import Entries
-from dagrad.errors import InputError
 from dagrad.linalg.dense import matmul, whiten
+from dagrad.observations import tables
 from dagrad.observations.angles import nearest, together
-from dagrad.observations.instrument import Observations
 from dagrad.observations.masked import of_present
 
-_MAX_CORRELATED = 8192
 
+class Reading:
+    """One instrument at one time. Missing values have variance 1 and no correlation."""
 
-class Feed:
-    """One instrument's tables, ready to be read row by row."""
-
-    def __init__(self, instrument: Observations, layout: tree.Layout) -> None:
-        self.instrument, self.layout = instrument, layout
-        self.steps = jnp.asarray(instrument._steps())
-        self.values = instrument.values.reshape(instrument._shape)
-        self.places, self.variances = instrument._places(), instrument._variances()
-        self.size = instrument._shape[1]
-        if self.variances is None and self.size > _MAX_CORRELATED:
-            raise InputError(
-                f"Filters factorise correlated observation errors, for at most {_MAX_CORRELATED} "
-                f"values, not {self.size}. Split the instrument, thin it, or give variances."
-            )
-        self.matrix: Any = instrument._matrices()
-        if self.variances is None and self.matrix is None:
-            self.matrix = instrument._each_time().dense()
-
-    def place(self, row: Any) -> Any:
-        return jax.tree.map(lambda a: a[row], self.places)
-
-    def predict(self, x: Float[Array, " n"], place: Any) -> Float[Array, " p"]:
-        return self.instrument._predict(self.layout.unflatten(x), place)
-
-    def variances_at(self, row: Any) -> Float[Array, "..."]:
-        assert self.variances is not None
-        return self.variances[row] if self.variances.ndim == 2 else self.variances
-
-
-class _Reading:
-    """One row of one feed. Missing values have variance 1 and no correlation."""
-
-    def __init__(self, feed: Feed, row: Array, step: Array) -> None:
-        self.feed, self.row = feed, jnp.minimum(row, len(feed.steps) - 1)
-        self.present = ~jnp.isnan(feed.values[self.row]) & (feed.steps[self.row] == step)
-        self.values = jnp.where(self.present, feed.values[self.row], 0)
-        self.place, self.matrix = feed.place(self.row), None
-        self.law = feed.instrument._law and feed.instrument._law._at(self.row)
-        if feed.variances is not None:
-            self.variances = jnp.where(self.present, feed.variances_at(self.row), 1)
+    def __init__(self, instrument: Any, matrix: Array | None, first: Array, step: Array) -> None:
+        self.instrument, self.first = instrument, first  # its first row at or after this step
+        row = self.row = jnp.minimum(first, len(instrument.steps) - 1)
+        self.present = ~jnp.isnan(instrument.values[row]) & (instrument.steps[row] == step)
+        self.values = jnp.where(self.present, instrument.values[row], 0)
+        self.place, self.matrix = tree.take(instrument.where, row), None
+        if matrix is None:
+            given: Any = tables.variances(instrument)
+            self.variances = jnp.where(self.present, given[row] if given.ndim == 2 else given, 1)
             self.root = jnp.sqrt(self.variances)
         else:
-            matrix = feed.matrix[self.row] if feed.matrix.ndim == 3 else feed.matrix
+            matrix = matrix[row] if matrix.ndim == 3 else matrix
             self.matrix = jnp.asarray(of_present(matrix, self.present))
             self.variances, self.root = jnp.diag(self.matrix), jnp.linalg.cholesky(self.matrix)
+        law = tables.law(instrument)
+        self.terms = law and law.at(row).on(self.variances, self.present, instrument.period)
 
     def whiten(self, v: Array) -> Array:
         return v / self.root if self.matrix is None else whiten(self.root, v.T).T
 
     def weighted(self, d: Array) -> Array:
-        if self.law is None:
-            return self.whiten(d)
-        return self.law._standardised(d, self.variances, self.present)
+        return self.whiten(d) if self.terms is None else self.terms.standardised(d)
 
     def log_density(self, d: Float[Array, "N p"]) -> Float[Array, "N 1"]:
-        if self.law is not None:
-            return self.law._log_density(d, self.variances, self.present)[:, None]
+        if self.terms is not None:
+            return self.terms.log_density(d)[:, None]
         constant = self.log_det() + self.present.sum(dtype=d.dtype) * math.log(2 * math.pi)
         return -((self.whiten(d) ** 2).sum(1, keepdims=True) + constant) / 2
 
@@ -88,58 +57,62 @@ class _Reading:
         return 2 * jnp.log(self.root if self.matrix is None else jnp.diag(self.root)).sum()
 
 
-class Snapshot:
-    """y, H and R at one time. A missing value is 0 in y and in H(x)."""
+class TimeSlot:
+    """The observations of one time, with all instruments side by side in vectors of length p.
 
-    def __init__(
-        self, feeds: list[Feed], rows: list[Array], index: Int[Array, ""], step: Int[Array, ""]
-    ) -> None:
-        self.index, self.step, self.rows = index, step, rows
-        self.readings = [_Reading(feed, row, step) for feed, row in zip(feeds, rows, strict=True)]
+    A missing value is 0 in y and in H(x), and has variance 1, so it needs no other care.
+
+    Attributes:
+        index, step: which time of the run this is, and its model step.
+        values, present, count: y, which of its entries were observed, and how many.
+        variances, correlated: the diagonal of R, and whether R has more than that.
+    """
+
+    def __init__(self, readings: list[Reading], layout: Layout, index: Any, step: Any) -> None:
+        self.readings, self._layout, self.index, self.step = readings, layout, index, step
         self.values = jnp.concatenate([each.values for each in self.readings])
         self.present = jnp.concatenate([each.present for each in self.readings])
         self.variances = jnp.concatenate([each.variances for each in self.readings])
         self.count = self.present.sum(dtype=jnp.int32)
         self.correlated = any(each.matrix is not None for each in self.readings)
         self.period = None
-        if any(feed.instrument.period is not None for feed in feeds):
-            self.period = jnp.concatenate(
-                [r.feed.instrument._periods()[r.row] for r in self.readings]
-            )
-        self._starts = np.cumsum([0] + [feed.size for feed in feeds])[:-1]
+        if any(each.instrument.period is not None for each in readings):
+            self.period = jnp.concatenate([tables.periods(r.instrument)[r.row] for r in readings])
+        self._starts = np.cumsum([0] + [len(each.values) for each in readings])[:-1]
 
     def observe(self, x: Float[Array, " n"]) -> Float[Array, " p"]:
         """H(x)"""
-        parts = [each.feed.predict(x, each.place) for each in self.readings]
+        state = self._layout.unflatten(x)
+        parts = [tables.predict(each.instrument, state, each.place) for each in self.readings]
         return self.nearest(jnp.where(self.present, jnp.concatenate(parts), 0))
 
     def observe_each(self, members: Float[Array, "N n"]) -> Float[Array, "N p"]:
-        """Angles lie together, even where the ensemble is opposite the observation."""
+        """H of each row. Angles lie together, even if they are opposite the observation."""
         return together(jax.vmap(self.observe)(members), self.values, self.period)
 
     def nearest(self, predicted: Float[Array, "*N p"]) -> Float[Array, "*N p"]:
         """With each angle taken the short way round from the observation."""
         return nearest(predicted, self.values, self.period)
 
-    def _by_instrument(self, function: Callable[[_Reading, Array], Array], v: Array) -> Array:
+    def _by_instrument(self, function: Callable[[Reading, Array], Array], v: Array) -> Array:
         parts = jnp.split(v, self._starts[1:], axis=-1)
         return jnp.concatenate(list(map(function, self.readings, parts)), axis=-1)
 
     def whiten(self, v: Float[Array, "*N p"]) -> Float[Array, "*N p"]:
         """R^-½ v"""
-        return self._by_instrument(_Reading.whiten, v)
+        return self._by_instrument(Reading.whiten, v)
 
     def weighted(self, d: Float[Array, "*N p"]) -> Float[Array, "*N p"]:
         """R^-½ d, less what a law that is not Gaussian puts down to gross error."""
-        return self._by_instrument(_Reading.weighted, d)
+        return self._by_instrument(Reading.weighted, d)
 
     def log_densities(self, d: Float[Array, "N p"]) -> Float[Array, " N"]:
         """Of each row of departures, under each instrument's law."""
-        return self._by_instrument(_Reading.log_density, d).sum(1)
+        return self._by_instrument(Reading.log_density, d).sum(1)
 
     def colour(self, v: Float[Array, "*N p"]) -> Float[Array, "*N p"]:
         """R^½ v"""
-        return self._by_instrument(_Reading.colour, v)
+        return self._by_instrument(Reading.colour, v)
 
     def error_entries(self) -> Entries:
         """(a, b) ↦ Rₐᵦ"""
@@ -148,7 +121,7 @@ class Snapshot:
             found = jnp.where(a == b, self.variances[a], 0)
             for start, each in zip(self._starts.tolist(), self.readings, strict=True):
                 if each.matrix is not None:
-                    i, j, p = a - start, b - start, each.feed.size
+                    i, j, p = a - start, b - start, len(each.values)
                     inside = (i >= 0) & (i < p) & (j >= 0) & (j < p)
                     found = jnp.where(inside, each.matrix[i % p, j % p], found)
             return found
@@ -161,4 +134,5 @@ class Snapshot:
         return -(chi_squared + log_det + self.log_det() + constant) / 2
 
     def log_det(self) -> Scalar:
+        """Of R."""
         return jnp.asarray(sum(each.log_det() for each in self.readings))

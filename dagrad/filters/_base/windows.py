@@ -1,6 +1,7 @@
 """Time windows that follow one another or slide, for the methods that fit a trajectory."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -8,19 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from dagrad._core import tree
 from dagrad._core.checks import as_count, is_traced
 from dagrad._core.partition import replaced
 from dagrad._core.tree import Vector
-from dagrad.covariance import Diagonal
 from dagrad.errors import InputError
-from dagrad.filters._base.schedule import Timeline
-from dagrad.filters._base.state_space import System
-from dagrad.filters._base.time_slot import Feed, Snapshot
-from dagrad.forecast import Model
+from dagrad.filters._base.schedule import Schedule
+from dagrad.filters._base.state_space import StateSpace
+from dagrad.filters._base.time_slot import TimeSlot
+from dagrad.forecast import Model, repeat
 from dagrad.models.stepping import step_of
+from dagrad.observations import tables
 from dagrad.observations.instrument import Observations
 from dagrad.observations.laws import Law
 from dagrad.problem import Problem
+
+T = TypeVar("T")
 
 
 def check_window(window: int | None, shift: int | None) -> None:
@@ -43,19 +47,13 @@ class Windows(eqx.Module):
     capacities: tuple[int, ...] = eqx.field(static=True)  # each instrument's rows in one window
 
     def __init__(
-        self,
-        problem: Problem,
-        timeline: Timeline,
-        length: int | None,
-        shift: int | None,
-        reuse: bool = False,
+        self, problem: Problem, length: int | None, shift: int | None, reuse: bool = False
     ) -> None:
         if problem.model is None:
             length, shift = 0, None
         elif length is None:
             # The mean spacing, which is the same whether or not `jit` hides the steps.
-            span = problem._last_step - (0 if is_traced(timeline.origin) else int(timeline.origin))
-            length = -(-span // len(timeline.steps))
+            length = -(-problem.last_step // len(Schedule(problem).steps))
         self.length, self.shift = length, shift or max(length, 1)
         self.reuse = reuse and self.shift < length
         reach = length if self.reuse else self.shift
@@ -68,7 +66,7 @@ class Windows(eqx.Module):
             first, last = np.searchsorted(steps, [ends - reach, ends], side="right")
             return int((last - first).max())
 
-        self.capacities = tuple(capacity(each._steps()) for each in problem._instruments())
+        self.capacities = tuple(capacity(tables.steps(each)) for each in problem.instruments)
 
     def end(self, step: Int[Array, ""]) -> Int[Array, ""]:
         """The end of the window that takes the observations of this step."""
@@ -77,14 +75,18 @@ class Windows(eqx.Module):
     def start(self, step: Int[Array, ""]) -> Int[Array, ""]:
         return jnp.maximum(self.end(step) - self.length, 0)
 
-    def problem(self, system: System, now: Snapshot) -> tuple[Problem, Int[Array, ""]]:
+    def problem(self, system: StateSpace, now: TimeSlot) -> tuple[Problem, Int[Array, ""]]:
         """The window that takes `now`, with its start as step 0, and its last observed step."""
-        start, firsts = self.start(now.step), now.rows
+        start, firsts = self.start(now.step), [each.first for each in now.readings]
         if self.reuse:
-            firsts = [jnp.searchsorted(feed.steps, start + (start > 0)) for feed in system.feeds]
+            firsts = [
+                jnp.searchsorted(each.steps, start + (start > 0)) for each in system.instruments
+            ]
         parts = [
-            self._rows(feed, first + jnp.arange(capacity, dtype=first.dtype), now.step)
-            for feed, first, capacity in zip(system.feeds, firsts, self.capacities, strict=True)
+            self._rows(each, first + jnp.arange(capacity, dtype=first.dtype), now.step)
+            for each, first, capacity in zip(
+                system.instruments, firsts, self.capacities, strict=True
+            )
         ]
         model = system.problem.model
         model = None if model is None else _Later(model, start)
@@ -92,29 +94,44 @@ class Windows(eqx.Module):
         problem = replaced(system.problem, observations=instruments, model=model, model_error=None)
         return problem, jnp.stack(lasts).max()
 
-    def _rows(self, feed: Feed, rows: Int[Array, " r"], step: Array) -> tuple[Observations, Array]:
-        inside = (rows < len(feed.steps)) & (feed.steps[rows] <= self.end(step))
-        rows, error = jnp.minimum(rows, len(feed.steps) - 1), feed.instrument.error
+    def _rows(self, each: Any, rows: Int[Array, " r"], step: Array) -> tuple[Observations, Array]:
+        inside = (rows < len(each.steps)) & (each.steps[rows] <= self.end(step))
+        rows, error, period = jnp.minimum(rows, len(each.steps) - 1), each.error, each.period
         if isinstance(error, Law):
-            error = error._at(rows)
-        elif feed.variances is not None and feed.variances.ndim == 2:
-            error = replaced(Diagonal(1.0), variances=feed.variances[rows])
-        elif feed.instrument._matrices() is not None:
-            error = feed.matrix[rows]
-        period = feed.instrument.period
-        # Spare rows are missing values, at a step that the window never reaches.
-        steps = jnp.where(inside, feed.steps[rows] - self.start(step), self.length + 1)
+            error = error.at(rows)
+        elif (variances := tables.variances(each)) is not None and variances.ndim == 2:
+            error = tables.unchecked(variances[rows])
+        elif tables.matrices(each) is not None:
+            error = error[rows]
         part = replaced(
-            feed.instrument,
-            values=jnp.where(inside[:, None], feed.values[rows], jnp.nan),
+            each,
+            values=jnp.where(inside[:, None], each.values[rows], jnp.nan),
             error=error,
-            steps=steps,
-            where=jax.tree.map(lambda a: a[rows], feed.places),
+            # Spare rows are missing values, at a step that the window never reaches.
+            steps=jnp.where(inside, each.steps[rows] - self.start(step), self.length + 1),
+            where=tree.take(each.where, rows),
             positions=None,
             period=period if period is None or period.ndim < 2 else period[rows],
             last_step=self.length,
         )
-        return part, jnp.where(inside, feed.steps[rows], step).max()
+        return part, jnp.where(inside, each.steps[rows], step).max()
+
+    def onwards(self, advance: Callable[[T, Array], T], x: T, step: Int[Array, ""]) -> T:
+        """From the start of this step's window, to the step."""
+        return repeat(advance, x, self.start(step), step - self.start(step), self.length)
+
+    def slide(self, advance: Callable[[Any, Array], Any], state: T, step: Int[Array, ""]) -> T:
+        """If a new window opens after this step, its `background` is the `analysis`, moved on."""
+        start = self.start(step)
+
+        def move() -> Any:
+            count = self.start(step + 1) - start if self.length else 1
+            x = repeat(advance, state.analysis, start, count, self.shift)  # type: ignore
+            return state._replace(background=x, analysis=x)  # type: ignore
+
+        if not self.length:
+            return move()
+        return jax.lax.cond(self.end(step + 1) > self.end(step), move, lambda: state)
 
 
 class _Later(eqx.Module):

@@ -15,7 +15,7 @@ import importlib
 import json
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,12 +25,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from dagrad._core import tree
 from dagrad._core.paths import check_writable, replacing
 from dagrad._tracing.compiled import compiled, tracing
 from dagrad.errors import InputError
 from dagrad.filters._base.schedule import Leg
-from dagrad.filters._base.state_space import System
-from dagrad.filters._run.loop import Carry, Job, Loop
+from dagrad.filters._base.state_space import Cycle, StateSpace
+from dagrad.filters._run.loop import Carry, Loop
+from dagrad.observations import tables
 
 FORMAT_VERSION = 1
 _HEADER = "dagrad_checkpoint"
@@ -44,27 +46,29 @@ class Saved(NamedTuple):
 
 
 class Checkpoint:
-    def __init__(self, path: str | Path, job: Job) -> None:
+    def __init__(self, path: str | Path, cycle: Cycle) -> None:
         self.path = Path(path)
         check_writable(self.path)
-        inputs = {name: getattr(job, name) for name in ("problem", "method", "members", "previous")}
-        self.digests = dict(_digests(inputs | {"key": job.seed}, ""))
-        self.probes = jax.tree.map(np.asarray, {"probe": _probe(job), "survey": _survey(job)})
-        self.program = {"libraries": _libraries(), "digest": _program(job)}
+        inputs = {
+            name: getattr(cycle, name) for name in ("problem", "method", "members", "previous")
+        }
+        self.digests = dict(_digests(inputs | {"key": cycle.seed}, ""))
+        self.probes = jax.tree.map(np.asarray, {"probe": _probe(cycle), "survey": _survey(cycle)})
+        self.program = {"libraries": _libraries(), "digest": _program(cycle)}
 
-    def save(self, saved: Saved, tables: Any) -> None:
+    def save(self, saved: Saved, records: Any) -> None:
         header = {"version": FORMAT_VERSION, "done": saved.done, "inputs": self.digests}
         header["program"] = self.program
-        arrays = {name: a[: saved.done] for name, a in _named("records", tables).items()}
+        arrays = {name: a[: saved.done] for name, a in _named("records", records).items()}
         arrays |= _named("carry", saved.carry) | self.probes | {_HEADER: json.dumps(header)}
         with replacing(self.path) as scratch, scratch.open("wb") as file:
             np.savez(file, **arrays)
 
-    def load(self, like: Carry, tables: Any) -> Saved:
-        """The saved state. The saved records are written into `tables`."""
+    def load(self, like: Carry, records: Any) -> Saved:
+        """The saved state. The saved records are written into `records`."""
         header, arrays = self._read()
         self._check(header, arrays)
-        records, carry = _named("records", tables), _named("carry", like)
+        records, carry = _named("records", records), _named("carry", like)
         stored = {name: a.shape[1:] for name, a in arrays.items() if name.startswith("records")}
         if stored != {name: a.shape[1:] for name, a in records.items()}:
             raise self._foreign("`keep` differs")
@@ -118,7 +122,9 @@ def _digests(value: Any, name: str) -> Iterator[tuple[str, str]]:
     if dataclasses.is_dataclass(value):
         yield name, type(value).__name__
         names = [field.name for field in dataclasses.fields(value)]
-        value = {each: getattr(value, each) for each in names if not each.startswith("_")}
+        value = {
+            each: getattr(value, each) for each in names if each[0] != "_" and each != "internals"
+        }
     if isinstance(value, dict | list | tuple):
         for key, part in value.items() if isinstance(value, dict) else enumerate(value):
             yield from _digests(part, f"{name}.{key}".lstrip("."))
@@ -135,48 +141,57 @@ def _libraries() -> str:
     digest = hashlib.sha256(f"{jax.default_backend()} {jax.device_count()}".encode())
     for name in ("jax", "jaxlib", "equinox", "optax", "numpy"):
         digest.update(importlib.import_module(name).__version__.encode())
-    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
+    for source in sorted(Path(__file__).parents[2].rglob("*.py")):
         digest.update(source.read_bytes())
     return digest.hexdigest()[:16]
 
 
-def _program(job: Job) -> str:
+def _program(cycle: Cycle) -> str:
     """A digest of the computation, with every constant that its functions close over."""
 
-    def one_leg(job: Job, leg: Leg) -> Any:
-        loop = Loop(job)
+    def one_leg(cycle: Cycle, leg: Leg) -> Any:
+        loop = Loop(cycle)
         return loop.travel(loop.begin(), leg)
 
-    job, leg = job._replace(throw=False, truncate=None), jax.tree.map(np.min, job.timeline.legs())
-    with tracing(job):
-        text = eqx.filter_jit(one_leg).lower(job, leg).as_text()  # type: ignore
+    cycle, leg = (
+        cycle._replace(throw=False, truncate=None),
+        jax.tree.map(np.min, cycle.schedule.legs()),
+    )
+    with tracing(cycle):
+        text = eqx.filter_jit(one_leg).lower(cycle, leg).as_text()  # type: ignore
     # The address of a callback changes from one process to the next.
     return hashlib.sha256(re.sub(r".*python_\w*callback.*", "", text).encode()).hexdigest()[:16]
 
 
 @compiled
-def _survey(job: Job) -> Float[Array, "times 2 m"]:
+def _survey(cycle: Cycle) -> Float[Array, "times 2 m"]:
     """The same at steps all through the run, and at a state far from the background too."""
-    system, last = System(job.problem, job.timeline, None, False), job.timeline.steps[-1]
+    system, last = StateSpace(cycle), cycle.schedule.steps[-1]
     wave = jnp.cos(jnp.arange(system.size, dtype=system.dtype))
 
     def sample(x: Array, i: Array) -> Array:
-        parts = [f.predict(x, f.place(i * len(f.steps) // _SURVEYED)) for f in system.feeds]
-        if job.problem.model is not None:
-            step = jnp.where(last <= _SURVEYED, i % jnp.maximum(last, 1), i * (last // _SURVEYED))
-            parts.append(system.advance(x, step.astype(jnp.int32)))
-        return jnp.concatenate([part[:: -(-len(part) // 16)] for part in parts])
+        step = jnp.where(last <= _SURVEYED, i % jnp.maximum(last, 1), i * (last // _SURVEYED))
+        return _outputs(system, x, step, lambda k: i * k // _SURVEYED, 16)
 
     states = system.background + jnp.stack([0.001 * wave, wave])
     return jax.lax.map(lambda i: jax.vmap(sample, (0, None))(states, i), jnp.arange(_SURVEYED))
 
 
 @compiled
-def _probe(job: Job) -> Float[Array, " m"]:
+def _probe(cycle: Cycle) -> Float[Array, " m"]:
     """A sample of what the functions compute, which shows a change that no array does."""
-    system = System(job.problem, job.timeline, None, False)
+    system = StateSpace(cycle)
     x = system.background + 0.001 * jnp.cos(jnp.arange(system.size, dtype=system.dtype))
-    parts = [feed.predict(x, feed.place(0)) for feed in system.feeds]
-    if job.problem.model is not None:
-        parts.append(system.advance(x, jnp.int32(0)))
-    return jnp.concatenate([part[:: -(-len(part) // 1000)] for part in parts])
+    return _outputs(system, x, jnp.int32(0), lambda _: 0, 1000)
+
+
+def _outputs(system: StateSpace, x: Array, step: Array, row: Callable, most: int) -> Array:
+    """Up to so many from each operator, at one of its k rows, and from the model."""
+    state = system.layout.unflatten(x)
+    parts = [
+        tables.predict(each, state, tree.take(each.where, row(len(each.steps))))
+        for each in system.instruments
+    ]
+    if system.problem.model is not None:
+        parts.append(system.advance(x, step.astype(jnp.int32)))
+    return jnp.concatenate([part[:: -(-len(part) // most)] for part in parts])

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
@@ -16,16 +16,21 @@ from dagrad._core.tree import Vector
 from dagrad.analysis._base.method import Method
 from dagrad.errors import FilterWarning, InputError
 from dagrad.filters._base.ensemble import as_members
-from dagrad.filters._base.estimate import Shown
 from dagrad.filters._base.filter import Filter
-from dagrad.filters._base.schedule import Timeline
-from dagrad.filters._base.state_space import as_seed
+from dagrad.filters._base.randomness import as_seed
+from dagrad.filters._base.schedule import Schedule
+from dagrad.filters._base.state_space import Cycle
 from dagrad.filters._run import loop, records
+from dagrad.filters._run.estimate import Shown
+from dagrad.filters._run.health import Health
 from dagrad.filters._run.pieces import in_pieces
 from dagrad.filters._run.run import Ending, Run, doubts
 from dagrad.filters._run.sums import check_sums_begin_after, with_totals
-from dagrad.filters.cycled import Cycled
-from dagrad.problem import Problem, noting_tracers
+from dagrad.filters.cycled import Cycled, check_spans
+from dagrad.observations import tables
+from dagrad.problem import Problem, noting_tracers, ready, with_instruments
+
+T = TypeVar("T")
 
 
 def cycle(
@@ -58,88 +63,85 @@ def cycle(
         throw: raise if the run fails, and warn if it is doubtful. If false, `run.status`,
             `run.diverged`, `run.collapses` and `run.imprecise` say so instead.
     """
+    whole = cycle_of(problem, method, key, keep, ensemble, throw, start)
+    whole = whole._replace(truncate=None if truncate is None else as_count(truncate, "truncate"))
+    if progress or checkpoint is not None:
+        carry, kept, report = in_pieces(whole, progress, checkpoint)
+    else:
+        carry, kept, report = loop.whole(whole, whole.schedule.legs())
+    state, messages = whole.problem.background, tuple(report.messages)
+    plan, layout = Packed(tree.cast(whole.plan, tree.dtype(state))), tree.Layout(state)
+    ending = Ending(*carry, whole.seed, plan, layout, whole.shown, whole.method.kind, messages)
+    likelihood = carry.health.log_likelihood if report.has_likelihood else None
+    steps = jnp.asarray(whole.schedule.steps)
+    run = Run(steps=steps, log_likelihood=likelihood, internals=ending, **kept)
+    return checked(run, whole, carry.health, report.messages)
+
+
+def cycle_of(
+    problem: Problem,
+    method: Any,
+    key: Any,
+    keep: Any,
+    ensemble: Any,
+    throw: bool,
+    start: Any = None,
+) -> Cycle:
     if not isinstance(problem, Problem) or not isinstance(method, Filter | Method):
         raise InputError("cycle takes a Problem and a method, as in `cycle(problem, ETKF())`.")
-    method = Cycled(method) if isinstance(method, Method) else method
-    given, span = problem, max(each._span for each in problem._instruments())
-    shown = Shown(tree.Layout(problem.background), problem._land() if problem._has_land else None)
-    problem = noting_tracers(problem)
-    if ensemble is not None:
-        ensemble = as_members(ensemble, given.background, method)
-    if span > 1:
-        problem, method = with_totals(problem._ready()), method._for_totals(span)
-        if ensemble is not None:
-            spare = tree.size(problem.background) - shown.layout.size
-            ensemble = jnp.pad(ensemble, ((0, 0), (0, spare)))
-        if start is not None:
-            check_sums_begin_after(given, getattr(start, "steps", None))
-    timeline, ending = _timeline(problem, method, start), None if start is None else start._ending
     if ensemble is not None and start is not None:
         raise InputError("Give `ensemble` or `start`, not both.")
-    job = loop.Job(
-        _timeless(problem),
-        method,
-        timeline,
-        method._plan(problem, timeline, ending and ending.plan.unpack()),
-        records.readers(keep),
-        ending.seed if key is None and ending is not None else as_seed(key),
-        ensemble,
-        ending and ending.state,
-        throw,
-        None if truncate is None else as_count(truncate, "truncate"),
-        shown,
-    )
-    if progress or checkpoint is not None:
-        carry, kept, report = in_pieces(job, progress, checkpoint)
-    else:
-        carry, kept, report = loop.whole(job, timeline.legs())
-    layout, messages = (
-        tree.Layout(problem.background) if span > 1 else shown.layout,
-        tuple(report.messages),
-    )
-    plan = Packed(tree.cast(job.plan, tree.dtype(problem.background)))
-    ending = Ending(*carry, job.seed, plan, layout, shown, method._kind(), messages)
-    likelihood = carry.health.log_likelihood if report.has_likelihood else None
-    run = Run(jnp.asarray(timeline.steps), likelihood, ending, **kept)
-    return _checked(run, method) if throw else run
+    method = Cycled(method) if isinstance(method, Method) else method
+    shown = Shown(tree.Layout(problem.background), problem.land)
+    members = None if ensemble is None else as_members(ensemble, problem.background, method)
+    given, problem = problem, noting_tracers(problem)
+    if (span := max(map(tables.span, problem.instruments))) > 1:
+        problem = with_totals(ready(problem))
+        if isinstance(method, Cycled):
+            check_spans(method, span)
+        if members is not None:
+            spare = tree.size(problem.background) - shown.layout.size
+            members = jnp.pad(members, ((0, 0), (0, spare)))
+        check_sums_begin_after(given, getattr(start, "steps", None))
+    schedule, ending = _schedule(problem, method, start), start and start.internals
+    plan = method.plan(problem, ending and ending.plan.unpack())
+    seed = ending.seed if key is None and ending is not None else as_seed(key)
+    # Without its static last step, a run that goes on compiles once.
+    problem = with_instruments(problem, [replaced(i, last_step=0) for i in problem.instruments])
+    previous, readers = ending and ending.state, records.readers(keep)
+    return Cycle(problem, schedule, method, plan, seed, members, previous, readers, shown, throw)
 
 
-def _timeline(problem: Problem, method: Filter, start: Run | None) -> Timeline:
+def _schedule(problem: Problem, method: Filter, start: Run | None) -> Schedule:
     if start is None:
-        return Timeline(problem)
+        return Schedule(problem)
     if not isinstance(start, Run) or start.steps.ndim != 1:
         raise InputError(
             "start must be one run that `cycle` returned. For members, use `ensemble`."
         )
-    if start._ending.layout != tree.Layout(problem.background):
+    if start.internals.layout != tree.Layout(problem.background):
         raise InputError("start is a run with another shape of state than this background's.")
-    if start._ending.kind != method._kind():
+    if start.internals.kind != method.kind:
         raise InputError(
-            f"start ended with {start._ending.kind}, but this method needs {method._kind()}."
+            f"start ended with {start.internals.kind}, but this method needs {method.kind}."
         )
-    timeline = Timeline(problem, inspectable(start.steps)[1][-1])
-    early = timeline.steps[0] <= timeline.origin
+    schedule = Schedule(problem, inspectable(start.steps)[1][-1])
+    early = schedule.steps[0] <= schedule.origin
     message = "Steps count on from the first run, so each must come after the last of `start`"
     if is_traced(early):
-        return fail_if(timeline, early, f"{message}.")
+        return fail_if(schedule, early, f"{message}.")
     if early:
-        raise InputError(f"{message}, {timeline.origin}; but the first is {timeline.steps[0]}.")
-    return timeline
+        raise InputError(f"{message}, {schedule.origin}; but the first is {schedule.steps[0]}.")
+    return schedule
 
 
-def _timeless(problem: Problem) -> Problem:
-    """The problem without its static last step, so that a run that goes on compiles once."""
-    return problem._with_instruments([replaced(i, last_step=0) for i in problem._instruments()])
-
-
-def _checked(run: Run, method: Filter) -> Run:
-    health, messages = run._ending.health, list(run._ending.messages)
-    if is_traced(health.outcome):
-        return raise_outcome(run, method._failure(health.outcome), messages, len(Status))
-    if health.outcome:
-        note = f"At step {int(health.failed_at)}: "
-        raise_outcome(run, method._failure(health.outcome), messages, len(Status), note)
-    if not is_traced(health.surprise):
-        for doubt in doubts(health):
+def checked(result: T, whole: Cycle, health: Health, messages: list[str], known: float = 0) -> T:
+    """Raise for a failure, and warn if there are more doubts than were `known`."""
+    if not whole.throw:
+        return result
+    note = "" if is_traced(health.outcome) else f"At step {int(health.failed_at)}: "
+    result = raise_outcome(result, loop.failed(whole.method, health), messages, len(Status), note)
+    if not is_traced(health.outcome, health.surprise) and len(found := doubts(health)) > known:
+        for doubt in found:
             warnings.warn(doubt, FilterWarning, stacklevel=3)
-    return run
+    return result

@@ -1,6 +1,5 @@
 """Running totals that tell, with no truth, whether a filter works."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -8,11 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from dagrad._core import tree
-from dagrad._core.checks import Fault
 from dagrad._core.status import ADVICE, Status, first_of
 from dagrad._core.tree import Scalar
 from dagrad.filters._base.filter import Outcome
-from dagrad.filters._base.time_slot import Snapshot
+from dagrad.filters._base.time_slot import TimeSlot
 from dagrad.filters._run.rounding import Rounding, judge
 from dagrad.linalg.precision import is_single
 
@@ -55,13 +53,7 @@ def fresh(dtype: Any, size: int) -> Health:
     return Health(none, none - 1, zero, zero, none, none, none, none, rounding)
 
 
-def with_faults(health: Health, faults: Sequence[Fault], first: int, step: Any) -> Health:
-    """Note the first fault that is found. `first` is the number of `faults[0]` among messages."""
-    cases = [(fault.found, first + i) for i, fault in enumerate(faults)]
-    return _with_failure(health, first_of(*cases, otherwise=0), step)
-
-
-def _with_failure(health: Health, outcome: Array, step: Any) -> Health:
+def with_failure(health: Health, outcome: Array, step: Any) -> Health:
     # A limit on iterations may be a budget, and must hide no worse failure.
     mild = (health.outcome == Status.MAX_ITERATIONS) & (outcome != Status.MAX_ITERATIONS)
     new = ((health.outcome == 0) | mild) & (outcome != 0)
@@ -71,7 +63,7 @@ def _with_failure(health: Health, outcome: Array, step: Any) -> Health:
     )
 
 
-def after(health: Health, outcome: Outcome, chi_squared: Scalar, now: Snapshot) -> Health:
+def after(health: Health, outcome: Outcome, chi_squared: Scalar, now: TimeSlot) -> Health:
     count, step = now.count, now.step
     if health.rounding is not None:
         spoiled, rounding = judge(now, outcome, health.rounding, health.observed)
@@ -79,11 +71,8 @@ def after(health: Health, outcome: Outcome, chi_squared: Scalar, now: Snapshot) 
         health = health._replace(spoiled=spoiled, rounding=rounding)
     finite = tree.finite([outcome.state, chi_squared])
     status = first_of((~finite, Status.NOT_FINITE), otherwise=outcome.status)
-    health, observed, p = (
-        _with_failure(health, status, step),
-        count > 0,
-        count.astype(chi_squared.dtype),
-    )
+    health = with_failure(health, status, step)
+    observed, p = count > 0, count.astype(chi_squared.dtype)
     # χ² has mean p and variance 2p. The margin allows for statistics that are only rough.
     surprising = jax.lax.stop_gradient(chi_squared) > 2.5 * p + 3 * jnp.sqrt(2 * p)
     surprise = health.surprise + observed * (surprising - health.surprise) / _MEMORY

@@ -1,44 +1,32 @@
 """The compiled loop: forecast, analyse, repeat."""
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Int
 
 from dagrad._core import tree
+from dagrad._core.checks import Fault
+from dagrad._core.status import first_of
 from dagrad._tracing.compiled import compiled
-from dagrad.filters._base.estimate import Shown
+from dagrad.analysis._base.method import failure
+from dagrad.filters._base.belief import belief_of
 from dagrad.filters._base.filter import Filter, Outcome
-from dagrad.filters._base.schedule import Leg, Timeline
-from dagrad.filters._base.state_space import System
-from dagrad.filters._base.time_slot import Snapshot
+from dagrad.filters._base.schedule import Leg
+from dagrad.filters._base.state_space import Cycle, StateSpace
+from dagrad.filters._base.time_slot import TimeSlot
 from dagrad.filters._run import health
+from dagrad.filters._run.health import Health
 from dagrad.filters._run.records import Moment, record
 from dagrad.forecast import choose, repeat, scan_in_segments
-from dagrad.problem import Problem
-
-
-class Job(NamedTuple):
-    """All that defines a run."""
-
-    problem: Problem
-    method: Filter
-    timeline: Timeline
-    plan: Any
-    readers: dict[str, Callable[[Moment], Any]]
-    seed: UInt32[Array, "2"] | None
-    members: Float[Array, "N n"] | None  # the ensemble at step 0, if the user gave it
-    previous: Any  # or the state that an earlier run ended with
-    throw: bool
-    truncate: int | None
-    shown: Shown
+from dagrad.problem import faults_of, require_gaussian
 
 
 class Carry(NamedTuple):
     state: Any
-    health: health.Health
+    health: Health
 
 
 class Report(NamedTuple):
@@ -49,88 +37,111 @@ class Report(NamedTuple):
 
 
 class Loop:
-    def __init__(self, job: Job) -> None:
-        if not job.method._takes_laws():
-            job.problem._require_gaussian(type(getattr(job.method, "method", job.method)).__name__)
-        self.job, self.system = job, System(job.problem, job.timeline, job.seed, job.throw)
-        method = tree.cast(job.method, self.system.dtype)
-        self.steps = method._bind(self.system, tree.cast(job.plan, self.system.dtype))
-        self.faults = [*job.problem._faults(), *method._faults(), *job.timeline.faults(job.problem)]
-        self.report = Report(health.MESSAGES + [fault.message for fault in self.faults], False)
-        self.known = len(self.report.messages)
+    """A filter bound to its problem, with the checks and the records that every filter gets."""
+
+    def __init__(self, cycle: Cycle) -> None:
+        problem, method = cycle.problem, cycle.method
+        if not method.takes_laws:
+            require_gaussian(problem, type(getattr(method, "method", method)).__name__)
+        self.cycle, self.system = cycle, StateSpace(cycle)
+        self.steps = tree.cast(method, self.system.dtype).bind(self.system)
+        self.faults = [*faults_of(problem), *method.faults(), *cycle.schedule.faults(problem)]
+        self.report = Report(health.MESSAGES + [message for _, message in self.faults], False)
         # Under `jit`, a function that is called twice is traced once.
         self.analyse = jax.jit(self._analyse, inline=True)
 
-    def begin(self) -> Carry:
-        job, start = self.job, health.fresh(self.system.dtype, self.system.size)
-        start = health.with_faults(start, self.faults, len(health.MESSAGES), job.timeline.origin)
-        return Carry(self.steps.begin(job.members) if job.previous is None else job.previous, start)
+    def noting(self, well: Health, faults: Iterable[Fault], step: Any) -> Health:
+        """With the first fault that is found."""
+        faults, messages = list(faults), self.report.messages
+        messages += [message for _, message in faults if message not in messages]
+        cases = [(found, messages.index(message)) for found, message in faults]
+        return health.with_failure(well, first_of(*cases, otherwise=0), step)
 
-    def assimilate(self, carry: Carry, now: Snapshot) -> tuple[Carry, Outcome, Moment]:
-        outcome = self.steps.analyse(carry.state, now)
-        moment = Moment(now, outcome, self.job.shown)
-        messages = self.report.messages[: self.known] + [f.message for f in outcome.faults]
-        self.report = Report(messages, outcome.log_likelihood is not None)
-        well = health.with_faults(carry.health, outcome.faults, self.known, now.step)
+    def begin(self) -> Carry:
+        cycle, system = self.cycle, self.system
+        well = self.noting(
+            health.fresh(system.dtype, system.size), self.faults, cycle.schedule.origin
+        )
+        state = self.steps.begin() if cycle.previous is None else cycle.previous
+        return Carry(tree.cast(state, system.dtype), well)
+
+    def forecast(self, state: Any, step: Int[Array, ""]) -> Any:
+        return tree.cast(self.steps.forecast(state, step), self.system.dtype)
+
+    def assimilate(self, carry: Carry, now: TimeSlot) -> tuple[Carry, Moment]:
+        found = tree.cast(self.steps.analyse(carry.state, now), self.system.dtype)
+        found = found if isinstance(found, Outcome) else Outcome(found)
+        outcome = found._replace(
+            forecast=found.forecast or belief_of(carry.state),
+            analysis=found.analysis or belief_of(found.state),
+        )
+        moment = Moment(now, outcome, self.cycle.shown)
+        self.report = self.report._replace(has_likelihood=outcome.log_likelihood is not None)
+        well = self.noting(carry.health, outcome.faults, now.step)
         well = health.after(well, outcome, moment.innovations.chi_squared, now)
-        return Carry(outcome.state, well), outcome, moment
+        return Carry(outcome.state, well), moment
 
     def _analyse(self, carry: Carry, index: Array) -> tuple[Carry, dict[str, Any]]:
-        carry, _, moment = self.assimilate(carry, self.system.snapshot(index))
-        return carry, record(self.job.readers, moment)
+        carry, moment = self.assimilate(carry, self.system.slot(index))
+        return carry, record(self.cycle.readers, moment)
 
     def blank(self, carry: Carry, *batch: int) -> dict[str, Any]:
         return tree.zeros(jax.eval_shape(self.analyse, carry, jnp.int32(0))[1], *batch)
 
     def travel(self, carry: Carry, leg: Leg) -> tuple[Carry, dict[str, Any]]:
-        timeline = self.job.timeline
-        if self.job.truncate is not None:
-            cut = leg.target % self.job.truncate == 0
-            cut &= (leg.target > 0) & (leg.start == jnp.asarray(timeline.steps)[leg.target - 1])
+        schedule = self.cycle.schedule
+        if self.cycle.truncate is not None:
+            cut = leg.target % self.cycle.truncate == 0
+            cut &= (leg.target > 0) & (leg.start == jnp.asarray(schedule.steps)[leg.target - 1])
             frozen = jax.lax.stop_gradient(carry.state)
             carry = carry._replace(state=tree.where(cut, frozen, carry.state))
-        count = timeline.stride if timeline.full else leg.length
-        state = repeat(self.steps.forecast, carry.state, leg.start, count, timeline.stride)
+        count = schedule.stride if schedule.full else leg.length
+        state = repeat(self.forecast, carry.state, leg.start, count, schedule.stride)
         carry = carry._replace(state=state)
-        if timeline.even:
+        if schedule.even:
             return self.analyse(carry, leg.target)
         blank = self.blank(carry)
         return jax.lax.cond(leg.arrives, self.analyse, lambda c, _: (c, blank), carry, leg.target)
 
 
+def failed(method: Filter, well: Health) -> Int[Array, ""]:
+    """The outcome so far, or 0 if it is no reason to raise."""
+    return failure(getattr(method, "method", method), well.outcome)
+
+
 @compiled
-def whole(job: Job, legs: Leg) -> tuple[Carry, dict[str, Any], Report]:
+def whole(cycle: Cycle, legs: Leg) -> tuple[Carry, dict[str, Any], Report]:
     """A run in one piece, with a record for each observation time."""
-    loop = Loop(job)
+    loop = Loop(cycle)
     carry = loop.begin()
     # Reverse mode keeps one state for each leg, or fewer if that is too much, and recomputes
     # the rest.
     large = choose("auto", carry.state, len(legs.target)) == "checkpoint"
     scan = scan_in_segments if large else jax.lax.scan
     carry, records = scan(jax.checkpoint(loop.travel, prevent_cse=False), carry, legs)
-    if not job.timeline.even:
-        arrivals = jnp.flatnonzero(legs.arrives, size=len(job.timeline.steps))
-        records = jax.tree.map(lambda a: a[arrivals], records)
+    if not cycle.schedule.even:
+        arrivals = jnp.flatnonzero(legs.arrives, size=len(cycle.schedule.steps))
+        records = tree.take(records, arrivals)
     return carry, records, loop.report
 
 
 @compiled
-def begin(job: Job) -> tuple[Carry, dict[str, Any]]:
+def begin(cycle: Cycle) -> tuple[Carry, dict[str, Any]]:
     """The start of a run in pieces, and an empty table of records."""
-    loop = Loop(job)
+    loop = Loop(cycle)
     carry = loop.begin()
     return carry, loop.blank(carry, 0)
 
 
 @compiled
 def piece(
-    job: Job, carry: Carry, legs: Leg, count: Int[Array, ""]
+    cycle: Cycle, carry: Carry, legs: Leg, count: Int[Array, ""]
 ) -> tuple[Carry, dict[str, Any], Report]:
     """The first `count` of these legs, with a record for each leg."""
-    loop = Loop(job)
+    loop = Loop(cycle)
 
     def body(i: Array, both: tuple[Carry, Any]) -> tuple[Carry, Any]:
-        carry, row = loop.travel(both[0], jax.tree.map(lambda a: a[i], legs))
+        carry, row = loop.travel(both[0], tree.take(legs, i))
         return carry, jax.tree.map(lambda table, a: table.at[i].set(a), both[1], row)
 
     tables = loop.blank(carry, len(legs.target))

@@ -12,6 +12,7 @@ import numpy as np
 
 from dagrad._core.checks import is_traced
 from dagrad.errors import InputError
+from dagrad.filters._base.state_space import Cycle
 from dagrad.filters._run import loop
 from dagrad.filters._run.checkpoint import Checkpoint, Saved
 
@@ -20,17 +21,17 @@ _SAVE_SECONDS, _SAVE_SHARE = 5, 0.05  # the least time between saves, and their 
 
 
 def in_pieces(
-    job: loop.Job, progress: bool | Callable[[int, int], None], path: str | Path | None
+    cycle: Cycle, progress: bool | Callable[[int, int], None], path: str | Path | None
 ) -> tuple[loop.Carry, dict[str, Any], loop.Report]:
-    carry, empty = loop.begin(job)
-    if is_traced(job, carry):
+    carry, empty = loop.begin(cycle)
+    if is_traced(cycle, carry):
         raise InputError("progress and checkpoint need a plain call, outside jit, vmap and grad.")
-    legs, total = job.timeline.legs(), len(job.timeline.steps)
+    legs, total = cycle.schedule.legs(), len(cycle.schedule.steps)
     arrivals = np.flatnonzero(legs.arrives)
     tables = jax.tree.map(lambda a: np.zeros((total, *a.shape[1:]), a.dtype), empty)
     row_bytes = sum(a[0].nbytes for a in jax.tree.leaves(tables))
     capacity = int(np.clip(_PIECE_BYTES // max(row_bytes, 1), 1, _PIECE_LEGS))
-    checkpoint = None if path is None else Checkpoint(path, job)
+    checkpoint = None if path is None else Checkpoint(path, cycle)
     done = 0
     if checkpoint is not None and checkpoint.path.exists():
         done, carry = checkpoint.load(carry, tables)
@@ -41,11 +42,11 @@ def in_pieces(
             began = time.monotonic()
             count = min(count, capacity, arrivals[-1] + 1 - leg)
             part = jax.tree.map(lambda a, leg=leg: np.resize(a[leg:], capacity), legs)
-            carry, rows, report = loop.piece(job, carry, part, jnp.int32(count))
+            carry, rows, report = loop.piece(cycle, carry, part, jnp.int32(count))
             new = np.flatnonzero(part.arrives[:count])
             for table, values in zip(jax.tree.leaves(tables), jax.tree.leaves(rows), strict=True):
                 table[done : done + len(new)] = np.asarray(values)[new]
-            failed = job.throw and bool(job.method._failure(carry.health.outcome))
+            failed = cycle.throw and bool(loop.failed(cycle.method, carry.health))
             leg, done, ended = leg + count, done + len(new), time.monotonic()
             at_a_time = count and part.arrives[count - 1] and not failed
             if checkpoint is not None and at_a_time and (ended >= due or done == total):

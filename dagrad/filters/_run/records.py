@@ -12,9 +12,10 @@ from jaxtyping import Array, Bool, Float
 from dagrad._core import tree
 from dagrad._core.checks import check_choice
 from dagrad.errors import InputError
-from dagrad.filters._base.estimate import Estimate, Shown
+from dagrad.filters._base.belief import dense_covariance, observed_mean
 from dagrad.filters._base.filter import Outcome
-from dagrad.filters._base.time_slot import Snapshot
+from dagrad.filters._base.time_slot import TimeSlot
+from dagrad.filters._run.estimate import Estimate, Shown
 
 
 class Innovations(eqx.Module):
@@ -40,29 +41,28 @@ class Moment:
         index, step: which time of the run this is, and its model step.
         forecast, analysis: the estimates before and after its observations.
         innovations: the fit of both to those observations.
+        observations, outcome: the `TimeSlot` that the filter got, and the `Outcome` that it gave.
     """
 
-    def __init__(self, now: Snapshot, outcome: Outcome, shown: Shown) -> None:
-        self._now, self._outcome = now, outcome
-        self.index, self.step = now.index, now.step
-        self.forecast: Estimate = outcome.forecast._as(shown)
-        self.analysis: Estimate = outcome.analysis._as(shown)
+    def __init__(self, now: TimeSlot, outcome: Outcome, shown: Shown) -> None:
+        self.observations, self.outcome, self.index, self.step = now, outcome, now.index, now.step
+        self.forecast = Estimate(outcome.forecast, shown)
+        self.analysis = Estimate(outcome.analysis, shown)
 
     @functools.cached_property
     def innovations(self) -> Innovations:
-        now, chi_squared = self._now, self._outcome.chi_squared
-        before, after = (
-            now.values - each._observed(now) for each in (self.forecast, self.analysis)
-        )
+        now, chi_squared = self.observations, self.outcome.chi_squared
+        before, after = (now.values - observed_mean(each, now) for each in self.outcome[1:3])
         if chi_squared is None:
             # For a linear analysis, (H P Hᵀ + R)⁻¹ d = R⁻¹ (y − H xa).
             chi_squared = tree.dot(now.weighted(before), now.weighted(after))
         return Innovations(before, after, now.present, chi_squared)
 
-    def _defined(self, name: str, owners: str) -> Array:
-        if (value := getattr(self._outcome, name)) is None:
-            raise InputError(f"keep: this method has no {name}; {owners}.")
-        return value
+
+def _defined(now: Moment, name: str, owners: str) -> Array:
+    if (value := getattr(now.outcome, name)) is None:
+        raise InputError(f"keep: this method has no {name}; {owners}.")
+    return value
 
 
 DEFAULT = ("mean", "spread", "innovations")
@@ -71,12 +71,12 @@ READERS: dict[str, Callable[[Moment], Any]] = {
     "spread": lambda now: now.analysis.spread,
     "forecast_mean": lambda now: now.forecast.mean,
     "forecast_spread": lambda now: now.forecast.spread,
-    "covariance": lambda now: now.analysis._dense(),
+    "covariance": lambda now: dense_covariance(now.outcome.analysis, tree.size(now.analysis.mean)),
     "ensemble": lambda now: now.analysis.ensemble,
     "weights": lambda now: now.analysis.weights,
     "innovations": lambda now: now.innovations,
-    "inflation": lambda now: now._defined("inflation", "ensemble Kalman filters have"),
-    "effective_size": lambda now: now._defined("effective_size", "the particle filter has"),
+    "inflation": lambda now: _defined(now, "inflation", "ensemble Kalman filters have"),
+    "effective_size": lambda now: _defined(now, "effective_size", "the particle filter has"),
 }
 
 

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from dagrad.filters._base.estimate import EnsembleEstimate
+from dagrad.filters._base.belief import has_root, observed_mean, observed_rows, root_rows
 from dagrad.filters._base.filter import Outcome
-from dagrad.filters._base.time_slot import Snapshot
+from dagrad.filters._base.time_slot import TimeSlot
 from dagrad.linalg.dense import matmul
 from dagrad.linalg.implicit import detached
 from dagrad.linalg.precision import ACCURACY, epsilon, is_harmful, rarely
@@ -27,32 +27,27 @@ class Rounding(NamedTuple):
 
 
 def judge(
-    now: Snapshot, outcome: Outcome, last: Rounding, times: Array
+    now: TimeSlot, outcome: Outcome, last: Rounding, times: Array
 ) -> tuple[Bool[Array, ""], Rounding]:
     """Whether rounding is harmful at this time. The errors are estimated as variances."""
     forecast, analysis = outcome.forecast, outcome.analysis
-    if forecast._root is None or outcome.effective_size is not None:
+    if not has_root(forecast) or outcome.effective_size is not None:
         return jnp.asarray(False), last
-    xf, x, before, after, values, std = jax.lax.stop_gradient(
-        (
-            *(each._mean for each in (forecast, analysis)),
-            *(each._rows("root") for each in (forecast, analysis)),
-            now.values,
-            jnp.sqrt(now.variances),
-        )
-    )
-    unit, sampled = 0.3 * epsilon(x.dtype), isinstance(analysis, EnsembleEstimate)
+    xf, x, values = jax.lax.stop_gradient((forecast.mean, analysis.mean, now.values))
+    before, after = jax.lax.stop_gradient((root_rows(forecast), root_rows(analysis)))
+    std = jax.lax.stop_gradient(jnp.sqrt(now.variances))
+    unit, sampled = 0.3 * epsilon(x.dtype), analysis.members is not None
     f, a = (jnp.linalg.norm(root, axis=0) for root in (before, after))
     kept, coarse = jnp.minimum(_share(a, f), 1), _share(unit * abs(x), f)
     # A factorisation spreads the rounding of the largest departure over every direction. Members
     # also lose the share of their spread that the analysis takes, which is found by subtraction.
-    departures = jax.lax.stop_gradient(now.weighted(values - forecast._observed(now)))
+    departures = jax.lax.stop_gradient(now.weighted(values - observed_mean(forecast, now)))
     largest = jnp.maximum(jnp.linalg.norm(departures), _share(f, a).max() if sampled else 0)
     own = (4 * unit * largest * a) ** 2 * (kept < 1)
 
     def accumulated() -> Entries:
         """Each analysis rounds the members' increments. Later ones correct that by their gain."""
-        Y = now.whiten(forecast._observed_rows(now))
+        Y = now.whiten(observed_rows(forecast, now))
         Y = Y[:, jax.lax.top_k(now.present * abs(values) / std, min(_WORST, len(std)))[1]]
         # Members that have stopped moving no longer show what the analysis should take from them.
         taken = (matmul(before.T, Y) ** 2 / (1 + (Y**2).sum(0))).max(1)
@@ -70,7 +65,7 @@ def judge(
         rounded = coarse if sampled else 1.5 * coarse * ((xf != last.mean) & (now.step > 0))
         i, j = (jax.lax.top_k(each, min(_WORST, len(each)))[1] for each in (rounded, blurred))
         by_state = matmul(before.T, before[:, i]) * _share(rounded[i], f[i]) * kept[:, None]
-        by_values = matmul(after.T, now.whiten(analysis._observed_rows(now))[:, j]) * blurred[j]
+        by_values = matmul(after.T, now.whiten(observed_rows(analysis, now))[:, j]) * blurred[j]
         total = (by_state**2).sum(1) + (by_values**2).sum(1)
         if not sampled:
             return total
@@ -82,10 +77,8 @@ def judge(
     def closely() -> tuple[Entries, Entries]:
         return leaks(), accumulated() if sampled else nothing
 
-    ratio, nothing = (
-        jnp.maximum(_share(abs(x), a).max(), (abs(values) / std).max()),
-        jnp.zeros_like(f),
-    )
+    ratio = jnp.maximum(_share(abs(x), a).max(), (abs(values) / std).max())
+    nothing = jnp.zeros_like(f)
     near = ratio * unit * (jnp.sqrt(times + 1).astype(x.dtype) if sampled else 1) > ACCURACY / 8
     leaked, built_up = detached(lambda: rarely(near, closely, lambda: (nothing, nothing)))
     harmful = is_harmful(jnp.sqrt(jnp.maximum(4 * built_up, leaked) + own), a, x)

@@ -5,13 +5,15 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int
 
 from dagrad._core.partition import Packed
 from dagrad._core.status import Status
 from dagrad._core.tree import Layout, Scalar, Vector
 from dagrad.errors import InputError
-from dagrad.filters._base.estimate import Estimate, Shown
+from dagrad.filters._base.belief import belief_of
+from dagrad.filters._base.randomness import Seed
+from dagrad.filters._run.estimate import Estimate, Shown
 from dagrad.filters._run.health import Health
 from dagrad.filters._run.records import Innovations
 
@@ -26,7 +28,7 @@ class Ending(eqx.Module):
 
     state: Any
     health: Health
-    seed: UInt32[Array, "2"] | None
+    seed: Seed
     plan: Packed
     layout: Layout
     shown: Shown
@@ -34,7 +36,38 @@ class Ending(eqx.Module):
     messages: tuple[str, ...] = eqx.field(static=True)
 
 
-class Run(eqx.Module):
+class Judged(eqx.Module):
+    """How a run has gone so far."""
+
+    internals: eqx.AbstractVar[Any]
+
+    @property
+    def status(self) -> Int[Array, ""]:
+        """The first failure, if any; compare it with `Status`."""
+        return self.internals.health.status
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        """Whether every analysis was computed. It may have `diverged` from the truth even so."""
+        return self.internals.health.outcome == Status.CONVERGED
+
+    @property
+    def diverged(self) -> Bool[Array, ""]:
+        """Whether the innovations were far too large, at the end or for a fifth of the run."""
+        return self.internals.health.diverged
+
+    @property
+    def collapses(self) -> Int[Array, ""]:
+        """At how many times one particle held nearly all the weight."""
+        return self.internals.health.collapses
+
+    @property
+    def imprecise(self) -> Bool[Array, ""]:
+        """Whether float32's rounding may have passed a twentieth of the spread."""
+        return self.internals.health.spoiled > 0
+
+
+class Run(Judged):
     """The result of `cycle`. What `keep` did not ask for is None.
 
     Attributes:
@@ -53,7 +86,7 @@ class Run(eqx.Module):
 
     steps: Int[Array, " k"]
     log_likelihood: Scalar | None
-    _ending: Ending = eqx.field(repr=False)
+    internals: Ending = eqx.field(repr=False)
     mean: Vector = None
     spread: Vector = None
     forecast_mean: Vector = None
@@ -67,55 +100,28 @@ class Run(eqx.Module):
     kept: Any = None
 
     @property
-    def status(self) -> Int[Array, ""]:
-        """The first failure, if any; compare it with `Status`."""
-        return self._ending.health.status
-
-    @property
-    def converged(self) -> Bool[Array, ""]:
-        """Whether every analysis was computed. It may have `diverged` from the truth even so."""
-        return self._ending.health.outcome == Status.CONVERGED
-
-    @property
-    def diverged(self) -> Bool[Array, ""]:
-        """Whether the innovations were far too large, at the end or for a fifth of the run."""
-        return self._ending.health.diverged
-
-    @property
-    def collapses(self) -> Int[Array, ""]:
-        """At how many times one particle held nearly all the weight."""
-        return self._ending.health.collapses
-
-    @property
-    def imprecise(self) -> Bool[Array, ""]:
-        """Whether float32's rounding may have passed a twentieth of the spread."""
-        return self._ending.health.spoiled > 0
-
-    @property
     def final(self) -> Estimate:
         """The estimate at the last time, whatever was kept."""
         self._require_one("final")
-        return self._ending.state.estimate(self._ending.layout)._as(self._ending.shown)
+        return Estimate(belief_of(self.internals.state), self.internals.shown)
 
     @property
     def message(self) -> str:
         """How the run went, and what to try next."""
         self._require_one("message")
-        health = self._ending.health
+        health = self.internals.health
         if outcome := int(health.outcome):
-            return f"At step {int(health.failed_at)}: {self._ending.messages[outcome]}"
+            return f"At step {int(health.failed_at)}: {self.internals.messages[outcome]}"
         return " ".join(doubts(health)) or "The run completed."
 
     def _require_one(self, name: str) -> None:
-        if self._ending.health.outcome.ndim:
+        if self.internals.health.outcome.ndim:
             raise InputError(f"This is a batch of runs; `{name}` belongs to one of them.")
 
 
 def doubts(health: Health) -> list[str]:
-    health, found = (
-        jax.tree.map(np.asarray, health._replace(log_likelihood=None, rounding=None)),
-        [],
-    )
+    health = jax.tree.map(np.asarray, health._replace(log_likelihood=None, rounding=None))
+    found = []
     if health.diverged:
         found.append(
             f"The filter diverged: at {int(health.lost)} of {int(health.observed)} times, the "

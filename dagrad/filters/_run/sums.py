@@ -1,5 +1,6 @@
 """Sums over several steps, for the filters: their running totals join the state."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -14,41 +15,46 @@ from dagrad._core.tree import Vector
 from dagrad.errors import InputError
 from dagrad.forecast import Model
 from dagrad.models.stepping import step_of
+from dagrad.observations import tables
 from dagrad.observations.instrument import Observations
-from dagrad.problem import Augmented, Problem
+from dagrad.problem import Augmented, Problem, extended, with_instruments
 
 
 def with_totals(problem: Problem) -> Problem:
     """The problem whose observations each read one time. The totals come last in its state."""
-    summed = [each for each in problem._instruments() if each._span > 1]
+    summed = [each for each in problem.instruments if tables.span(each) > 1]
     if not summed:
         return problem
     dtype, places = tree.dtype(problem.background), iter(range(len(summed)))
-    totals = {"totals": [jnp.zeros((each._overlap, each._shape[1]), dtype) for each in summed]}
+    totals = {
+        "totals": [jnp.zeros((each.overlap, tables.shape(each)[1]), dtype) for each in summed]
+    }
 
     def instant(each: Observations) -> Observations:
-        if each._span == 1:
+        if tables.span(each) == 1:
             return replaced(each, operator=_OfState(each.operator))
         return replaced(
             each,
-            operator=_WithTotal(each.operator, next(places), each._weight, each.where is not None),
-            where=(jnp.arange(each._shape[0]) % each._overlap, each._places()),
+            operator=_WithTotal(
+                each.operator, next(places), tables.weight(each), each.where is not None
+            ),
+            where=(jnp.arange(tables.shape(each)[0]) % each.overlap, tables.places(each)),
             sum_over=None,
             mean_over=None,
-            _overlap=1,
+            overlap=1,
         )
 
-    joined = problem._extended(totals, {"totals": 0.0}, None)
-    joined = joined._with_instruments(list(map(instant, problem._instruments())))
+    joined = extended(problem, totals, {"totals": 0.0}, None)
+    joined = with_instruments(joined, list(map(instant, problem.instruments)))
     return replaced(joined, model=_Adding(problem.model, summed))  # type: ignore
 
 
 def check_sums_begin_after(problem: Problem, earlier: Int[Array, " k"] | None) -> None:
     """An earlier run, with these steps, kept no totals for a later one."""
-    for each in problem._instruments():
+    for each in problem.instruments:
         if earlier is not None and not is_traced(each.steps, earlier):
-            first, last = int(each._steps()[0]), int(earlier.max())
-            if first > last > first - each._span + 1:
+            first, last = int(tables.steps(each)[0]), int(earlier.max())
+            if first > last > first - tables.span(each) + 1:
                 raise InputError(
                     f"The sum at step {first} begins before the last step of `start`, {last}. "
                     "Give both runs' observations to one."
@@ -87,11 +93,13 @@ class _Adding(eqx.Module):
 
 def _added(each: Observations, totals: Float[Array, "c p"], state: Vector, step: Array) -> Array:
     """Row r of the values is summed in place r mod c, and no more than c rows overlap."""
-    steps, count = jnp.asarray(each._steps()), len(totals)
+    steps, count = jnp.asarray(tables.steps(each)), len(totals)
     coming = jnp.searchsorted(steps, step, side="right")
     rows = coming + (jnp.arange(count) - coming) % count
-    first = steps[rows] - each._span + 1
-    under_way = ((rows < len(steps)) & (first <= step))[:, None] & each._present()[rows]
-    places = jax.tree.map(lambda a: a[rows], each._places())
-    now = jax.vmap(each._predict, (None, 0), axis_size=count)(state, places)
+    first = steps[rows] - tables.span(each) + 1
+    under_way = ((rows < len(steps)) & (first <= step))[:, None] & tables.present(each)[rows]
+    places = tree.take(tables.places(each), rows)
+    now = jax.vmap(functools.partial(tables.predict, each), (None, 0), axis_size=count)(
+        state, places
+    )
     return jnp.where(under_way, jnp.where((first < step)[:, None], totals, 0) + now, 0)

@@ -8,8 +8,9 @@ from jaxtyping import Float
 from dagrad import covariance
 from dagrad.grids import LatLon
 from dagrad.grids.base import coriolis_at
-from dagrad.mapping.statistics.error_model import ErrorModel, Statistics
-from dagrad.mapping.statistics.likelihood import deviance, maximise, subsets
+from dagrad.learning.search import maximise
+from dagrad.mapping.statistics.error_model import ErrorModel, Statistics, profile_named
+from dagrad.mapping.statistics.fitting import deviance, subsets
 from dagrad.mapping.statistics.sites import Apart, Innovations, places
 
 
@@ -43,7 +44,7 @@ class Balanced(ErrorModel):
         winds = (1 + s) * (fa * along_b - along_a * fb + parallel) - c**2 * along_a * along_b
         matrix = (fa * fb * (1 + s + s * s / 3) + c**2 / 3 * winds) * np.exp(-s)
         matrix *= self._stream_std(a.lat)[..., None] * self._stream_std(b.lat)[..., None, :]
-        own = covariance.Matern32._profile(apart.distance / self.unbalanced_length, np)
+        own = profile_named("matern32")(apart.distance / self.unbalanced_length)
         return matrix + self.unbalanced_std**2 * (za & zb) * own
 
     def noise(self, sites: Innovations) -> Float[np.ndarray, "*batch p"]:

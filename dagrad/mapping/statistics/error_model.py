@@ -1,6 +1,8 @@
 """The error model of a field analysis."""
 
 import abc
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +22,11 @@ KERNELS: dict[str, type[Kernel]] = {
     "gaussian": covariance.Gaussian,
     "gaspari-cohn": covariance.GaspariCohn,
 }
+
+
+@functools.cache
+def profile_named(name: str) -> Callable[[np.ndarray], np.ndarray]:
+    return KERNELS[name](1.0).profile
 
 
 class ErrorModel(abc.ABC):
@@ -102,7 +109,7 @@ class Statistics(ErrorModel):
         r = apart.distance / self.length
         if self.vertical_length is not None:
             r = np.sqrt(r * r + (apart.height / self.vertical_length) ** 2)
-        matrix = KERNELS[self.correlation]._profile(r, np)
+        matrix = profile_named(self.correlation)(r)
         matrix *= self.std_at(apart.a.lat)[..., :, None]
         matrix *= self.std_at(apart.b.lat)[..., None, :]
         return matrix

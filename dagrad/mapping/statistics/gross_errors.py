@@ -4,8 +4,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
+from dagrad.learning.search import FEWEST
 from dagrad.mapping.statistics.error_model import ErrorModel
-from dagrad.mapping.statistics.likelihood import FEWEST
 from dagrad.mapping.statistics.sites import Apart, Innovations
 
 _LIMIT = 5  # standard deviations

@@ -6,12 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from dagrad.grids.base import EARTH_RADIUS, unit_vectors
-
-
-def positions_of(lat: np.ndarray, lon: np.ndarray) -> Float[np.ndarray, "*batch p 3"]:
-    """Cartesian coordinates in metres, between which distances are chords."""
-    return EARTH_RADIUS * np.stack(unit_vectors(lat, lon, np), axis=-1)
+from dagrad._data.scattered import positions_of
+from dagrad.grids.base import unit_vectors
 
 
 class Innovations(NamedTuple):

@@ -1,20 +1,17 @@
 """Error statistics by maximum likelihood of the innovations (Dee 1995)."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Literal, TypeVar
+from typing import Literal
 
 import numpy as np
-import scipy.linalg
-import scipy.optimize
 from scipy.spatial import KDTree
 
+from dagrad.learning.likelihood import whiten_innovations
+from dagrad.learning.search import FEWEST, maximise
+from dagrad.linalg.dense import cholesky
 from dagrad.mapping.statistics.error_model import ErrorModel, Known, Statistics
 from dagrad.mapping.statistics.sites import Apart, Innovations
 
-T = TypeVar("T")
-
-FEWEST = 8  # observations; below this the likelihood is too flat to say anything
 _SHAPES = ("exponential", "matern32", "matern52", "gaussian")
 
 
@@ -42,42 +39,19 @@ def deviance(
     blocks: list[Apart], trial: ErrorModel, slope: bool = False
 ) -> tuple[float, float, float]:
     """dᵀS⁻¹d and log det S, for each value; and with `slope`, at the best factor on the rises."""
-    columns, log_determinant, factor = [], 0.0, np.empty(0)
+    parts, factor = [], np.empty(0)
     for i, block in enumerate(blocks):
         if not (i and block.a.same_sites(blocks[i - 1].a)):  # a fixed network is factorised once
             S = trial.matrix(block)
             S.flat[:: len(S) + 1] *= 1 + 1e-8
-            factor = scipy.linalg.cholesky(S.T, lower=True, overwrite_a=True, check_finite=False)
+            factor = cholesky(S)
         d = block.a.values - trial.trend(block.a)
         data = np.column_stack([d, block.a.rise if slope else 0 * d])  # type: ignore
-        columns.append(scipy.linalg.solve_triangular(factor, data, lower=True, check_finite=False))
-        log_determinant += 2 * np.log(np.diag(factor)).sum()
+        parts.append(whiten_innovations(factor, data))
+    columns, log_determinants = zip(*parts, strict=True)
     d, rise = np.vstack(columns).T
     best = float(d @ rise / (rise @ rise)) if rise.any() else 0.0
-    return float(np.mean((d - best * rise) ** 2)), log_determinant / len(d), best
-
-
-def maximise(
-    evaluate: Callable[[dict[str, float]], tuple[float, T]],
-    free: dict[str, tuple[float, float, float]],
-    accuracy: float = 1e-6,
-) -> tuple[float, T]:
-    """The least deviance, over positive numbers that each have a start, a least and a most."""
-
-    def at(logs: np.ndarray) -> tuple[float, T]:
-        return evaluate(dict(zip(free, np.exp(logs).tolist(), strict=True)))
-
-    table = np.log(list(free.values())).reshape(-1, 3)
-    if not free:
-        return at(table[:, 0])
-    best = scipy.optimize.minimize(
-        lambda logs: at(logs)[0],
-        table[:, 0].clip(table[:, 1], table[:, 2]),
-        method="L-BFGS-B",
-        bounds=table[:, 1:],
-        options={"ftol": accuracy, "gtol": 1e-4, "eps": 1e-5},
-    )
-    return at(best.x)
+    return float(np.mean((d - best * rise) ** 2)), sum(log_determinants) / len(d), best
 
 
 def _maximise(

@@ -1,0 +1,84 @@
+"""The error of an analysis, as an operator that works when it is used."""
+
+import abc
+from collections.abc import Callable, Iterable
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Bool, PyTree
+
+from dagrad._core import tree
+from dagrad._core.checks import Fault, fail_if
+from dagrad._core.limits import check_count
+from dagrad._core.partition import replaced
+from dagrad._core.tree import Vector
+from dagrad._tracing.compiled import compiled
+from dagrad.analysis._base.window import Observed, Window, required_background, with_values
+from dagrad.covariance.base import Covariance
+from dagrad.problem import Problem
+
+Variances = tuple[Vector, Bool[Array, ""]]  # and whether rounding has spoiled them
+
+EXACT_VARIANCES = 8192  # the most solves, or the largest matrix, that exact variances may take
+
+
+class AnalysisCovariance(Covariance):
+    problem: Problem
+
+    @property
+    def structure(self) -> PyTree:
+        background = self.problem.background
+        return tree.uniform(background)
+
+    @property
+    def control_structure(self) -> PyTree:
+        return eqx.filter_eval_shape(_controls, self.problem)
+
+    @abc.abstractmethod
+    def variances(self) -> Variances: ...
+
+    def diagonal(self) -> Vector:
+        message = (
+            "Rounding at this precision hides some variances of the analysis, or the observations "
+            "do not determine them. Use float64, or bring the variances of B and R closer."
+        )
+        return fail_if(*self.variances(), message)
+
+    def faults(self) -> Iterable[Fault]:
+        return ()
+
+    @compiled
+    def dense(self) -> Array:
+        return super().dense()
+
+
+def _controls(problem: Problem) -> PyTree:
+    window = Window(problem)
+    prior = None if window.B is None else window.B.control_structure
+    return tree.zeros((prior, window.R.control_structure))
+
+
+class Propagated(AnalysisCovariance):
+    """The errors of the background and the observations, carried through a method's tangent.
+
+    It holds for any method that leaves alone a background that fits the observations exactly.
+    """
+
+    analyse: Callable[[Problem], Vector]
+
+    @compiled
+    def root(self, control: Vector) -> Vector:
+        window = Window(self.problem)
+        B = required_background(window, "The analysis error")
+
+        def analysed(xb: Vector, y: Observed) -> Vector:
+            return self.analyse(replaced(with_values(window.problem, y), background=xb))
+
+        errors = B.root(control[0]), window.R.root(control[1])
+        return jax.jvp(analysed, (window.background, window.values), errors)[1]
+
+    @compiled
+    def variances(self) -> Variances:
+        cure = "Estimate the variances from `sample(key, count)`."
+        check_count(tree.size(self.control_structure), EXACT_VARIANCES, "solves", cure)
+        return (variances := Covariance.diagonal(self)), ~tree.finite(variances)

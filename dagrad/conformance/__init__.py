@@ -1,0 +1,1 @@
+"""Checks that a subclass keeps the promises of its base."""
