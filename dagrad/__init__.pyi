@@ -49,5 +49,6 @@ from .filters.smoother import smooth as smooth
 from .forecast import trajectory as trajectory
 from .observations.instrument import Observations as Observations
 from .problem import Problem as Problem
+from .view import View as View
 
 __version__: str

@@ -1,23 +1,23 @@
 """The one loop that runs a model through time."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Int, PyTree
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree
 
 from dagrad._core import tree
-from dagrad._core.checks import as_callable, fail_if, is_traced, output_of
-from dagrad._core.conversion import as_floats
+from dagrad._core.checks import as_callable, fail_if, is_traced
 from dagrad._core.tree import Vector
-from dagrad._tracing.compiled import compiled
+from dagrad._tracing.compiled import compiled, tracing
 from dagrad.errors import InputError
-from dagrad.models.stepping import step_of
+from dagrad.models.stepping import Wrapper, is_stochastic, step_of, stepped
 from dagrad.observations.schedule import whole_steps
+from dagrad.states import as_state, is_complex
 
 T = TypeVar("T")
 Model: TypeAlias = Callable[[Vector, Int[Array, ""]], Vector]
@@ -33,15 +33,20 @@ class Probe(NamedTuple):
     read: Callable[[Vector, Int[Array, ""]], PyTree]
 
 
-def check_model(model: Model, state: PyTree) -> None:
-    after = output_of(
-        functools.partial(step_of, model), "model", state, jax.ShapeDtypeStruct((), jnp.int32)
-    )
+def check_model(model: Model, state: PyTree, widen: bool = False) -> PyTree:
+    """If it makes real leaves complex, that is an error, or to `widen`, gives such a state."""
+    after = stepped(model, state)
     if not tree.same_shapes(after, state):
         raise InputError(
             f"model returns shape {tree.shapes(after)}, but the state has {tree.shapes(state)}; "
             "`model(state, step)` must return the next state."
         )
+    pairs = zip(*map(jax.tree.leaves, (state, after)), strict=True)
+    if not any(is_complex(new) and not is_complex(old) for old, new in pairs):
+        return None
+    if not widen:
+        raise InputError("model returns complex values for real ones; give a complex background.")
+    return jax.tree.map(lambda old, new: old + 0j if is_complex(new) else old, state, after)
 
 
 def choose(storage: Storage, state: Vector, count: int) -> Storage:
@@ -69,7 +74,7 @@ def run(
     storage = choose(storage, state, count)
 
     def advance(x: Vector, step: Array) -> Vector:
-        return jax.tree.map(lambda new, old: new.astype(old.dtype), step_of(model, x, step), x)
+        return tree.typed(step_of(model, x, step), x)
 
     if storage != "store":
         advance = jax.checkpoint(advance, prevent_cse=False)
@@ -157,16 +162,38 @@ def scan_in_segments(body: Callable[..., Any], carry: Any, inputs: Any) -> tuple
     return carry, outputs
 
 
-def trajectory(model: Model, state: Vector, steps: ArrayLike, *, throw: bool = True) -> Vector:
+class Keyed(Wrapper):
+    """A stochastic model with its noise fixed: each step's key is made from this one."""
+
+    model: Any
+    key: PRNGKeyArray
+
+    def __call__(self, state: Vector, step: Array, key: Any = None) -> Vector:
+        return step_of(self.model, state, step, jax.random.fold_in(self.key, step))
+
+
+def trajectory(
+    model: Model,
+    state: Vector,
+    steps: ArrayLike,
+    *,
+    key: PRNGKeyArray | None = None,
+    throw: bool = True,
+) -> Vector:
     """The states that a model reaches from `state` at step 0.
 
-    `steps` is a list of steps, which gives a leading axis, or one step. A model that
-    blows up raises, unless `throw` is false.
+    `steps` is a list of steps, which gives a leading axis, or one step. `key` is for a model that
+    requires one. A model that blows up raises, unless `throw` is false.
     """
     if is_traced(steps):
         raise InputError("steps must be whole numbers, 0 or more, and not traced.")
-    wanted = whole_steps(steps)
-    model, state = as_callable(model, "model"), as_floats(state, "state")
+    wanted, model = whole_steps(steps), as_callable(model, "model")
+    if key is not None:
+        if not is_stochastic(model):
+            raise InputError("The model has no required argument `key`, so it would ignore one.")
+        model = Keyed(model, key)
+    with tracing(model):
+        state = as_state(state, "state", model, viewed=_has_large_integers(state))
     distinct, order = np.unique(wanted, return_inverse=True)
     states, intact = _trajectory(
         model, state, int(distinct[-1]), distinct, order.reshape(wanted.shape)
@@ -175,14 +202,23 @@ def trajectory(model: Model, state: Vector, steps: ArrayLike, *, throw: bool = T
     return fail_if(states, ~intact, message) if throw else states
 
 
+def _has_large_integers(state: Any) -> bool:
+    """Such as a clock, which would stop in floating point."""
+    arrays = [a for a in jax.tree.leaves(state) if eqx.is_array(a) and not is_traced(a)]
+    exact = 1 / jnp.finfo(jnp.result_type(float)).eps
+    return any(jnp.issubdtype(a.dtype, jnp.integer) and (abs(a) > exact).any() for a in arrays)
+
+
 @compiled
 def _trajectory(
     model: Model, state: Vector, count: int, steps: Any, order: Any
 ) -> tuple[Vector, Array]:
-    check_model(model, state)
+    while (wider := check_model(model, state, widen=True)) is not None:
+        state = wider
     (states,) = run(model, state, count, [Probe(steps, lambda x, _: x)])
     # Cells that start as NaN, such as land, may stay so.
     sea = jax.tree.map(
-        lambda a, x: jnp.where(jnp.isnan(x) & ~jnp.isnan(x).all(), 0, a), states, state
+        lambda a, x: jnp.where(jnp.isnan(x) & ~jnp.isnan(x).all(), 0, a),
+        *eqx.filter((states, state), eqx.is_inexact_array),
     )
     return tree.take(states, order), tree.finite(sea)

@@ -11,15 +11,17 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, PyTree
 
 from dagrad._core import tree
-from dagrad._core.checks import Fault, inspectable
+from dagrad._core.checks import Fault
 from dagrad._core.partition import replaced
 from dagrad._core.tree import Vector
 from dagrad.covariance.base import Covariance, Entries, Marginal
 from dagrad.grids.base import Stencil
-from dagrad.models.stepping import step_of
+from dagrad.models.stepping import Wrapper, step_of
 from dagrad.observations import tables
 from dagrad.observations.instrument import Observations
 from dagrad.observations.operators import Sparse, pick
+from dagrad.states import covered
+from dagrad.view import PLAIN
 
 if TYPE_CHECKING:
     from dagrad.problem import Problem
@@ -27,17 +29,9 @@ if TYPE_CHECKING:
 Land = PyTree[Bool[Array, "..."]]
 
 
-def covered(land: Land | None, states: Vector, value: Any = jnp.nan) -> Vector:
-    """States, with any leading axes, that hold this value on land."""
-    if land is None or states is None:
-        return states
-    values = jax.tree.map(lambda _: value, land) if isinstance(value, int | float) else value
-    return jax.tree.map(lambda mask, v, x: jnp.where(mask, v, x), land, values, states)
-
-
 def at_sea(problem: "Problem") -> tuple[dict[str, Any], list[Fault]]:
     """Fields of the problem with a typical value on land, which nothing reads."""
-    land = problem.land
+    land, anchor = problem.land, problem.view or PLAIN
     given = jax.lax.stop_gradient(problem.background)
     typical = jax.tree.map(lambda a: jnp.nan_to_num(jnp.nanmean(a)), given)
     fills = typical, jax.tree.map(lambda a: 2 * a + jnp.where(a < 0, -1, 1), typical)
@@ -76,15 +70,16 @@ def at_sea(problem: "Problem") -> tuple[dict[str, Any], list[Fault]]:
             depends, lost = felt(
                 lambda x: jax.vmap(
                     functools.partial(tables.predict, each), (None, 0), axis_size=len(rows)
-                )(x, places)
+                )(anchor.seen(x), places)
             )
             operator = _Filled(each.operator, land, fill((depends & ~lost).any()))
         values = jnp.where(lost, jnp.nan, each.values.reshape(tables.shape(each)))
         return replaced(each, operator=operator, values=values.reshape(each.values.shape))
 
     model, faults = problem.model, []
-    if (step := model) is not None:
-        at_each = jax.vmap(lambda x, s: covered(land, step_of(step, x, s), 0), (None, 0))
+    if (step := model) is not None and anchor is PLAIN:
+        key = jax.random.key(0)
+        at_each = jax.vmap(lambda x, s: covered(land, step_of(step, x, s, key), 0), (None, 0))
         depends, spoiled = felt(lambda x: tree.flatten(at_each(x, jnp.arange(2, dtype=jnp.int32))))
         model = _Dry(model, land, fill(depends.any()))
         message = (
@@ -92,11 +87,13 @@ def at_sea(problem: "Problem") -> tuple[dict[str, Any], list[Fault]]:
             "with `jnp.where(land, 0, state)`."
         )
         faults.append(Fault(spoiled.any(), message))
-    background, seen = (
-        covered(land, problem.background, typical),
-        map(instrument, problem.instruments),
+    background = covered(land, problem.background, typical)
+    # Under a view the model keeps its own NaN, which the anchor hides.
+    view = problem.view and replaced(
+        anchor, land=land, origin=covered(land, anchor.origin, typical)
     )
-    return {"background": background, "model": model, "observations": list(seen)}, faults
+    seen = list(map(instrument, problem.instruments))
+    return {"background": background, "model": model, "observations": seen, "view": view}, faults
 
 
 class _Filled(eqx.Module):
@@ -108,9 +105,13 @@ class _Filled(eqx.Module):
         return self.inner(covered(self.land, state, self.fill), *where)
 
 
-class _Dry(_Filled):
-    def __call__(self, state: Vector, step: Array) -> Vector:  # type: ignore[override]
-        after = step_of(self.inner, covered(self.land, state, self.fill), step)
+class _Dry(Wrapper):
+    model: Any
+    land: Land
+    fill: Vector
+
+    def __call__(self, state: Vector, step: Array, key: Any = None) -> Vector:
+        after = step_of(self.model, covered(self.land, state, self.fill), step, key)
         return covered(self.land, after, state)
 
 
@@ -157,16 +158,6 @@ class WithLand(OffLand):
 
     def adapted(self, like: PyTree) -> Covariance:
         return OffLand(self.inner, self.land).adapted(like)
-
-
-def without_land(members: Vector) -> Vector:
-    """An ensemble with 0 where every member is NaN."""
-
-    def cleared(a: Any) -> Any:
-        xp, known = inspectable(a)
-        return xp.where(xp.isnan(known).all(0), 0, a) if a.ndim > 1 else a
-
-    return jax.tree.map(cleared, members)
 
 
 def without_gaps(variances: Any, land: Land) -> Any:

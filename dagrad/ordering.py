@@ -12,11 +12,12 @@ import numpy as np
 
 from dagrad._core import tree
 from dagrad._core.checks import is_traced
-from dagrad._core.conversion import as_floats, as_numpy, is_numbers, labels_of
+from dagrad._core.conversion import as_numpy, is_numbers, labels_of
 from dagrad.covariance import Block, Dense, Diagonal
 from dagrad.covariance.base import is_covariance
 from dagrad.errors import InputError
 from dagrad.observations.operators import Matrix
+from dagrad.states import as_arrays
 
 
 def _as_written(state: Any) -> Any:
@@ -28,11 +29,18 @@ def _as_written(state: Any) -> Any:
     return jax.tree.map(ordered, state, is_leaf=lambda node: type(node) is dict or is_numbers(node))
 
 
+def in_order_of(written: Any, like: Any) -> Any:
+    """Stand-ins for the leaves of `like`, in dicts that keep the order of those `written`."""
+    if type(written) is dict:
+        return {key: in_order_of(part, like[key]) for key, part in written.items()}
+    return jax.tree.map(lambda a: np.broadcast_to(0.0, a.shape), like)
+
+
 def first_member(ensemble: Any) -> Any:
     """Of a dict, in the order that it was written."""
     if type(ensemble) is dict:
         return {key: first_member(part) for key, part in ensemble.items()}
-    return jax.tree.map(lambda a: a[0], as_floats(ensemble, "ensemble"))
+    return jax.tree.map(lambda a: a[0], as_arrays(ensemble, "ensemble"))
 
 
 def _written_order(state: Any) -> tuple[np.ndarray, list[str]] | None:

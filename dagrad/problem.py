@@ -25,18 +25,28 @@ from dagrad._core.checks import (
 from dagrad._core.conversion import as_floats, check_resolution
 from dagrad._core.partition import replaced
 from dagrad._core.tree import Vector
-from dagrad._tracing.compiled import tracing
+from dagrad._tracing.compiled import compiled, tracing
 from dagrad.covariance.base import Covariance
 from dagrad.covariance.block import Block, as_covariance, is_whole
 from dagrad.covariance.varying import Varying, changed, varies
 from dagrad.errors import InputError
 from dagrad.forecast import Model, check_model
 from dagrad.grids.base import Grid
-from dagrad.land import Land, OffLand, at_sea, covered, without_gaps
+from dagrad.land import Land, OffLand, at_sea, without_gaps
 from dagrad.observations import tables
 from dagrad.observations.instrument import Observations
 from dagrad.observations.operators import Matrix
-from dagrad.ordering import check_covariance, check_operator
+from dagrad.ordering import check_covariance, check_operator, in_order_of
+from dagrad.states import (
+    as_state,
+    covered,
+    for_both_parts,
+    is_complex,
+    is_real,
+    on_unknowns,
+    unknowns,
+)
+from dagrad.view import PLAIN, Anchor, View, check_view, fields_by
 
 _LAND = "For cells to leave out, such as land, give `grid`, and build the Problem outside `jit`."
 
@@ -65,15 +75,19 @@ class Problem(eqx.Module):
         background: the prior state at step 0, any pytree of arrays. Its dtype is the
             precision of the whole computation. It may be left out if an operator is a
             matrix, which then gives the size of the state. On a grid, cells that are NaN, such
-            as land, take no part and stay NaN.
+            as land, take no part and stay NaN. Integer, boolean and key arrays beside float ones
+            are carried exactly, and a complex entry is two real unknowns.
         background_error: B: a covariance, plain variances, or a network in place of B^½. Without
             it the cost has no background term, and `background` is only the first guess.
         observations: one `Observations`, or a list with one for each instrument.
-        model: `model(state, step)`, which advances one step.
+        model: `model(state, step)`, which advances one step. One with a required argument `key`
+            gets a random key of its own for each member and step.
         model_error: Q, added at each model step. One that varies in time is a function
             `model_error(step)`, or an array with a row for each step.
         grid: where the entries of the state lie, for local methods. By default it is
             taken from B or from the operator.
+        view: which fields of the state are analysed, if not all of it. B, Q, the operators and
+            the grid then speak of those fields.
     """
 
     background: Vector
@@ -82,6 +96,7 @@ class Problem(eqx.Module):
     model: Model | None
     model_error: Any
     grid: Grid | None
+    view: Any = None
     internals: _Known = eqx.field(default=_Known(), static=True, repr=False)
 
     def __init__(
@@ -93,6 +108,7 @@ class Problem(eqx.Module):
         model: Model | None = None,
         model_error: Any = None,
         grid: Grid | None = None,
+        view: View | None = None,
     ) -> None:
         self.observations = observations
         instruments = self.instruments
@@ -100,20 +116,25 @@ class Problem(eqx.Module):
             raise InputError("observations must be an `Observations`, or a list of one or more.")
         if background is None:
             background = _first_guess(instruments, background_error)
-        self.background = as_floats(background, "background")
-        if not tree.size(self.background):
-            raise InputError("background is empty; give at least one value.")
-        self.background_error = as_floats(background_error, "background_error", is_whole)
+        self.background_error = _as_error(background_error, "background_error")
         self.model = None if model is None else as_callable(model, "model")
-        self.model_error = as_floats(model_error, "model_error", is_whole)
-        if callable(model_error):
-            self.model_error = as_callable(model_error, "model_error")
-        self.grid = grid
+        self.model_error = _as_error(model_error, "model_error")
+        errors = self.background_error, None if callable(model_error) else self.model_error
+        with tracing((self.model, view)):
+            self.background = as_state(background, "background", self.model, errors, bool(view))
+            if view is not None:
+                background = check_view(view, self.background)
+            elif not all(map(is_real, jax.tree.leaves(self.background))):
+                background = in_order_of(background, jax.eval_shape(unknowns, self.background))
+        if not any(a.size for a in jax.tree.leaves(self.background) if not tree.is_key(a)):
+            raise InputError("background is empty; give at least one value.")
+        self.grid, self.view = grid, view
         steps = [tables.steps(each) for each in instruments]
         counted = len(steps) > 1 and not is_traced(steps)
         times = len(np.unique(np.concatenate(steps))) if counted else None
-        self.internals = _Known(times, _finds_land(self))
-        check(self)
+        fields = in_fields(self)
+        self.internals = _Known(times, _finds_land(fields))
+        check(replaced(fields, internals=self.internals))
         for name, given in ("background_error", background_error), ("model_error", model_error):
             check_covariance(given, background, name)
         for name, instrument in zip(names_of(self), instruments, strict=True):
@@ -122,7 +143,8 @@ class Problem(eqx.Module):
     @property
     def land(self) -> Land | None:
         """Where the background is NaN, if it is anywhere."""
-        return jax.tree.map(jnp.isnan, self.background) if self.internals.has_land else None
+        has_land = self.internals.has_land
+        return jax.tree.map(jnp.isnan, in_fields(self).background) if has_land else None
 
     @property
     def instruments(self) -> list[Observations]:
@@ -134,6 +156,46 @@ class Problem(eqx.Module):
     def last_step(self) -> int:
         """Of any instrument."""
         return max(each.last_step for each in self.instruments)
+
+
+def _as_error(given: Any, name: str) -> Any:
+    given = as_floats(given, name, is_whole)
+    return jax.tree.map(
+        lambda a: as_callable(a, name) if callable(a) else a, given, is_leaf=is_whole
+    )
+
+
+def in_fields(problem: Problem) -> Problem:
+    """With the analysed fields as its background, and an `Anchor` as its view, if it needs one."""
+    view, state = problem.view, problem.background
+    if isinstance(view, Anchor) or (view is None and all(map(is_real, jax.tree.leaves(state)))):
+        return problem
+    if view is None:
+        state = tree.cast(state, tree.dtype(jax.eval_shape(unknowns, state)))
+    fields = _fields(view, state)
+    problem = replaced(problem, background=fields, view=Anchor(view, state, fields))
+    if view is not None or not any(map(is_complex, jax.tree.leaves(state))):
+        return problem
+    return replaced(
+        with_instruments(problem, [on_unknowns(each, state) for each in problem.instruments]),
+        background_error=for_both_parts(problem.background_error, state),
+        model_error=for_both_parts(problem.model_error, state),
+    )
+
+
+def _fields(view: View | None, state: Any) -> Vector:
+    if is_traced(view, state):
+        return fields_by(view, state)
+    with jax.ensure_compile_time_eval():
+        return _compiled_fields(view, state)
+
+
+_compiled_fields = compiled(fields_by)
+
+
+def anchor_of(problem: Problem) -> Anchor:
+    """Of a problem that is `in_fields`."""
+    return problem.view or PLAIN
 
 
 def _finds_land(problem: Problem) -> bool:
@@ -151,7 +213,9 @@ def _finds_land(problem: Problem) -> bool:
 
 def ready(problem: Problem) -> Problem:
     """As the methods take it: all at the background's precision, and with no error on land."""
-    problem = tree.cast(problem, tree.dtype(problem.background))
+    problem = in_fields(problem)
+    own = {"model": problem.model} if problem.view and problem.view.view else {}
+    problem = replaced(tree.cast(problem, tree.dtype(problem.background)), **own)
     if (land := problem.land) is None:
         return problem
     B, Q = covariance_of(problem, "background_error"), model_error_of(problem)
@@ -165,7 +229,7 @@ def ready(problem: Problem) -> Problem:
 
 
 def check(problem: Problem) -> None:
-    with tracing(problem):
+    with tracing(problem := in_fields(problem)):
         _check_shapes(problem)
         refuse(_state_faults(problem))
         if problem.internals.has_land:
@@ -223,6 +287,7 @@ def extended(problem: Problem, more: dict[str, Any], errors: Any, drift: Any) ->
 
     The model and the operators are left for the caller to change.
     """
+    given, problem = problem, in_fields(problem)
     Q = model_error_of(problem)
     extend = jax.tree_util.Partial(_beside, drift or dict.fromkeys(more, 0.0))
     if isinstance(Q, Varying):
@@ -231,13 +296,31 @@ def extended(problem: Problem, more: dict[str, Any], errors: Any, drift: Any) ->
         Q = extend(0.0 if Q is None else _plain(problem, "model_error"))
     B = problem.background_error
     return replaced(
-        problem,
-        background=Augmented(problem.background, more),
+        given,
+        background=Augmented(given.background, more),
+        view=_view_beside(given.view, more),
         background_error=None
         if B is None
         else _beside(errors, _plain(problem, "background_error")),
         model_error=Q,
     )
+
+
+def _view_beside(view: Any, more: dict[str, Any]) -> Any:
+    if not isinstance(view, Anchor):
+        return view and View(Partial(_fields_beside, view), Partial(_add_beside, view))
+    sea = jax.tree.map(lambda a: jnp.zeros(a.shape, bool), more)
+    land = None if view.land is None else Augmented(view.land, sea)
+    state, origin = Augmented(view.state, more), Augmented(view.origin, more)
+    return Anchor(_view_beside(view.view, more), state, origin, land)
+
+
+def _fields_beside(view: View, x: Augmented) -> Augmented:
+    return Augmented(view.fields(x.state), x.parameters)
+
+
+def _add_beside(view: View, x: Augmented, change: Augmented) -> Augmented:
+    return Augmented(view.add(x.state, change.state), tree.add(x.parameters, change.parameters))
 
 
 def _plain(problem: Problem, name: str) -> Any:
@@ -272,15 +355,15 @@ def grids_of(problem: Problem) -> list[Grid]:
 
 
 def _check_shapes(problem: Problem) -> None:
-    state = tree.uniform(problem.background)
+    state, anchor = tree.uniform(problem.background), anchor_of(problem)
     for name, instrument in zip(names_of(problem), problem.instruments, strict=True):
         with naming(name):
-            tables.check_operator(instrument, state)
+            tables.check_operator(instrument, anchor.seen(state))
             for leaf in jax.tree.leaves((instrument.where, instrument.positions)):
                 if eqx.is_inexact_array(leaf) and not is_traced(leaf):
                     check_resolution(np.asarray(leaf), tree.dtype(state), "where")
     if problem.model is not None:
-        check_model(problem.model, state)
+        check_model(problem.model, getattr(anchor, "state", state))
     elif problem.last_step:
         raise InputError(
             f"observations reach step {problem.last_step}, but there is no model; give `model`."
@@ -319,8 +402,8 @@ def faults_of(problem: Problem) -> Iterator[Fault]:
 
 
 def noting_tracers(problem: Problem, **changes: Any) -> Problem:
-    """For a compiled program, inside which every array is traced."""
-    errors = problem.background_error, problem.model_error
+    """For a compiled program, inside which every array is traced; and `in_fields`."""
+    errors, problem = (problem.background_error, problem.model_error), in_fields(problem)
     traced = is_traced(problem)
     moving = (traced and is_traced(errors)) or callable(errors[1])
     return knowing(problem, errors_may_move=moving, may_be_batched=traced, **changes)

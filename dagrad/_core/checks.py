@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from dagrad._core.flax import with_weights
 from dagrad.errors import AnalysisError, InputError
 
 T = TypeVar("T")
@@ -123,6 +124,7 @@ def as_callable(function: Any, name: str) -> Callable[..., Any]:
     """A callable that is also a pytree of arrays, so that it passes through `jax.jit`."""
     if not callable(function) or isinstance(function, type):
         raise InputError(f"{name} must be a function or a module instance, not {function!r:.60}.")
+    function = with_weights(function, name)
     is_leaf = jax.tree_util.all_leaves([function])
     return jax.tree_util.Partial(function) if is_leaf else function
 

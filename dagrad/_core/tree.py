@@ -4,7 +4,7 @@ A `like` argument needs only shapes and dtypes: arrays or `jax.ShapeDtypeStruct`
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -16,6 +16,14 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 Vector: TypeAlias = PyTree[Float[Array, "..."]]
 Scalar: TypeAlias = Float[Array, ""]
 Map: TypeAlias = Callable[[Vector], Vector]
+
+
+class Opaque(eqx.Module):
+    """A part of a pytree that is not ours: `cast` and `finite` pass it by."""
+
+
+def _is_opaque(node: Any) -> bool:
+    return isinstance(node, Opaque)
 
 
 def add(x: Vector, y: Vector, factor: ArrayLike = 1) -> Vector:
@@ -51,7 +59,8 @@ def largest(x: Vector) -> Scalar:
 
 
 def finite(x: Vector) -> Array:
-    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(x)]).all()
+    leaves = filter(eqx.is_inexact_array, jax.tree.leaves(x, is_leaf=_is_opaque))
+    return jnp.stack([jnp.asarray(True), *(jnp.isfinite(leaf).all() for leaf in leaves)]).all()
 
 
 def where(condition: ArrayLike, x: PyTree, y: PyTree) -> PyTree:
@@ -88,7 +97,7 @@ def dtype(like: PyTree) -> np.dtype:
 
 
 def nbytes(like: PyTree) -> int:
-    return size(like) * dtype(like).itemsize
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(like))
 
 
 def structure(like: PyTree, *batch: int, dtype: Any = None) -> PyTree:
@@ -126,7 +135,37 @@ def cast(tree: Any, to: np.dtype) -> Any:
         wanted = jnp.promote_types(to, jnp.complex64) if a.dtype.kind == "c" else to
         return a if a.dtype == wanted else a.astype(wanted)
 
-    return jax.tree.map(lambda a: convert(a) if eqx.is_inexact_array(a) else a, tree)
+    return jax.tree.map(
+        lambda a: convert(a) if eqx.is_inexact_array(a) else a, tree, is_leaf=_is_opaque
+    )
+
+
+def typed(x: PyTree, like: PyTree) -> PyTree:
+    """With the dtype of each leaf of `like`."""
+    return jax.tree.map(lambda a, b: a if is_key(b) else jnp.asarray(a).astype(b.dtype), x, like)
+
+
+def is_key(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def without_keys(x: PyTree) -> PyTree:
+    """With random keys as their plain words, which NumPy and files can hold."""
+    return jax.tree.map(lambda a: jax.random.key_data(a) if is_key(a) else a, x)
+
+
+def with_keys(x: PyTree, like: PyTree) -> PyTree:
+    """The inverse of that, as JAX arrays."""
+
+    def restored(a: Any, b: Any) -> Array:
+        a = jnp.asarray(a)
+        return jax.random.wrap_key_data(a, impl=jax.random.key_impl(b)) if is_key(b) else a
+
+    return jax.tree.map(restored, x, like)
+
+
+def stack(trees: Iterable[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *each: jnp.stack(each), *trees)
 
 
 def flatten(x: Vector) -> Float[Array, " n"]:

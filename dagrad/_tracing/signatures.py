@@ -68,3 +68,15 @@ def second_argument(model: Callable[..., Any]) -> tuple[Role, str]:
 
 
 _WHOLE = (int, "int32", "int64")
+
+
+def place_of_key(model: Callable[..., Any]) -> int | None:
+    """Which of its arguments is a required `key`, if one is. −1 is for one given by name."""
+    try:
+        parameters = inspect.signature(model).parameters
+    except (TypeError, ValueError):
+        return None
+    key = parameters.get("key")
+    if key is None or key.default is not key.empty or not (place := list(parameters).index("key")):
+        return None
+    return -1 if key.kind == key.KEYWORD_ONLY else place

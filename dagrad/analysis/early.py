@@ -18,6 +18,7 @@ from dagrad.analysis._base.window import Window
 from dagrad.errors import InputError
 from dagrad.grids import LatLon, SpherePoints
 from dagrad.grids.base import Grid, offsets, unit_vectors
+from dagrad.grids.fields import is_field
 from dagrad.linalg.dense import matmul
 from dagrad.linalg.maps import tabulate
 from dagrad.observations import tables
@@ -40,6 +41,8 @@ class _Network:
     def __init__(self, window: Window, name: str) -> None:
         require_one_time(window.problem, name)
         grids = [g for g in grids_of(window.problem) if g.size == tree.size(window.background)]
+        if len(leaves := jax.tree.leaves(window.background)) == 1:
+            grids = [g for g in grids if is_field(g, leaves[0].shape)]
         if not grids:
             raise InputError(f"{name} analyses one field on a grid; give `Problem(grid=...)`.")
         self.window, self.grid = window, grids[0]

@@ -1,5 +1,7 @@
 """Ensemble-variational analysis, which needs no adjoint of the model (Buehner and others 2010)."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -9,17 +11,19 @@ from jaxtyping import Array, Float, PyTree
 
 from dagrad._core import tree
 from dagrad._core.checks import not_a_share, refuse
-from dagrad._core.conversion import as_floats, numbers
+from dagrad._core.conversion import numbers
 from dagrad._core.partition import replaced
-from dagrad._core.tree import Vector
+from dagrad._core.tree import Scalar, Vector
 from dagrad.analysis._base.window import spanned
 from dagrad.analysis.variational import Variational
 from dagrad.covariance import Covariance, Ensemble, Separable
+from dagrad.covariance.ensemble import count_members
 from dagrad.errors import InputError
 from dagrad.forecast import Probe, run
-from dagrad.land import covered, without_land
 from dagrad.observations import tables
-from dagrad.problem import Problem, covariance_of, ready, with_instruments
+from dagrad.problem import Problem, anchor_of, covariance_of, ready, with_instruments
+from dagrad.states import as_arrays, covered, is_real
+from dagrad.view import members_like
 
 
 class EnVar(Variational):
@@ -30,72 +34,91 @@ class EnVar(Variational):
     settings are as in `Var4D`.
 
     Args:
-        ensemble: the members at step 0, on a leading axis.
+        ensemble: the members at step 0, on a leading axis. Under a view, states or their fields.
         localisation: as in `covariance.Ensemble`.
     """
 
-    ensemble: Vector = eqx.field(converter=lambda members: as_floats(members, "ensemble"))
+    ensemble: Vector = eqx.field(converter=lambda members: as_arrays(members, "ensemble"))
     localisation: Covariance | None = eqx.field(default=None, kw_only=True)
     weight: Any = eqx.field(default=0.5, kw_only=True, converter=numbers("weight"))
 
     def __check_init__(self) -> None:
-        Ensemble(without_land(self.ensemble), self.localisation)
+        count_members(self.ensemble)
         refuse([not_a_share(self.weight, "weight")])
 
     def pose(self, problem: Problem) -> Problem:
         """The problem whose state is the whole trajectory: step 0, then each instrument's times."""
         if problem.model_error is not None and problem.last_step:
             raise InputError("EnVar would ignore model_error. Leave it out, or use Var4D.")
-        dtype = tree.dtype(problem.background)
-        land, problem, method = problem.land, ready(problem), tree.cast(self, dtype)
-        if not tree.same_shapes(_first(method.ensemble), problem.background):
+        land, problem = problem.land, ready(problem)
+        dtype, anchor = tree.dtype(problem.background), anchor_of(problem)
+        method = tree.cast(self, dtype)
+        if problem.view is not None:
+            members = members_like(anchor, self.ensemble)
+        elif tree.same_shapes(_first(self.ensemble), problem.background):
+            members = covered(
+                land, tree.typed(self.ensemble, problem.background), problem.background
+            )
+        else:
             raise InputError(
                 f"ensemble has shape {tree.shapes(method.ensemble)}, but its members must be "
                 f"like the background, {tree.shapes(problem.background)}."
             )
-        members = covered(land, method.ensemble, problem.background)
-        # Each sum takes its own copy of the states that it spans, in probes that do not overlap.
-        probes = [
-            Probe(steps, lambda x, _: x)
-            for each in problem.instruments
-            for steps in spanned(jnp.asarray(tables.steps(each)), tables.span(each)).T
-        ]
-
-        def path(x: Vector) -> Vector:
-            parts = run(problem.model, x, problem.last_step, probes)
-            return jax.tree.map(lambda a, *t: jnp.concatenate([a[None], *t]), x, *parts)
-
-        instruments, start = [], 1
-        for each in problem.instruments:
-            k = tables.shape(each)[0]
-            instruments.append(
-                replaced(
-                    each,
-                    values=each.values.reshape(tables.shape(each)),
-                    operator=_AtRows(each.operator, each.where is not None, tables.weight(each)),
-                    steps=jnp.arange(k, dtype=jnp.int32),
-                    where=(
-                        start + jnp.arange(k * tables.span(each)).reshape(-1, k).T,
-                        tables.places(each),
-                    ),
-                    sum_over=None,
-                    mean_over=None,
-                    overlap=1,
-                    last_step=k - 1,
-                )
-            )
-            start += k * tables.span(each)
-        B: Covariance = Ensemble(jax.vmap(path)(members), method.localisation)
-        if (static := covariance_of(problem, "background_error")) is not None:
-            held = Separable(jnp.ones((start, start), dtype), static)
-            B = method.weight * B + (1 - method.weight) * held
-        stacked = with_instruments(problem, instruments)
-        return replaced(
-            stacked, background=path(problem.background), background_error=B, model=_still
-        )
+        sample = functools.partial(Ensemble, localisation=method.localisation)
+        return along_paths(problem, members, sample, method.weight)
 
     def initial(self, unknowns: Vector) -> Vector:
         return _first(unknowns)
+
+
+def along_paths(problem: Problem, members: Any, sample: Callable, weight: Scalar) -> Problem:
+    """EnVar's problem, from a ready one. `sample` gives the covariance of members at one time."""
+    dtype, anchor = tree.dtype(problem.background), anchor_of(problem)
+    # Each sum takes its own copy of the states that it spans, in probes that do not overlap.
+    probes = [
+        Probe(steps, lambda state, _: anchor.read(state))
+        for each in problem.instruments
+        for steps in spanned(jnp.asarray(tables.steps(each)), tables.span(each)).T
+    ]
+
+    steps = jnp.concatenate([jnp.zeros(1, jnp.int32), *(probe.steps for probe in probes)])
+    rows = jnp.where(steps > problem.last_step, 0, jnp.arange(len(steps)))  # some may be spare
+
+    def path(state: Any) -> Any:
+        parts, first = run(problem.model, state, problem.last_step, probes), anchor.read(state)
+        return jax.tree.map(lambda a, *t: jnp.concatenate([a[None], *t])[rows], first, *parts)
+
+    background, carried = eqx.partition(path(anchor.lift(problem.background)), is_real)
+    instruments, start = [], 1
+    for each in problem.instruments:
+        k = tables.shape(each)[0]
+        instruments.append(
+            replaced(
+                each,
+                values=each.values.reshape(tables.shape(each)),
+                operator=_AtRows(
+                    each.operator, carried, each.where is not None, tables.weight(each)
+                ),
+                steps=jnp.arange(k, dtype=jnp.int32),
+                where=(
+                    start + jnp.arange(k * tables.span(each)).reshape(-1, k).T,
+                    tables.places(each),
+                ),
+                sum_over=None,
+                mean_over=None,
+                overlap=1,
+                last_step=k - 1,
+            )
+        )
+        start += k * tables.span(each)
+    paths = eqx.filter(jax.vmap(path)(members), is_real)
+    at_start = sample(tree.take(paths, (slice(None), 0)))
+    B: Covariance = replaced(at_start, members=paths)
+    if (static := covariance_of(problem, "background_error")) is not None:
+        held = Separable(jnp.ones((start, start), dtype), static)
+        B = weight * B + (1 - weight) * held
+    stacked = with_instruments(problem, instruments)
+    return replaced(stacked, background=background, background_error=B, model=_still, view=None)
 
 
 def _first(stack: Vector) -> Vector:
@@ -108,12 +131,13 @@ def _still(stack: Vector) -> Vector:
 
 class _AtRows(eqx.Module):
     operator: Any
+    carried: PyTree
     moves: bool = eqx.field(static=True)
     weight: float = eqx.field(static=True)
 
     def __call__(self, stack: Vector, where: tuple[Array, PyTree]) -> Float[Array, " p"]:
         def read(row: Array) -> Array:
-            state = tree.take(stack, row)
+            state = tree.take(eqx.combine(stack, self.carried), row)
             return jnp.asarray(self.operator(state, *where[1:] * self.moves))
 
         return self.weight * jax.vmap(read)(where[0]).sum(0)

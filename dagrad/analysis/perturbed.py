@@ -14,9 +14,10 @@ from dagrad.analysis._base.method import Method
 from dagrad.analysis._base.window import Window, with_values
 from dagrad.covariance.varying import at_step
 from dagrad.errors import InputError
-from dagrad.land import covered
 from dagrad.models.stepping import step_of
-from dagrad.problem import Problem, model_error_of, require_gaussian
+from dagrad.problem import Problem, anchor_of, in_fields, model_error_of, require_gaussian
+from dagrad.states import covered
+from dagrad.view import members_like
 
 
 def perturbed_analyses(
@@ -33,9 +34,11 @@ def perturbed_analyses(
     `ensemble` gives the backgrounds, such as forecasts from the last such analyses.
     """
     require_gaussian(problem, "perturbed_analyses")
+    problem = in_fields(problem)
     if ensemble is not None:
-        ensemble = as_floats(ensemble, "ensemble")
-        if not tree.same_shapes(tree.take(ensemble, 0), problem.background):
+        anchor = problem.view
+        ensemble = members_like(anchor, ensemble) if anchor else as_floats(ensemble, "ensemble")
+        if not anchor and not tree.same_shapes(tree.take(ensemble, 0), problem.background):
             raise InputError("ensemble must hold states like the background, on a leading axis.")
         members = len(jax.tree.leaves(ensemble)[0])
     return _analyses(problem, method, jax.random.split(key, as_count(members, "members")), ensemble)
@@ -53,20 +56,25 @@ def _analyses(problem: Problem, method: Method, keys: PRNGKeyArray, ensemble: Ve
 
     def member(key: PRNGKeyArray, xb: Vector) -> Vector:
         first, second, third = jax.random.split(key, 3)
-        if xb is None:
+        view = window.problem.view
+        if xb is not None and view is not None:
+            xb = (view := view.at(xb)).origin
+        elif xb is None:
             xb = window.background
             xb = xb if window.B is None else tree.add(xb, window.B.sample(first))
         values = tree.add(window.values, window.R.sample(second))
 
         def noisy(x: Vector, step: jax.Array) -> Vector:
             assert model is not None and Q is not None
-            return tree.add(
+            return anchor_of(window.problem).add(
                 step_of(model, x, step),
                 at_step(Q, step).sample(jax.random.fold_in(third, step // length)),
             )
 
-        own = replaced(with_values(window.problem, values), background=xb)
+        own = replaced(with_values(window.problem, values), background=xb, view=view)
         return analyse(own if Q is None else replaced(own, model=noisy), method).state
 
+    if problem.view is not None:
+        return jax.vmap(member)(keys, ensemble)
     ensemble = covered(problem.land, tree.cast(ensemble, window.dtype), window.background)
     return covered(problem.land, jax.vmap(member)(keys, ensemble))

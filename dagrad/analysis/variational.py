@@ -273,5 +273,6 @@ class Var4D(Variational, Windowed):  # type: ignore[override]
     def _cost(self, problem: Problem) -> Cost:
         if self.inner_model is not None:
             with naming("inner_model"):
-                check_model(self.inner_model, self.initial(problem.background))
+                fields = self.initial(problem.background)
+                check_model(self.inner_model, getattr(problem.view, "state", fields))
         return Cost(problem, self.trajectory, self.inner_model)

@@ -42,7 +42,7 @@ def _problem(steps: Any = None, moved: int = 0, offset: float = 0) -> Problem:
     )
 
 
-def _advect(x: Float[Array, " n"]) -> Float[Array, " n"]:
+def _advect(x: Float[Array, " n"], step: Array) -> Float[Array, " n"]:
     return 0.75 * x + 0.25 * jnp.roll(x, 1)
 
 

@@ -10,6 +10,7 @@ from dagrad.covariance.kernels import Exponential, GaspariCohn, Gaussian, Kernel
 from dagrad.covariance.matrices import Dense, Diagonal, LowRank
 from dagrad.covariance.separable import Separable
 from dagrad.covariance.spatial import Spatial
+from dagrad.covariance.spectral import Spectral
 from dagrad.covariance.transformed import Anamorphosis, Log, Logit
 
 __all__ = [
@@ -33,4 +34,5 @@ __all__ = [
     "Matern52",
     "Separable",
     "Spatial",
+    "Spectral",
 ]

@@ -148,7 +148,12 @@ class Covariance(eqx.Module):
             return same
         either_flat = tree.is_flat(self.structure) or tree.is_flat(like)
         same_size = either_flat and tree.size(self.structure) == tree.size(like)
-        if same_size or tree.same_shapes(self.structure, like):
+        # A state's other leaves may all be carried, and so be no leaves here.
+        own, wanted = (
+            [(path, a.shape) for path, a in jax.tree.leaves_with_path(each)]
+            for each in (self.structure, like)
+        )
+        if same_size or own == wanted or own == [((), shape) for _, shape in wanted]:
             return Reshaped(same, like)
         raise InputError(
             f"the covariance is for shape {tree.shapes(self.structure)}, "

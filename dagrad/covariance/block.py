@@ -81,7 +81,7 @@ class Block(Covariance):
             yield from part.faults()
 
     def adapted(self, like: PyTree) -> Covariance:
-        parts, layout = jax.tree.flatten_with_path(self.parts, is_leaf=is_whole)
+        parts, layout = jax.tree.flatten_with_path(filled_in(self.parts, like), is_leaf=is_whole)
         try:
             pieces = layout.flatten_up_to(like)
         except (ValueError, TypeError):
@@ -89,8 +89,17 @@ class Block(Covariance):
         conformed = []
         for (path, part), piece in zip(parts, pieces, strict=True):
             with naming(f"part {jax.tree_util.keystr(path)}"):
-                conformed.append(as_covariance(part, piece))
+                conformed.append(as_covariance(part, piece) if jax.tree.leaves(piece) else piece)
         return Block(layout.unflatten(conformed))
+
+
+def filled_in(parts: Any, like: PyTree) -> Any:
+    """Dicts of parts, with the keys that they lack because the state has no unknown there."""
+    if not (isinstance(parts, dict) and isinstance(like, dict)):
+        return parts
+    gaps = {key: own for key, own in like.items() if not jax.tree.leaves(own)}
+    both = {key: filled_in(part, like.get(key)) for key, part in parts.items()}
+    return type(parts)(both) if gaps.keys() <= parts.keys() else gaps | both
 
 
 def is_whole(value: Any) -> bool:

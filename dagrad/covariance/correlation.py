@@ -4,7 +4,9 @@ import math
 from collections.abc import Iterable
 from typing import cast
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 from scipy.fft import next_fast_len
 
@@ -12,7 +14,9 @@ from dagrad._core.checks import Fault
 from dagrad.covariance.base import Entries
 from dagrad.covariance.kernels import Kernel
 from dagrad.grids.base import Grid
-from dagrad.linalg.dense import matmul, symmetric_root
+from dagrad.grids.layered import Layered, heights_of
+from dagrad.grids.transposed import Transposed
+from dagrad.linalg.dense import einsum, matmul, symmetric_root
 
 
 def fast_length(least: float) -> int:
@@ -42,3 +46,48 @@ class Correlation:
 
     def faults(self) -> Iterable[Fault]:
         return ()
+
+
+class Stacked(Correlation):
+    """A horizontal correlation times one between the levels."""
+
+    def __init__(self, grid: Layered, across: Correlation, up: Kernel | None) -> None:
+        super().__init__(grid, across.kernel, (len(grid.levels), *across.extent))
+        heights = heights_of(grid) * (grid.stretch if up is None else 1)
+        lags = jnp.asarray(heights[:, None] - heights, self.dtype)
+        self.across, self.up = across, (up or across.kernel)(lags).astype(self.dtype)
+
+    def entries(self) -> Entries:
+        across, size = self.across.entries(), self.across.grid.size
+        return lambda i, j: self.up[i // size, j // size] * across(i % size, j % size)
+
+    def apply(self, x: Float[Array, "*grid"]) -> Float[Array, "*grid"]:
+        return einsum("kl,l...->k...", self.up, jax.vmap(self.across.apply)(x))
+
+    def root(self, control: Float[Array, "*extent"]) -> Float[Array, "*grid"]:
+        return einsum("kl,l...->k...", symmetric_root(self.up), jax.vmap(self.across.root)(control))
+
+    def faults(self) -> Iterable[Fault]:
+        return self.across.faults()
+
+
+class Permuted(Correlation):
+    """A correlation on fields whose axes come in another order."""
+
+    def __init__(self, grid: Transposed, inner: Correlation) -> None:
+        super().__init__(grid, inner.kernel, inner.extent)
+        self.inner, self.transposed = inner, grid
+
+    def entries(self) -> Entries:
+        entries, order = self.inner.entries(), jnp.asarray(self.transposed.order)
+        return lambda i, j: entries(order[i], order[j])
+
+    def apply(self, x: Float[Array, "*grid"]) -> Float[Array, "*grid"]:
+        axes = self.transposed.axes
+        return self.inner.apply(x.transpose(np.argsort(axes))).transpose(axes)
+
+    def root(self, control: Float[Array, "*extent"]) -> Float[Array, "*grid"]:
+        return self.inner.root(control).transpose(self.transposed.axes)
+
+    def faults(self) -> Iterable[Fault]:
+        return self.inner.faults()

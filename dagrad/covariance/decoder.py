@@ -1,15 +1,18 @@
 """A network in place of the square root of a covariance."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
 from dagrad._core import tree
 from dagrad._core.checks import as_callable, as_count, output_of
+from dagrad._core.flax import Linen, is_flax
 from dagrad._core.tree import Vector
 from dagrad._tracing.calls import call
 from dagrad.covariance.base import Covariance
@@ -40,7 +43,7 @@ class Decoder(Nonlinear):
         dtype: Any = None,
     ) -> None:
         self.network = as_callable(network, "network")
-        if (sizes := first_size(network) if shape is None else shape) is None:
+        if (sizes := first_size(self.network) if shape is None else shape) is None:
             raise InputError(
                 "The size of this decoder's input is unknown; give "
                 "`covariance.Decoder(network, size)`."
@@ -68,7 +71,13 @@ class Decoder(Nonlinear):
 
 
 def first_size(network: Any) -> int | None:
-    """Of the input, if the first layer is an `eqx.nn.Linear`."""
+    """Of the input, if the first layer is a linear one of Equinox's or Flax's."""
+    if isinstance(network, Linen) or is_flax(network, "nnx"):
+        # Flax sorts its layers by name. Only the first one's size of input fits the whole.
+        for kernel in (a for a in jax.tree.leaves(network) if np.ndim(a) == 2):
+            with suppress(InputError):
+                output_of(network, "network", jax.ShapeDtypeStruct(kernel.shape[:1], kernel.dtype))
+                return len(kernel)
     layers = jax.tree.leaves(network, is_leaf=lambda node: isinstance(node, eqx.nn.Linear))
     first = next((a for a in layers if isinstance(a, eqx.nn.Linear) or eqx.is_array(a)), None)
     if not isinstance(first, eqx.nn.Linear) or first.in_features == "scalar":

@@ -10,9 +10,12 @@ from jaxtyping import Array, PyTree
 from dagrad._core import tree
 from dagrad._core.checks import Fault, named, not_finite, refuse
 from dagrad._core.conversion import as_floats
+from dagrad._core.partition import replaced
 from dagrad._core.tree import Vector
 from dagrad.covariance.base import Covariance, Entries
+from dagrad.covariance.spatial import Spatial, on_levels
 from dagrad.errors import InputError
+from dagrad.grids.fields import grounded, is_field, is_surface, sites_on, without_levels
 from dagrad.linalg.dense import einsum
 
 
@@ -23,27 +26,36 @@ class Ensemble(Covariance):
         members: states along a leading axis: an ensemble, a climatology, or differences
             between forecasts of two ranges for the same time.
         localisation: L, a correlation such as `Spatial(grid, GaspariCohn(half_width))`. Every
-            variable whose last axes have its shape is tapered alike, so balances survive.
+            variable whose last axes have its shape is tapered alike, so balances survive. On a
+            `Layered` grid, so are surface fields.
     """
 
     members: Vector
     localisation: Covariance | None
+    _sites: PyTree  # for each leaf, its points of the localisation; or None if they are in order
 
     def __init__(self, members: Any, localisation: Covariance | None = None) -> None:
         self.members, self.localisation = as_floats(members, "members"), localisation
-        counts = {leaf.shape[:1] for leaf in jax.tree.leaves(self.members)}
-        if len(counts) != 1 or counts.pop() < (2,):
-            raise InputError(
-                f"members has shape {tree.shapes(self.members)}; put two or more on the first axis."
-            )
-        if localisation is not None:
-            shape = getattr(getattr(localisation, "structure", None), "shape", ())
-            fields = [leaf.shape[1:][-len(shape) :] for leaf in jax.tree.leaves(self.members)]
-            if not shape or set(fields) != {shape}:
+        count_members(self.members, "members")
+        shape, self._sites = getattr(getattr(localisation, "structure", None), "shape", ()), None
+        shapes = [leaf.shape[1:] for leaf in jax.tree.leaves(self.members)]
+        if localisation is not None and (
+            not shape or {s[-len(shape) :] for s in shapes} != {shape}
+        ):
+            grid, own = getattr(localisation, "grid", None), localisation
+            fits = grid and all(is_field(grid, s) or is_surface(grid, s) for s in shapes)
+            if not (
+                fits and isinstance(own, Spatial) and without_levels(grid) and not own.std.ndim
+            ):  # type: ignore
                 raise InputError(
                     "localisation must be a covariance on the grid of the members, whose shape is "
                     f"{tree.shapes(self.structure)}, such as `Spatial(grid, GaspariCohn(width))`."
                 )
+            whole, ground = grounded(own.grid, shapes)
+            self.localisation = on_levels(own, whole)
+            self._sites = jax.tree.map(
+                lambda a: sites_on(own.grid, a.shape, ground), self.structure
+            )
         refuse(self.faults())
 
     @property
@@ -71,14 +83,20 @@ class Ensemble(Covariance):
             parts = X.reshape(len(X), -1, flat.shape[1])
             return einsum("kfg,kg->fg", parts, flat).reshape(X.shape[1:])
 
-        return jax.tree.map(combine, self._anomalies())
+        def gather(X: Array, sites: Array) -> Array:
+            own = weights.reshape(len(X), -1).astype(X.dtype)[:, sites.ravel()]
+            return einsum("kfg,kg->fg", X.reshape(len(X), -1, sites.size), own).reshape(X.shape[1:])
+
+        if self._sites is None:
+            return jax.tree.map(combine, self._anomalies())
+        return jax.tree.map(gather, self._anomalies(), self._sites)
 
     def root(self, control: Vector) -> Vector:
         L = self.localisation
         return self._combined(control if L is None else jax.vmap(L.root)(control))
 
     def apply(self, x: Vector) -> Vector:
-        if (L := self.localisation) is None:
+        if (L := self.localisation) is None or self._sites is not None:
             return super().apply(x)
         products = jax.tree.leaves(tree.multiply(self._anomalies(), x))
         fields = sum(a.reshape(len(a), -1, *L.structure.shape).sum(1) for a in products)
@@ -86,14 +104,36 @@ class Ensemble(Covariance):
 
     def diagonal(self) -> Vector:
         taper = 1 if self.localisation is None else self.localisation.diagonal()
+        taper = taper if self._sites is None else jnp.ravel(taper)[0]
         return jax.tree.map(lambda X: (X**2).sum(0) * taper, self._anomalies())
 
     def entries(self) -> Entries:
         rows, L = jax.vmap(tree.flatten)(self._anomalies()).T, self.localisation
         taper, size = (lambda i, j: 1, 1) if L is None else (L.entries(), tree.size(L.structure))
-        return lambda i, j: einsum("...k,...k->...", rows[i], rows[j]) * taper(i % size, j % size)
+        at = jnp.arange(len(rows)) % size
+        if self._sites is not None:
+            at = tree.flatten(
+                jax.tree.map(lambda s, a: jnp.broadcast_to(s, a.shape), self._sites, self.structure)
+            )
+        return lambda i, j: einsum("...k,...k->...", rows[i], rows[j]) * taper(at[i], at[j])
 
     def faults(self) -> Iterator[Fault]:
         yield from (not_finite(leaf, "members") for leaf in jax.tree.leaves(self.members))
         if self.localisation is not None:
             yield from named("localisation", self.localisation.faults())
+
+
+def count_members(ensemble: Vector, name: str = "ensemble") -> int:
+    counts = {leaf.shape[:1] for leaf in jax.tree.leaves(ensemble)}
+    if len(counts) != 1 or counts == {()}:
+        raise InputError(
+            f"{name} has shape {tree.shapes(ensemble)}; put the members on the first axis."
+        )
+    if (count := counts.pop()[0]) < 2:
+        raise InputError(f"{name} has one member or none, and so no spread; give two or more.")
+    return count
+
+
+def tapered(members: Vector, localisation: Covariance, sites: PyTree) -> Ensemble:
+    """With the point of the localisation that each entry lies at."""
+    return replaced(Ensemble(members), localisation=localisation, _sites=sites)

@@ -55,8 +55,12 @@ class Diagonal(Covariance):
         variances = self.variances
         if fits_any_shape(self):
             variances = jax.tree.map(lambda _: self.variances, like)
-        if jax.tree.structure(variances) != jax.tree.structure(like):
+        own, wanted = (
+            [path for path, _ in jax.tree.leaves_with_path(a)] for a in (variances, like)
+        )
+        if own != wanted:
             return super().adapted(like)
+        variances = jax.tree.unflatten(jax.tree.structure(like), jax.tree.leaves(variances))
         spread = jax.tree.map(lambda v, a: v if v.ndim else jnp.full(a.shape, v), variances, like)
         return Covariance.adapted(Diagonal(spread), like)
 

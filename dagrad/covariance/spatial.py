@@ -1,7 +1,7 @@
 """The covariance of a field, from a correlation function and a standard deviation."""
 
 from collections.abc import Iterator
-from typing import TypeGuard
+from typing import Any, TypeGuard
 
 import equinox as eqx
 import jax
@@ -10,15 +10,19 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from dagrad._core.checks import Fault, negative, not_finite, not_positive, refuse
 from dagrad._core.conversion import as_float
+from dagrad._core.partition import replaced
 from dagrad._core.tree import Vector
 from dagrad.covariance.base import Covariance, Entries, solve_iteratively
 from dagrad.covariance.circulant import Circulant, circulant_extent
-from dagrad.covariance.correlation import Correlation
+from dagrad.covariance.correlation import Correlation, Permuted, Stacked
 from dagrad.covariance.kernels import Kernel
 from dagrad.covariance.zonal import Zonal, zonal_extent
 from dagrad.errors import InputError
 from dagrad.grids import LatLon, Regular
 from dagrad.grids.base import Grid
+from dagrad.grids.fields import without_levels
+from dagrad.grids.layered import Layered
+from dagrad.grids.transposed import Transposed, untransposed
 from dagrad.linalg.dense import cholesky_solve
 
 _SMALL = 256  # up to this size a bounded grid's matrix is cheap, and exact at any length
@@ -29,21 +33,31 @@ class Spatial(Covariance):
     """Cᵢⱼ = stdᵢ stdⱼ kernel(distanceᵢⱼ), on a grid or at scattered points.
 
     Args:
-        grid: any geometry from `dagrad.grids`. On `Regular` and `LatLon` no matrix is formed.
+        grid: any geometry from `dagrad.grids`. On `Regular` and `LatLon` no matrix is formed. On
+            `Layered` the correlation is the product of a horizontal and a vertical one.
         kernel: the correlation function, with its length in the grid's unit.
         std: the standard deviation: one number, or a field.
         padding: the root treats a bounded axis as part of a periodic one, this many
             times as long. By default it is chosen from the length, which must then be
             known: give it when a long length is traced.
+        vertical: on `Layered`, the kernel between levels, with its length in their unit, or in that
+            of their logarithm. By default it is `kernel`, at the grid's `stretch`.
     """
 
     grid: Grid
     kernel: Kernel
     std: Float[Array, "..."]
+    vertical: Kernel | None
     _extent: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(
-        self, grid: Grid, kernel: Kernel, *, std: ArrayLike = 1.0, padding: float | None = None
+        self,
+        grid: Grid,
+        kernel: Kernel,
+        *,
+        std: ArrayLike = 1.0,
+        padding: float | None = None,
+        vertical: Kernel | None = None,
     ) -> None:
         if not isinstance(grid, Grid) or not isinstance(kernel, Kernel):
             raise InputError(
@@ -55,12 +69,9 @@ class Spatial(Covariance):
         self.grid, self.kernel, self.std = grid, kernel, as_float(std, "std")
         if self.std.shape != grid.shape and not _spreads(self.std.shape, grid.shape):
             raise InputError(f"std has shape {self.std.shape}, but the grid has {grid.shape}.")
-        if isinstance(grid, LatLon):
-            self._extent = zonal_extent(grid, kernel, padding)
-        elif _uses_fft(grid):
-            self._extent = circulant_extent(grid, kernel, padding)
-        else:
-            self._extent = grid.shape
+        if vertical is not None and not (isinstance(vertical, Kernel) and without_levels(grid)):
+            raise InputError("vertical must be a kernel, and goes with a `Layered` grid.")
+        self.vertical, self._extent = vertical, _extent_of(grid, kernel, padding)
         refuse(self.faults())
 
     @property
@@ -73,11 +84,7 @@ class Spatial(Covariance):
         return jax.ShapeDtypeStruct(self._extent, self.structure.dtype)
 
     def _correlation(self) -> Correlation:
-        if isinstance(self.grid, LatLon):
-            return Zonal(self.grid, self.kernel, self._extent)
-        if _uses_fft(self.grid):
-            return Circulant(self.grid, self.kernel, self._extent)
-        return Correlation(self.grid, self.kernel, self._extent)
+        return _correlation_on(self.grid, self.kernel, self._extent, self.vertical)
 
     def dense(self) -> Float[Array, "n n"]:
         index = jnp.arange(self.grid.size)
@@ -107,6 +114,29 @@ class Spatial(Covariance):
         yield negative(self.std, "std")
         yield not_positive(self.kernel.length, "length")
         yield from self._correlation().faults()
+
+
+def on_levels(C: Spatial, grid: Any) -> Spatial:
+    """The same correlation on a `Layered` grid with other levels, and axes in their own order."""
+    return replaced(C, grid=grid, _extent=(len(grid.levels), *C.control_structure.shape[1:]))
+
+
+def _extent_of(grid: Grid, kernel: Kernel, padding: float | None) -> tuple[int, ...]:
+    if isinstance(grid := untransposed(grid), Layered):
+        return len(grid.levels), *_extent_of(grid.horizontal, kernel, padding)
+    if isinstance(grid, LatLon):
+        return zonal_extent(grid, kernel, padding)
+    return circulant_extent(grid, kernel, padding) if _uses_fft(grid) else grid.shape
+
+
+def _correlation_on(grid: Grid, kernel: Kernel, extent: tuple[int, ...], up: Any) -> Correlation:
+    if isinstance(grid, Transposed):
+        return Permuted(grid, _correlation_on(grid.inner, kernel, extent, up))
+    if isinstance(grid, Layered):
+        return Stacked(grid, _correlation_on(grid.horizontal, kernel, extent[1:], None), up)
+    if isinstance(grid, LatLon):
+        return Zonal(grid, kernel, extent)
+    return (Circulant if _uses_fft(grid) else Correlation)(grid, kernel, extent)  # type: ignore
 
 
 def _uses_fft(grid: Grid) -> TypeGuard[Regular]:

@@ -21,10 +21,10 @@ from dagrad.analysis._base.square_root import SquareRoot
 from dagrad.analysis._base.window import Observed, Window, with_values
 from dagrad.covariance.base import inverse_of
 from dagrad.errors import InputError
-from dagrad.land import covered
 from dagrad.linalg.dense import cholesky_solve
 from dagrad.linalg.maps import linearise, tabulate
 from dagrad.problem import Problem, as_given, ready
+from dagrad.states import covered
 
 _EXACT = 4096  # observations
 
@@ -69,7 +69,7 @@ def _impact(problem: Problem, method: Method, error: Callable, points: int) -> I
 
     def outcome(values: Observed) -> Scalar:
         state = analyse(with_values(window.problem, values), method).state
-        return error(covered(problem.land, state))
+        return error(state if window.problem.view else covered(problem.land, state))
 
     def at(share: Scalar) -> tuple[Scalar, Observed]:
         return jax.value_and_grad(outcome)(tree.add(window.values, d, share - 1))

@@ -124,13 +124,19 @@ class _Scorer(eqx.Module):
 
     def __call__(self, now: Moment) -> tuple[Array, ...]:
         def size(x: Vector) -> Array:
-            values, sea = tree.flatten(self.scored(x)), ~jnp.isnan(true)
+            values, sea = tree.flatten(floats(self.scored(x))), ~jnp.isnan(true)
             return safe_sqrt(
                 (jnp.where(sea, values, 0) ** 2).sum() / sea.sum().astype(values.dtype)
             )
 
-        true = tree.flatten(self.scored(tree.take(self.truth, 0)))
-        error = jax.tree.map(lambda x, true: x - true[now.index], now.analysis.mean, self.truth)
+        def floats(x: Any) -> Vector:
+            return jax.tree.map(abs, eqx.filter(x, eqx.is_inexact_array))
+
+        def miss(x: Array, true: Array) -> Array:
+            return x - true[now.index] if eqx.is_inexact_array(x) else x
+
+        true = tree.flatten(floats(self.scored(tree.take(self.truth, 0))))
+        error = jax.tree.map(miss, now.analysis.mean, self.truth)
         fit, spread = now.innovations, now.analysis.spread
         spread = jnp.nan * size(error) if spread is None else size(spread)
         return size(error), spread, fit.chi_squared, fit.present.sum()

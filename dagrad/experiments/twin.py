@@ -1,6 +1,6 @@
 """Twin experiments: a simulated truth, and observations of it."""
 
-from itertools import chain
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,10 +15,11 @@ from dagrad.covariance.varying import per_step
 from dagrad.errors import InputError
 from dagrad.filters._base.randomness import as_seed, key_for, sampler
 from dagrad.filters._base.schedule import Schedule
-from dagrad.forecast import Probe, run
-from dagrad.land import covered
-from dagrad.models.stepping import step_of
-from dagrad.problem import Problem, model_error_of, require_gaussian
+from dagrad.forecast import Keyed, Probe, run
+from dagrad.models.stepping import is_stochastic, step_of
+from dagrad.problem import Problem, anchor_of, in_fields, model_error_of, require_gaussian
+from dagrad.states import covered
+from dagrad.view import PLAIN
 
 
 class Twin(eqx.Module):
@@ -46,31 +47,40 @@ class Twin(eqx.Module):
         shapes = [[each.values.shape for each in p.instruments] for p in (problem, nature)]
         if shapes[0] != shapes[1] or not tree.same_shapes(problem.background, nature.background):
             raise InputError("nature must have the same shapes of state and values as the problem.")
-        truth, values = _simulate(nature, Schedule(nature).steps, as_seed(key))
+        truth, values, finite = _simulate(
+            nature := in_fields(nature), Schedule(nature).steps, as_seed(key)
+        )
         message = "The truth blew up: its state holds NaN or infinity. Shorten the time step."
-        truth, values = fail_if((truth, values), ~tree.finite([truth, values]), message)
-        self.truth = covered(nature.land, truth)
+        truth, values = fail_if((truth, values), ~finite, message)
+        self.truth = truth
         self.problem = with_values(problem, values)
 
 
 @compiled
-def _simulate(nature: Problem, steps: Array, seed: Array | None) -> tuple[Vector, list[Array]]:
+def _simulate(
+    nature: Problem, steps: Array, seed: Array | None
+) -> tuple[Vector, list[Array], Array]:
     keys, window = jax.random.split(key_for(seed, "truth"), 3), Window(nature)
     start, model, Q = window.background, window.problem.model, model_error_of(window.problem)
     if window.B is not None:
         start = tree.add(start, window.B.sample(keys[0]))
     noise = None if Q is None else per_step(Q, lambda now: sampler(now, 1))
 
+    anchor = anchor_of(window.problem)
+    model = Keyed(model, key_for(seed, "truth", 1)) if is_stochastic(model) else model
+
     def advance(x: Vector, step: Array) -> Vector:
         x = x if model is None else step_of(model, x, step)
         if noise is None:
             return x
-        return jax.tree.map(
-            lambda a, e: a + e[0], x, noise(step)(jax.random.fold_in(keys[1], step))
-        )
+        return anchor.add(x, tree.take(noise(step)(jax.random.fold_in(keys[1], step)), 0))
 
-    probes = [Probe(steps, lambda x, _: x), *chain(*map(probes_of, window.instruments))]
-    truth, *exact = run(advance, start, nature.last_step, probes, "store")
-    return truth, window.masked(
-        tree.add(readings(window.instruments, exact), window.R.sample(keys[2]))
-    )
+    def shown(state: Any, _: Array) -> tuple[Vector, Array]:
+        x = anchor.fields(state)
+        return covered(nature.land, x) if getattr(anchor, "view", PLAIN) else state, tree.finite(x)
+
+    seen = [probe for each in window.instruments for probe in probes_of(each, anchor.read)]
+    probes = [Probe(steps, shown), *seen]
+    (truth, finite), *exact = run(advance, anchor.lift(start), nature.last_step, probes, "store")
+    values = window.masked(tree.add(readings(window.instruments, exact), window.R.sample(keys[2])))
+    return truth, values, finite.all() & tree.finite(values)

@@ -1,46 +1,52 @@
 """The methods of `analyse`, cycled with one fixed background error."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from dagrad._core import tree
 from dagrad._core.partition import replaced
 from dagrad._core.status import Status
+from dagrad._core.tree import Vector
 from dagrad.analysis._base.method import Method, mended, solution_of
 from dagrad.analysis._base.rounding import is_spoiled
-from dagrad.analysis._base.window import Window
+from dagrad.analysis._base.window import Forced, Window
 from dagrad.analysis.envar import EnVar
 from dagrad.analysis.optimal_interpolation import OptimalInterpolation
 from dagrad.analysis.variational import Var3D, Var4D
 from dagrad.covariance import Covariance
 from dagrad.covariance.factorised import Factorised
 from dagrad.covariance.nonlinear import Linearised, is_linear
+from dagrad.covariance.varying import Varying
 from dagrad.errors import InputError
-from dagrad.filters._base.belief import Belief
+from dagrad.filters._base.belief import Belief, Own
 from dagrad.filters._base.filter import Filter, Outcome, Steps
 from dagrad.filters._base.state_space import StateSpace, background_error
 from dagrad.filters._base.static_error import analysis_variances, variances_after
 from dagrad.filters._base.time_slot import TimeSlot
 from dagrad.filters._base.windows import Windows, check_window
 from dagrad.linalg.precision import is_single, two_sum
-from dagrad.problem import Problem
+from dagrad.problem import Problem, covariance_of, model_error_of
 
 
 class _Anchored(NamedTuple):
-    background: Float[Array, " n"]  # at the start of the present window
-    analysis: Float[Array, " n"]  # there too
+    background: Any  # an own state, at the start of the present window
+    analysis: Any  # there too
     latest: Float[Array, " n"]  # the analysis at the last observation time
     opened: Int[Array, ""]  # the first observation time that the window took
     done: Int[Array, ""]  # the last step that it took
     remainder: Float[Array, " n"] | None  # in single precision, increments too small to add yet
+    own: Own | None = None  # of `latest`
+    errors: Float[Array, "rows n"] | None = None  # of the model, in the present window
 
     def as_belief(self) -> Belief:
-        return Belief(self.latest)
+        return Belief(self.latest, own=self.own)
 
 
 class Cycled(Filter):
@@ -57,12 +63,17 @@ class Cycled(Filter):
             windows slide over one another.
         reuse: whether a sliding window fits all its observations, or only the newest. An
             observation that is reused counts in the background too, so B must be tuned.
+        weak: fit errors of the model within each window too, with the problem's `model_error` as
+            their covariance. A method whose `sub_window` is set implies it.
     """
 
     method: Method
     window: int | None = eqx.field(default=None, static=True, kw_only=True)
     shift: int | None = eqx.field(default=None, static=True, kw_only=True)
     reuse: bool = eqx.field(default=True, static=True, kw_only=True)
+    weak: bool = eqx.field(default=False, static=True, kw_only=True)
+
+    takes_views = True
 
     def __check_init__(self) -> None:
         if not isinstance(self.method, Method):
@@ -81,10 +92,14 @@ class Cycled(Filter):
 
     @property
     def kind(self) -> str:
-        return f"one state, with window={_length(self)} and shift={self.shift}"
+        return (
+            f"one {'forced ' * self.weak}state, with window={_length(self)} and shift={self.shift}"
+        )
 
     def plan(self, problem: Problem, previous: Windows | None) -> Windows:
         length = _length(self) if previous is None else previous.length
+        if self.weak and (problem.model_error is None or length == 0):
+            raise InputError("A weak constraint needs a `model_error`, and a `window`.")
         return Windows(problem, length, self.shift, self.reuse)
 
     def bind(self, system: StateSpace) -> Steps:
@@ -92,32 +107,58 @@ class Cycled(Filter):
         B = background_error(system)
         B = Factorised(B) if is_linear(B) else B
 
-        def linear(background: Array) -> Covariance:
-            """For the spread, a nonlinear root is taken as linear about the background."""
-            about = B.adapted(layout.unflatten(background))
-            return B if is_linear(B) else Linearised(about, tree.zeros(B.control_structure))
+        span, viewed = getattr(self.method, "sub_window", 1), system.problem.view is not None
+        Q: Any = (
+            model_error_of(system.problem) if plan.length and (self.weak or span != 1) else None
+        )
+        span = span if isinstance(span, int) else plan.length
+
+        def posed(own: Any, now: TimeSlot, linear: bool = False) -> tuple[Problem, Array]:
+            """For the spread, a nonlinear root is taken as `linear` about the background."""
+            (problem, last), C = plan.problem(system, now, own), B
+            if linear and not is_linear(B):
+                C = Linearised(B.adapted(problem.background), tree.zeros(B.control_structure))
+            later = Partial(_later, Q, plan.start(now.step)) if isinstance(Q, Varying) else Q
+            return self.method.pose(replaced(problem, background_error=C, model_error=later)), last
 
         def begin() -> _Anchored:
-            x = system.background
-            remainder = jnp.zeros_like(x) if is_single(x.dtype) else None
-            return _Anchored(x, x, x, jnp.int32(0), jnp.int32(-1), remainder)
-
-        def posed(background: Array, now: TimeSlot) -> tuple[Problem, Array]:
-            problem, last = plan.problem(system, now)
-            return replaced(
-                problem, background=layout.unflatten(background), background_error=B
-            ), last
+            x, own = system.background, system.lift(system.background)
+            remainder = jnp.zeros_like(x) if is_single(x.dtype) and not viewed else None
+            errors = Q and tree.zeros(x, -(-plan.length // span))
+            times = jnp.int32(0), jnp.int32(-1)
+            return _Anchored(own, own, x, *times, remainder, own if viewed else None, errors)
 
         def solve(state: _Anchored, now: TimeSlot) -> tuple[_Anchored, Array, Array]:
             problem, last = posed(state.analysis, now)
             window = Window(problem, throw=throw)
             solution = mended(self.method, window, solution_of(self.method, window))
-            x, remainder = tree.flatten(solution.state), state.remainder
+            x, change = (
+                tree.flatten(self.method.initial(a)) for a in (solution.state, solution.increment)
+            )
+            own, remainder = system.add(state.analysis, change) if viewed else x, state.remainder
             if remainder is not None:
-                x, remainder = two_sum(state.analysis, tree.flatten(solution.increment) + remainder)
-            after = _Anchored(state.analysis, x, x, now.index, last, remainder)
+                own, remainder = two_sum(state.analysis, change + remainder)
+            errors = Q and jax.vmap(tree.flatten)(solution.state.errors)
+            after = _Anchored(state.analysis, own, x, now.index, last, remainder, state.own, errors)
             spoiled = is_spoiled(self.method, window, solution)
             return after, jnp.asarray(solution.status, jnp.int32), spoiled
+
+        def forced(errors: Array | None, now: Array) -> Callable[[Any, Array], Any]:
+            """The model, with these errors in the window of step `now`."""
+            if errors is None:
+                return system.step
+            return lambda own, step: system.add(
+                system.step(own, step), errors[(step - plan.start(now)) // span]
+            )
+
+        def forecast(state: _Anchored, step: Array) -> _Anchored:
+            state = plan.slide(forced(state.errors, step), state, step)
+            same_window = plan.end(step + 1) == plan.end(step)
+            return state._replace(errors=Q and same_window * state.errors)
+
+        def onwards(own: Any, errors: Array | None, step: Array) -> Belief:
+            own = plan.onwards(forced(errors, step), own, step)
+            return Belief(system.read(own), own=own if viewed else None)
 
         def analyse(state: _Anchored, now: TimeSlot) -> Outcome:
             same = state, jnp.int32(Status.CONVERGED), jnp.asarray(False)
@@ -128,34 +169,42 @@ class Cycled(Filter):
             else:
                 state, status, spoiled = solve(state, now)
 
-            onwards = functools.partial(plan.onwards, system.advance, step=now.step)
+            def carried(z: Array) -> Array:
+                """From the flat unknowns of the window, to the fields at this time."""
+                errors = Q and jax.vmap(tree.flatten)(tree.unflatten(z, unknowns(state)).errors)
+                own = system.put(state.background, z[: system.size])
+                return onwards(own, errors, now.step).mean
 
-            def variances() -> Array:
-                first = system.slot(state.opened)
+            def variances(analysed: bool) -> Array:
+                first, moved = system.slot(state.opened), carried if plan.length else None
                 first.step = jnp.minimum(first.step, now.step)
-                problem = posed(state.background, first)[0]
-                problem = replaced(problem, background_error=linear(state.background))
-                moved = onwards if plan.length else None
-                return analysis_variances(self.method, problem, state.analysis, moved, throw)
+                problem = posed(state.background, first, linear=True)[0]
+                if analysed:
+                    at = tree.flatten(unknowns(state))
+                    return analysis_variances(self.method, problem, at, moved, throw)
+                C: Any = covariance_of(problem, "background_error")
+                if moved is None:
+                    return tree.flatten(C.diagonal())
+                return variances_after(C, tree.flatten(problem.background), moved)
 
-            def forecast_variances() -> Array:
-                if not plan.length:
-                    return tree.flatten(linear(state.background).diagonal())
-                return variances_after(linear(state.background), state.background, onwards)
-
-            before, after = jax.vmap(onwards)(jnp.stack([state.background, state.analysis]))
-            return Outcome(
-                state._replace(latest=after),
-                Belief(before, variances=forecast_variances),
-                Belief(after, variances=variances),
-                status=status,
-                spoiled=spoiled,
+            both = (state.background, Q and 0 * state.errors), (state.analysis, state.errors)
+            both = jax.vmap(onwards, (0, 0, None))(*tree.stack(both), now.step)
+            before, after = (
+                tree.take(both, i)._replace(variances=functools.partial(variances, bool(i)))
+                for i in (0, 1)
             )
+            state = state._replace(latest=after.mean, own=after.own)
+            return Outcome(state, before, after, status=status, spoiled=spoiled)
 
-        def belief(state: _Anchored, step: Array) -> Belief:
-            return Belief(plan.onwards(system.advance, state.analysis, step))
+        def unknowns(state: _Anchored) -> Vector:
+            x = layout.unflatten(system.read(state.analysis))
+            return x if Q is None else Forced(x, layout.unflatten(state.errors), span)
 
-        return Steps(begin, functools.partial(plan.slide, system.advance), analyse, belief)
+        return Steps(begin, forecast, analyse, lambda s, step: onwards(s.analysis, s.errors, step))
+
+
+def _later(Q: Varying, start: Array, step: Array) -> Covariance:
+    return Q(start + step)
 
 
 def _length(cycled: Cycled) -> int | None:

@@ -28,6 +28,9 @@ class EnKF(LocalisedFilter):
 
     is_deterministic = False
 
+    def __check_init__(self) -> None:
+        self._require_one_width()
+
     def update(self, forecast: Forecast, now: TimeSlot) -> Posterior:
         # Each member's innovation. The draws are centred, so the mean of these is d.
         noise = centred(jax.random.normal(forecast.key(), forecast.Y.shape, forecast.Y.dtype))

@@ -1,30 +1,48 @@
-"""The hybrid of 3D-Var and an ensemble filter (Hamill and Snyder 2000; Wang and others 2008)."""
+"""The hybrid of variational and ensemble methods (Hamill and Snyder 2000; Wang and others 2008)."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from dagrad._core import tree
 from dagrad._core.checks import Fault, not_a_share
 from dagrad._core.partition import replaced
+from dagrad._core.status import Status
 from dagrad.analysis._base.window import Window
-from dagrad.analysis.variational import Var3D
-from dagrad.covariance import Ensemble, GaspariCohn, Spatial
-from dagrad.covariance.base import Marginal
+from dagrad.analysis.envar import along_paths
+from dagrad.analysis.variational import Var3D, Var4D
+from dagrad.covariance.base import Covariance
+from dagrad.covariance.ensemble import tapered
 from dagrad.covariance.factorised import Factorised
+from dagrad.covariance.kernels import GaspariCohn
 from dagrad.covariance.nonlinear import require_linear
+from dagrad.covariance.spatial import Spatial
 from dagrad.errors import InputError
-from dagrad.filters._base.ensemble import centred
+from dagrad.filters._base.belief import Belief, Own
+from dagrad.filters._base.ensemble import centred, moved
 from dagrad.filters._base.ensemble_filter import Forecast, Posterior, Updater
-from dagrad.filters._base.filter import setting
+from dagrad.filters._base.filter import Outcome, Steps, setting
 from dagrad.filters._base.state_space import StateSpace
 from dagrad.filters._base.time_slot import TimeSlot
-from dagrad.filters._base.windows import Windows
+from dagrad.filters._base.windows import Windows, check_window
 from dagrad.filters.letkf import LETKF
+from dagrad.problem import Problem
+from dagrad.view import mean_state
+
+
+class _Windowed(NamedTuple):
+    present: Any  # the state of the ensemble filter
+    opening: Any  # its own states at the start of the window
+    path: Float[Array, "rows n"]  # the window's analysis
+    steps: Int[Array, " rows"]
+    done: Int[Array, ""]  # the last step that it took
+
+    def as_belief(self) -> Belief:
+        return self.present.as_belief()
 
 
 class Hybrid(LETKF):
@@ -33,34 +51,47 @@ class Hybrid(LETKF):
     The covariance is `weight` times the localised ensemble's, plus 1 − `weight` times B, which
     stands for a typical forecast's error. It suits ensembles too small to stand alone. The other
     settings are those of `LETKF`.
+
+    Args:
+        window: in model steps. With one, the mean at each of its times comes from 4D-EnVar, which
+            fits all its observations at once and needs no adjoint of the model.
     """
 
     weight: Any = eqx.field(default=0.5, kw_only=True, converter=setting("weight"))
+    window: int | None = eqx.field(default=None, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_window(self.window, None)
+        self._require_one_width()
 
     def faults(self) -> Iterator[Fault]:
         yield from super().faults()
         yield not_a_share(self.weight, "weight")
 
+    @property
+    def kind(self) -> str:
+        return super().kind + f", with window={self.window}" * bool(self.window)
+
+    def plan(self, problem: Problem, previous: Any) -> Any:
+        if (plan := super().plan(problem, previous)).has_global:
+            raise InputError("Hybrid needs every part of the state on the grid; use LETKF.")
+        return replaced(plan, windows=Windows(problem, self.window or 0, None))
+
     def updater(self, system: StateSpace) -> Updater:
         local: Any = super().updater(system)
-        plan, grid = system.plan, system.plan.grid
-        if plan.has_global or system.size % grid.size:
-            raise InputError("Hybrid needs every part of the state on the grid; use LETKF.")
-        taper = Spatial(grid, GaspariCohn(plan.half_width), padding=4)
-        taper = Factorised(tree.cast(taper, system.dtype))
-        state, entries = system.problem.background, jnp.asarray(plan.entries).T
-        order = jnp.argsort(entries.ravel())
-        static = Factorised(require_linear(system.B))
-        windows = Windows(system.problem, 0, None)
+        if system.plan.windows.length:
+            return local
+        taper, static = _parts(system)
 
         def update(forecast: Forecast, now: TimeSlot) -> Posterior:
-            fields = forecast.X[:, entries].reshape(self.members, -1, *grid.shape)
-            ensemble = Marginal(Ensemble(fields, taper), Partial(_gathered, order))
-            B = self.weight * ensemble + (1 - self.weight) * static
+            B = (
+                self.weight * tapered(forecast.X, taper, system.plan.sites)
+                + (1 - self.weight) * static
+            )
             problem = replaced(
-                windows.problem(system, now)[0],
+                system.plan.windows.problem(system, now, now.own or forecast.mean)[0],
                 background=system.layout.unflatten(forecast.mean),
-                background_error=B.adapted(state),
+                background_error=B.adapted(system.problem.background),
             )
             solution = Var3D().solve(Window(problem, throw=system.internals.throw))
             shift, posterior = tree.flatten(solution.increment), local(forecast, now)
@@ -70,6 +101,58 @@ class Hybrid(LETKF):
 
         return update
 
+    def bind(self, system: StateSpace) -> Steps:
+        inner, windows = super().bind(system), system.plan.windows
+        if not windows.length:
+            return inner
+        (taper, static), layout = _parts(system), system.layout
+        rows = 1 + sum(windows.capacities)
 
-def _gathered(order: Int[Array, " n"], fields: Array) -> Float[Array, " n"]:
-    return fields.ravel()[order]
+        def begin() -> _Windowed:
+            state, path = inner.begin(), tree.zeros(system.background, rows)
+            steps, done = jnp.zeros(rows, jnp.int32), jnp.int32(-1)
+            return _Windowed(state, state.own or state.members, path, steps, done)
+
+        def forecast(state: _Windowed, step: Array) -> _Windowed:
+            present = state.present
+            opening = tree.where(
+                step % windows.length == 0, present.own or present.members, state.opening
+            )
+            return state._replace(present=inner.forecast(present, step), opening=opening)
+
+        def solve(state: _Windowed, now: TimeSlot) -> tuple[_Windowed, Array]:
+            members = jax.vmap(system.unpacked)(state.opening)
+            mean = Belief.of(jax.vmap(system.read)(state.opening)).mean
+            if (anchor := system.problem.view) is not None:
+                mean = Own(mean_state(anchor, members, layout.unflatten(mean)))
+            given, last = windows.problem(system, now, mean)
+            problem = replaced(given, background_error=static.adapted(given.background))
+            sites = layout.unflatten(jnp.asarray(system.plan.sites))
+            problem = along_paths(problem, members, lambda X: tapered(X, taper, sites), self.weight)
+            solution = Var4D().solve(Window(problem, throw=system.internals.throw))
+            steps = [jnp.zeros(1, jnp.int32), *(each.steps for each in given.instruments)]
+            steps = windows.start(now.step) + jnp.concatenate(steps)
+            path = jax.vmap(tree.flatten)(solution.state)
+            return state._replace(path=path, steps=steps, done=last), solution.status
+
+        def analyse(state: _Windowed, now: TimeSlot) -> Outcome:
+            same = state, jnp.int32(Status.CONVERGED)
+            state, status = jax.lax.cond(
+                now.step > state.done, lambda: solve(same[0], now), lambda: same
+            )
+            outcome = inner.analyse(state.present, now)
+            mean = state.path[jnp.argmax(state.steps == now.step)]
+            after = moved(system, outcome.state, mean + centred(outcome.state.members))
+            return outcome._replace(state=state._replace(present=after), status=status)
+
+        return Steps(
+            begin, forecast, analyse, lambda state, step: inner.belief(state.present, step)
+        )  # type: ignore
+
+
+def _parts(system: StateSpace) -> tuple[Covariance, Covariance]:
+    """The taper of the ensemble's covariance, and the static one."""
+    plan = system.plan
+    up = None if plan.vertical is None else GaspariCohn(plan.vertical / plan.grid.stretch)
+    taper = Spatial(plan.grid, GaspariCohn(plan.half_width), padding=4, vertical=up)
+    return Factorised(tree.cast(taper, system.dtype)), Factorised(require_linear(system.B))

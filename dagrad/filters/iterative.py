@@ -14,8 +14,8 @@ from dagrad._core.checks import as_count
 from dagrad._core.partition import replaced
 from dagrad._core.tree import Scalar, Vector
 from dagrad.analysis._base.window import Window
-from dagrad.filters._base.belief import Belief
-from dagrad.filters._base.ensemble import Members, centred, draw
+from dagrad.filters._base.belief import Belief, Own
+from dagrad.filters._base.ensemble import Members, centred, draw, own_states
 from dagrad.filters._base.ensemble_filter import Inflated
 from dagrad.filters._base.filter import Outcome, Steps
 from dagrad.filters._base.randomness import sampler
@@ -38,6 +38,7 @@ class _Paths(NamedTuple):
 
     start: Members
     noise: Float[Array, "N length n"] | None  # the model error of step s is in row s % length
+    own: Own | None = None
 
 
 class _Lagged(NamedTuple):
@@ -46,9 +47,10 @@ class _Lagged(NamedTuple):
     latest: Members  # the analysis at the last observation time
     inflation: Scalar
     done: Int[Array, ""]  # the last step that was assimilated
+    own: Own | None = None  # of `latest`
 
     def as_belief(self) -> Belief:
-        return Belief.of(self.latest)
+        return Belief.of(self.latest, own=self.own)
 
 
 class IterativeEnsembleSmoother(Inflated):
@@ -80,7 +82,7 @@ class IterativeEnsembleSmoother(Inflated):
         return Windows(problem, previous.length if previous else self.window, self.shift)
 
     def bind(self, system: StateSpace) -> Steps:
-        N, layout, inflate = self.members, system.layout, self._inflater(system)
+        N, every, inflate = self.members, jnp.arange(self.members), self._inflater(system)
         plan, draws = system.plan, system.noise(lambda Q: sampler(Q, N))
         rows = max(plan.length, 1)
 
@@ -88,58 +90,76 @@ class IterativeEnsembleSmoother(Inflated):
             assert draws is not None
             return centred(draws(step)(system.key("model", step)))
 
-        def advance(path: _Paths, step: Array) -> _Paths:
-            """One step of one member."""
-            x = system.advance(path.start, step)
-            return path._replace(start=x if path.noise is None else x + path.noise[step % rows])
+        def advance(path: _Paths, member: Array, own: Any, step: Array) -> Any:
+            """One step of one member, with its path's model error."""
+            own = system.step(own, step, member)
+            return own if path.noise is None else system.add(own, path.noise[step % rows])
+
+        def reached(paths: _Paths, own: Any) -> _Paths:
+            return paths._replace(start=jax.vmap(system.read)(own), own=paths.own and own)
 
         def slide(paths: _Paths, step: Array) -> _Paths:
-            paths = jax.vmap(advance, (0, None))(paths, step)
-            if paths.noise is None:
+            own = jax.vmap(advance, (0, 0, 0, None))(paths, every, paths.own or paths.start, step)
+            if (paths := reached(paths, own)).noise is None:
                 return paths
-            return paths._replace(noise=paths.noise.at[:, step % rows].set(noise(step + rows)))
+            return paths._replace(noise=paths.noise.at[:, step % rows].set(noise(step + rows)))  # type: ignore
 
         def begin() -> _Lagged:
             members = draw(system, N)
             errors = None if draws is None else jax.vmap(noise, out_axes=1)(jnp.arange(rows))
-            paths = _Paths(members, errors)
-            return _Lagged(paths, paths, members, jnp.ones((), system.dtype), jnp.int32(-1))
+            paths, one = (
+                _Paths(members, errors, own_states(system, members)),
+                jnp.ones((), system.dtype),
+            )
+            return _Lagged(paths, paths, members, one, jnp.int32(-1), paths.own)
 
         def solve(state: _Lagged, now: TimeSlot) -> _Lagged:
-            (problem, last), start = plan.problem(system, now), plan.start(now.step)
-            window, before = Window(problem), state.analysis
+            start, before = plan.start(now.step), state.analysis
+            problem, last = plan.problem(system, now, tree.take(before.own or before.start, 0))
+            window, varied = Window(problem), before._replace(own=None)
 
-            def observe(path: _Paths) -> Vector:
-                def model(x: Vector, step: Array) -> Vector:
-                    moved = advance(path._replace(start=tree.flatten(x)), start + step)
-                    return layout.unflatten(moved.start)
+            def observe(path: _Paths, member: Array, own: Any) -> Vector:
+                def model(x: Any, step: Array) -> Any:
+                    return system.unpacked(advance(path, member, system.packed(x), start + step))
 
-                return Window(replaced(problem, model=model)).observe(layout.unflatten(path.start))
+                at = system.starting_from(system.put(own, path.start))
+                return Window(replaced(problem, model=model, view=at.view)).observe(at.background)
 
-            W, first = self._iterate(window, before, observe)
+            W, first = self._iterate(
+                window, varied, lambda p: jax.vmap(observe)(p, every, before.own)
+            )
             factor = self._factor(state.inflation, *first)
             W = self._turned(W, system, now.step)
-            after = _combine(W, before)
+            after = _combine(W, varied)
             after = after._replace(start=inflate(after.start, before.start, factor, now.step))
             if before.noise is not None and after.noise is not None:
                 # Steps after the last observation learn nothing.
                 fitted = (jnp.arange(rows) - start) % rows < last - start
                 after = after._replace(noise=jnp.where(fitted[:, None], after.noise, before.noise))
-            after = tree.where(tree.flatten(window.present).any(), after, before)
-            return _Lagged(before, after, after.start, factor, last)
+            own = before.own and jax.vmap(system.put)(before.own, after.start)
+            after = tree.where(tree.flatten(window.present).any(), after._replace(own=own), before)
+            return _Lagged(before, after, after.start, factor, last, after.own)
 
         def analyse(state: _Lagged, now: TimeSlot) -> Outcome:
             state = jax.lax.cond(now.step > state.done, lambda s: solve(s, now), lambda s: s, state)
-            both = jax.tree.map(lambda *a: jnp.concatenate(a), state.background, state.analysis)
-            before, after = jnp.split(onwards(both, now.step), 2)
-            beliefs = Belief.of(before), Belief.of(after)
-            return Outcome(state._replace(latest=after), *beliefs, inflation=state.inflation)
+            both = tree.stack([state.background, state.analysis])
+            both = jax.vmap(onwards, (0, None))(both, now.step)
+            before, after = (tree.take(both, i) for i in (0, 1))
+            state = state._replace(latest=after.start, own=after.own)
+            return Outcome(
+                state, Belief.of(before.start, own=before.own), inflation=state.inflation
+            )
 
-        def onwards(paths: _Paths, step: Array) -> Members:
-            return jax.vmap(lambda path: plan.onwards(advance, path, step).start)(paths)
+        def onwards(paths: _Paths, step: Array) -> _Paths:
+            def one(path: _Paths, member: Array) -> Any:
+                model = functools.partial(advance, path, member)
+                return plan.onwards(model, path.own or path.start, step)
+
+            return reached(paths, jax.vmap(one)(paths, every))
 
         def belief(state: _Lagged, step: Array) -> Belief:
-            return Belief.of(onwards(state.analysis, step))
+            paths = onwards(state.analysis, step)
+            return Belief.of(paths.start, own=paths.own)
 
         return Steps(begin, functools.partial(plan.slide, slide), analyse, belief)
 
@@ -160,7 +180,7 @@ class IterativeEnsembleSmoother(Inflated):
         spread = abs(X).max(0)
 
         def improve(w: Array, T: Array, inverse: Array, first: Array) -> tuple[Any, Any]:
-            predicted = flat(jax.vmap(observe)(_combine(T + w / scale, paths)))
+            predicted = flat(observe(_combine(T + w / scale, paths)))
             mean, rest, Y = mean_and_anomalies(together(predicted, values, periods))
             # Undoing T gives the sensitivity to w, measured at the present spread.
             Y = matmul(inverse, Y) / scale

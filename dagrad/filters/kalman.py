@@ -1,5 +1,6 @@
 """The Kalman filter (Kalman 1960), carried as a square root of its covariance."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from dagrad.filters._base.filter import Filter, Outcome, Steps, setting
 from dagrad.filters._base.state_space import StateSpace
 from dagrad.filters._base.time_slot import TimeSlot
 from dagrad.linalg.dense import compress_with_excess, matmul, positive_qr, root_and_excess, whiten
+from dagrad.linalg.maps import on_rows
 from dagrad.linalg.precision import is_single, two_sum
 from dagrad.observations import tables
 from dagrad.problem import Problem
@@ -41,7 +43,9 @@ class Gaussian(NamedTuple):
         return Belief(self.mean, self.root, excess=self.excess)
 
     def scaled(self, factor: Array) -> "Gaussian":
-        excess = None if self.excess is None else vanishing(factor**2 * self.excess)
+        """With the errors times one factor, or one for each entry."""
+        both = factor[..., None] * factor
+        excess = None if self.excess is None else vanishing(both * self.excess)
         return self._replace(root=factor * self.root, excess=excess)
 
 
@@ -53,7 +57,7 @@ def starting(system: StateSpace, root: Float[Array, "r n"], excess: Any = None) 
 def propagate(system: StateSpace, belief: Gaussian, step: Int[Array, ""]) -> Gaussian:
     """x ← M(x) and P ← M P Mᵀ"""
     mean, tangent = jax.linearize(lambda x: system.advance(x, step), belief.mean)
-    M, (_, root, excess, remainder) = jax.vmap(tangent), belief
+    M, (_, root, excess, remainder) = functools.partial(on_rows, tangent), belief
     if remainder is None:
         root = M(root)
     else:
@@ -87,7 +91,7 @@ def condition(belief: Gaussian, now: TimeSlot) -> Conditioned:
     predicted, H = jax.linearize(now.observe, belief.mean)
     d = now.values - predicted
     d = d if belief.remainder is None else d - H(belief.remainder)
-    Y, d = now.whiten(jax.vmap(H)(belief.root)), now.whiten(d)
+    Y, d = now.whiten(on_rows(H, belief.root)), now.whiten(d)
     r = len(Y)
     stacked = jnp.vstack([jnp.column_stack([Y.T, d]), jnp.eye(r + 1, dtype=d.dtype)])
     triangle = positive_qr(stacked)[1]
@@ -146,8 +150,21 @@ class GaussianFilter(Filter):
     def faults(self) -> Iterator[Fault]:
         yield not_positive(self.inflation, "inflation")
 
-    def _analyse(self, belief: Gaussian, now: TimeSlot) -> Outcome:
-        return condition(belief.scaled(inflation_at(self, now)), now).outcome
+    def _analyser(self, system: StateSpace) -> Callable[[Gaussian, TimeSlot], Outcome]:
+        def analyse(belief: Gaussian, now: TimeSlot) -> Outcome:
+            factor = inflation_at(self, now) * analysed(system, now)
+            return condition(belief.scaled(factor), now).outcome
+
+        return analyse
+
+
+def analysed(system: StateSpace, now: TimeSlot | None = None) -> Any:
+    """1 for each entry; but under a view, 0 for those of the model's own state."""
+    shown, index = system.internals.shown, jnp.arange(system.size)
+    if not shown.hidden:
+        return 1
+    hidden = (index >= shown.layout.size) & (index < shown.layout.size + shown.hidden)
+    return 1 - (hidden & (now is None or now.count > 0)).astype(system.dtype)
 
 
 def inflation_at(method: GaussianFilter, now: TimeSlot) -> Array:
@@ -175,7 +192,7 @@ class KalmanFilter(GaussianFilter):
             )
 
     def bind(self, system: StateSpace) -> Steps:
-        return Steps(*exact_steps(system), self._analyse)
+        return Steps(*exact_steps(system), self._analyser(system))
 
 
 class ExtendedKalmanFilter(KalmanFilter):

@@ -11,13 +11,13 @@ from jaxtyping import Array, Int
 from dagrad._core.checks import Fault, as_count, is_traced
 from dagrad._tracing.compiled import compiled
 from dagrad.filters._base.ensemble_filter import Forecast, Posterior
-from dagrad.filters._base.geometry import GLOBAL, Geometry, geometry_of
+from dagrad.filters._base.geometry import Geometry, geometry_of
 from dagrad.filters._base.localisation import LocalisedFilter
 from dagrad.filters._base.positions import locator
 from dagrad.filters._base.schedule import Schedule
 from dagrad.filters._base.state_space import Cycle, StateSpace
 from dagrad.filters._base.time_slot import TimeSlot
-from dagrad.grids.neighbours import Cells
+from dagrad.grids.fields import GLOBAL
 from dagrad.linalg.dense import einsum, matmul, safe_sqrt, small_matmul, whiten
 from dagrad.linalg.maps import in_batches, tabulate
 from dagrad.linalg.precision import is_stiff, rarely
@@ -34,6 +34,7 @@ class _Plan(Geometry):
     slots: Int[Array, " n"]  # where each entry is in that table
     capacity: int = eqx.field(static=True)  # observations in one local analysis
     has_global: bool = eqx.field(static=True)
+    windows: Any = None  # of a hybrid
 
 
 class LETKF(LocalisedFilter):
@@ -44,7 +45,10 @@ class LETKF(LocalisedFilter):
 
     Args:
         half_width: of the Gaspari-Cohn weight, in the grid's unit. Observations count up
-            to twice this far. By default it takes in twice as many points as members.
+            to twice this far. By default it takes in twice as many points as members. A list
+            gives one for each instrument.
+        vertical_half_width: the same on a `Layered` grid, in the unit of its levels or of their
+            logarithm. By default the grid's `stretch` relates it to `half_width`.
         max_observations: use only the nearest so many. By default a point uses all within
             reach, but under `jit` they cannot be counted, and more than 256 is an error.
     """
@@ -56,7 +60,7 @@ class LETKF(LocalisedFilter):
             as_count(self.max_observations, "max_observations")
 
     def plan(self, problem: Problem, previous: Any) -> _Plan:
-        geometry = geometry_of(problem, self.half_width, self.members)
+        geometry = geometry_of(problem, self.half_width, self.vertical_half_width, self.members)
         p, capacity = sum(tables.shape(i)[1] for i in problem.instruments), self.max_observations
         if capacity is None and p > _FEW:
             most = _most_within_reach(Cycle(problem, Schedule(problem), plan=geometry))
@@ -65,14 +69,13 @@ class LETKF(LocalisedFilter):
         sites = np.asarray(geometry.sites)
         table = _entries_by_point(sites, geometry.grid.size)
         capacity, has_global = min(capacity or p, p), bool((sites == GLOBAL).any())
-        return _Plan(
-            geometry.grid, geometry.points, sites, geometry.half_width, *table, capacity, has_global
-        )
+        parts = geometry.grid, geometry.points, sites, geometry.half_width, geometry.vertical
+        return _Plan(*parts, *table, capacity, has_global)
 
     def update(self, forecast: Forecast, now: TimeSlot) -> Posterior:
         (plan, positions), N = forecast.taper, self.members
         points, entries, m = jnp.asarray(plan.points), jnp.asarray(plan.entries), plan.capacity
-        cells = Cells(positions, now.present, 2 * plan.half_width, plan.grid.periods)
+        nearest = plan.cells(positions, now.present)
         data = jnp.vstack([forecast.Y, forecast.d])
         data, R = (now.colour(data) if now.correlated else data).T, now.error_entries()
         columns = jnp.pad(forecast.X, ((0, 0), (0, 1))).T
@@ -81,11 +84,11 @@ class LETKF(LocalisedFilter):
             """[Y, d]ᵀ at one point, its weights ρ, and how many observations are in reach."""
             near, count, local = jnp.arange(m), jnp.int32(0), data
             if m == len(data):
-                taper = now.present * plan.taper(points[i], positions)
+                taper = now.present * plan.taper(points[i], positions, near)
             else:
-                near, count = cells.nearest(points[i], m)
+                near, count = nearest(points[i], m)
                 local = data[near]
-                taper = (jnp.arange(m) < count) * plan.taper(points[i], positions[near])
+                taper = (jnp.arange(m) < count) * plan.taper(points[i], positions[near], near)
             if now.correlated:
                 # Distance adds independent error, so that each variance is divided by ρ.
                 root, block = safe_sqrt(taper), R(near[:, None], near)
@@ -151,7 +154,7 @@ def _most_within_reach(cycle: Cycle) -> Int[Array, ""]:
         now = system.slot(index)
         if not moves:  # one count, of every place that is ever observed, serves all times
             now.present = jnp.concatenate([tables.present(each).any(0) for each in instruments])
-        cells = Cells(locate(now)[0], now.present, 2 * geometry.half_width, geometry.grid.periods)
-        return tabulate(lambda i: cells.nearest(points[i], 64)[1], len(points), 4096).max()
+        nearest = geometry.cells(locate(now)[0], now.present)
+        return tabulate(lambda i: nearest(points[i], 64)[1], len(points), 4096).max()
 
     return jax.lax.map(most, jnp.arange(len(cycle.schedule.steps) if moves else 1)).max()

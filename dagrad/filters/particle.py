@@ -9,14 +9,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from dagrad._core import tree
 from dagrad._core.checks import Fault, negative, not_a_share, not_finite, not_positive
-from dagrad.filters._base.belief import Belief
-from dagrad.filters._base.ensemble import Members, Sampled, forecaster
+from dagrad.filters._base.belief import Belief, Own
+from dagrad.filters._base.ensemble import Members, Sampled, current, forecaster, moved, own_states
 from dagrad.filters._base.filter import Outcome, Steps, setting
 from dagrad.filters._base.randomness import sampler
 from dagrad.filters._base.state_space import StateSpace
 from dagrad.filters._base.time_slot import TimeSlot
 from dagrad.linalg.dense import covariance_root, matmul, safe_sqrt
+from dagrad.models.stepping import is_stochastic
 
 _RESCUE = 2.0
 
@@ -25,9 +27,10 @@ class Particles(NamedTuple):
     members: Members
     log_weights: Float[Array, " N"]  # normalised
     ancestry: Float[Array, " N"]  # zeros, which carry the derivatives of their ancestors' weights
+    own: Own | None = None
 
     def as_belief(self) -> Belief:
-        return Belief.of(self.members, jnp.exp(self.log_weights))
+        return Belief.of(self.members, jnp.exp(self.log_weights), self.own)
 
 
 class ParticleFilter(Sampled):
@@ -40,7 +43,7 @@ class ParticleFilter(Sampled):
         members: the number of particles.
         threshold: resample when the effective size falls below this share of them.
         regularisation: copies are moved apart by noise with the particles' covariance, times
-            this factor and N^(-1/(n+4)). By default 1, or 0 if a `model_error` parts them.
+            this factor and N^(-1/(n+4)). By default 1, or 0 if noise in the model parts them.
             If a narrow cloud misses the observations, noise of twice its spread widens it.
         inflation: a factor on the anomalies, whenever they are resampled.
         consistent: the gradient of the likelihood allows for the choices made in resampling
@@ -71,16 +74,13 @@ class ParticleFilter(Sampled):
     def bind(self, system: StateSpace) -> Steps:
         N, advance = self.members, forecaster(system, self.members)
         uniform = jnp.full(N, -math.log(N), system.dtype)
-        unparted = self.regularisation is None and system.problem.model_error is None
-        factor = 1.0 if unparted else self.regularisation
+        parted = system.problem.model_error is not None or is_stochastic(system.problem.model)
+        factor = 1.0 if self.regularisation is None and not parted else self.regularisation
 
         def begin() -> Particles:
             if (given := system.ensemble) is None:
                 given = system.background + sampler(system.B, N)(system.key("start"))
-            return Particles(given, uniform, jnp.zeros_like(uniform))
-
-        def forecast(state: Particles, step: Array) -> Particles:
-            return state._replace(members=advance(state.members, step))
+            return Particles(given, uniform, jnp.zeros_like(uniform), own_states(system, given))
 
         def resample(state: Particles, step: Array, missed: Array) -> Particles:
             choosing, moving = jax.random.split(system.key("analysis", step))
@@ -97,9 +97,12 @@ class ParticleFilter(Sampled):
             members += (self.inflation - 1) * (members - members.mean(0))
             chance = (state.ancestry + state.log_weights)[parents]
             ancestry = chance - jax.lax.stop_gradient(chance)
-            return Particles(members, uniform, ancestry if self.consistent else state.ancestry)
+            after = moved(system, tree.take(state, parents), members)
+            ancestry = ancestry if self.consistent else state.ancestry
+            return after._replace(log_weights=uniform, ancestry=ancestry)
 
         def analyse(state: Particles, now: TimeSlot) -> Outcome:
+            state, now = current(system, state), now.carrying(state.own, each=True)
             departures = now.values - now.nearest(now.observe_each(state.members))
             misfit, joint = (
                 now.weighted(departures),
@@ -107,7 +110,7 @@ class ParticleFilter(Sampled):
             )
             plain, likelihood = jax.nn.logsumexp(joint), jax.nn.logsumexp(joint + state.ancestry)
             ancestry = state.ancestry - (likelihood - plain)
-            weighted = Particles(state.members, jax.nn.log_softmax(joint), ancestry)
+            weighted = Particles(state.members, jax.nn.log_softmax(joint), ancestry, state.own)
             size = 1 / jnp.exp(2 * weighted.log_weights).sum()
             missed = _missed(misfit, now.count) & (factor is not None and factor > 0)
             due = ((size < self.threshold * N) | missed) & (now.count > 0)
@@ -116,7 +119,7 @@ class ParticleFilter(Sampled):
             beliefs = state.as_belief(), weighted.as_belief()
             return Outcome(after, *beliefs, likelihood, effective_size=size)
 
-        return Steps(begin, forecast, analyse)
+        return Steps(begin, advance, analyse, lambda state, _: current(system, state).as_belief())
 
 
 def systematic(key: PRNGKeyArray, weights: Float[Array, " N"]) -> Int[Array, " N"]:

@@ -16,7 +16,14 @@ from dagrad.covariance.nonlinear import require_linear, root_of
 from dagrad.filters._base.filter import Steps
 from dagrad.filters._base.randomness import sampler
 from dagrad.filters._base.state_space import StateSpace
-from dagrad.filters.kalman import Gaussian, GaussianFilter, exact_steps, propagate, starting
+from dagrad.filters.kalman import (
+    Gaussian,
+    GaussianFilter,
+    analysed,
+    exact_steps,
+    propagate,
+    starting,
+)
 from dagrad.linalg.dense import matmul, positive_qr, safe_sqrt
 from dagrad.linalg.maps import transpose
 
@@ -44,7 +51,7 @@ class ReducedRankKalmanFilter(GaussianFilter):
 
     def bind(self, system: StateSpace) -> Steps:
         if (rank := self.rank) >= system.size:
-            return Steps(*exact_steps(system), self._analyse)
+            return Steps(*exact_steps(system), self._analyser(system))
         # Any directions in general position serve, so the user need give no key.
         key = jax.random.key(0)
         guess = sampler(system.B, rank)(key)
@@ -57,14 +64,14 @@ class ReducedRankKalmanFilter(GaussianFilter):
             return starting(system, root)
 
         if not probes:
-            return Steps(begin, functools.partial(propagate, system), self._analyse)
+            return Steps(begin, functools.partial(propagate, system), self._analyser(system))
         add_noise: Any = system.noise(lambda Q: _adder(Q, units))
 
         def forecast(belief: Gaussian, step: Array) -> Gaussian:
             belief = propagate(system, belief, step)
             return belief._replace(root=add_noise(step)(belief.root, belief.root + probes(step)))
 
-        return Steps(begin, forecast, self._analyse)
+        return Steps(begin, forecast, self._analyser(system))
 
 
 def _units(system: StateSpace, *draws: Float[Array, "r n"]) -> Float[Array, " n"]:
@@ -75,7 +82,8 @@ def _units(system: StateSpace, *draws: Float[Array, "r n"]) -> Float[Array, " n"
         size = jnp.where(first > 0, first, jnp.where(second > 0, second, 1))
         return jnp.full(background.shape[1:], size)
 
-    return tree.flatten(jax.tree.map(typical, *map(system.layout.unflatten, draws)))
+    sizes = tree.flatten(jax.tree.map(typical, *map(system.layout.unflatten, draws)))
+    return jnp.where(analysed(system), sizes, jnp.inf)
 
 
 def _adder(C: Covariance, units: Float[Array, " n"]) -> Callable[[Array, Array], Array]:

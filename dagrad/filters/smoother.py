@@ -31,6 +31,7 @@ from dagrad.filters.kalman import (
     Gaussian,
     Influence,
     KalmanFilter,
+    analysed,
     condition,
     inflation_at,
     propagate,
@@ -72,9 +73,9 @@ def smooth(
     for name in names:
         check_choice(name, "keep", ("mean", "spread", "covariance"))
     run = cycle(problem, _Forward(method), keep=_link_of, throw=throw)
-    final, (analyses, links, intervals) = run.internals.state.belief, run.kept
+    final, (analyses, links, intervals, own) = run.internals.state.belief, run.kept
     ending = replaced(run.internals, state=final._replace(excess=jnp.zeros_like(final.root)))
-    smoothed = _backward(analyses, links, intervals, ending.shown, names)
+    smoothed = _backward(analyses, links, intervals, ending.shown, names, own)
     return replaced(run, kept=None, internals=ending, **smoothed)
 
 
@@ -94,6 +95,9 @@ class _Split(NamedTuple):
     link: _Link
     under_way: Interval | None = None  # both only if B or Q may be differentiated
     last: Interval | None = None
+
+    def as_belief(self) -> Belief:
+        return self.belief.as_belief()
 
 
 class _Forward(Filter):
@@ -146,14 +150,17 @@ class _Forward(Filter):
 
         def analyse(state: _Split, now: TimeSlot) -> Outcome:
             # Inflation is one more source of noise, independent of the last analysis.
-            factor, moved = inflation_at(self.method, now), state.belief.root
+            factor, kept = inflation_at(self.method, now), analysed(system, now)
+            moved = state.belief.root * kept
             extra = safe_sqrt(factor**2 - 1) * moved
-            rows = jnp.vstack([jnp.minimum(factor, 1) * moved, extra, factor * state.noise])
+            rows = jnp.vstack([jnp.minimum(factor, 1) * moved, extra, factor * kept * state.noise])
             basis, root = graded_qr(rows)
             outcome, w, U, influence = condition(state.belief._replace(root=root), now)
             link = _Link(matmul(basis[:n], w), whiten(U.T, basis[:n].T), _lost(rows, basis))
             after = _Split(outcome.state, nothing, link)
             if (so_far := state.under_way) is not None:
+                M, excess = (kept * so_far.M.T).T, kept * (kept * so_far.excess).T
+                so_far = so_far._replace(M=M, excess=excess.T)
                 after = after._replace(
                     under_way=so_far._replace(M=identity, excess=nothing),
                     last=so_far._replace(inflation=factor, influence=influence()),
@@ -172,20 +179,25 @@ def _lost(rows: Float[Array, "m n"], basis: Float[Array, "m n"]) -> Float[Array,
     return triangle[n:, n:] + vanishing(matmul(both[:, n:].T, outside[order]))
 
 
-def _link_of(now: Moment) -> tuple[Gaussian, _Link, Interval | None]:
+def _link_of(now: Moment) -> tuple[Gaussian, _Link, Interval | None, Any]:
     state = now.outcome.state
-    return state.belief, state.link, state.last
+    return state.belief, state.link, state.last, now.outcome.analysis.own
 
 
 @compiled
 def _backward(
-    analyses: Gaussian, links: _Link, intervals: Interval | None, shown: Shown, names: tuple
+    analyses: Gaussian,
+    links: _Link,
+    intervals: Interval | None,
+    shown: Shown,
+    names: tuple,
+    own: Any,
 ) -> dict[str, Any]:
     def step(z: Gaussian, inputs: Any) -> tuple[Gaussian, dict[str, Any]]:
-        analysis, link, (shift, excess) = inputs
+        analysis, link, (shift, excess), own = inputs
         change = matmul(z.mean, analysis.root)
         change += sum(each for each in (analysis.remainder, shift) if each is not None)
-        now = Belief(analysis.mean + change, matmul(z.root, analysis.root), excess=excess)
+        now = Belief(analysis.mean + change, matmul(z.root, analysis.root), excess=excess, own=own)
         rows = jnp.vstack([matmul(z.root, link.carried), link.lost])
         earlier = Gaussian(link.shift + matmul(z.mean, link.carried), compress(rows))
         return earlier, {name: stored(name, now, shown) for name in names}
@@ -193,4 +205,4 @@ def _backward(
     n, dtype = analyses.mean.shape[1], analyses.mean.dtype
     last = Gaussian(jnp.zeros(n, dtype), jnp.eye(n, dtype=dtype))
     more = (None, None) if intervals is None else corrections(intervals, analyses.root)
-    return jax.lax.scan(step, last, (analyses, links, more), reverse=True)[1]
+    return jax.lax.scan(step, last, (analyses, links, more, own), reverse=True)[1]

@@ -70,6 +70,12 @@ class Grid(eqx.Module):
         places = jnp.asarray(self.embed(self.positions))
         return length(*offsets(places[i], places[j], self.periods)).astype(dtype)
 
+    def transposed(self, *axes: int) -> "Grid":
+        """The same places, for fields whose axes come in this order; by default, reversed."""
+        from dagrad.grids.transposed import Transposed
+
+        return Transposed(self, axes or tuple(reversed(range(len(self.shape)))))
+
     def stencil(self, points: Float[Array | np.ndarray, "p d"]) -> Stencil:
         """The weights that interpolate a field to these points. Only `Interpolate` needs them."""
         raise InputError(

@@ -20,34 +20,14 @@ class Harmonics:
         rows = 2 * -(-(3 * truncation + 1) // 4)
         self.mu, weights = np.polynomial.legendre.leggauss(rows)
         self.lat, self.lon = np.rad2deg(np.arcsin(self.mu)), np.arange(2 * rows) * 180 / rows
-        self.degree = n = np.arange(truncation + 1)
-        m, wider = n[:, None], np.arange(truncation + 2)
-        # μ Pₙ = εₙ₊₁ Pₙ₊₁ + εₙ Pₙ₋₁, at each order m.
-        self.epsilon = np.sqrt(np.maximum(wider**2 - m**2, 0) / abs(4 * wider**2 - 1))
-
-        P = self._legendre_functions(truncation)
-        below = np.concatenate([np.zeros_like(P[:, :1]), P[:, :-2]], axis=1)
-        rising, falling = n * self.epsilon[:, 1:], (n + 1) * self.epsilon[:, :-1]
-        self._values = P[:, :-1]
-        self._slopes = (falling[..., None] * below - rising[..., None] * P[:, 1:]) / (
-            1 - self.mu**2
-        )
+        self.degree, m = np.arange(truncation + 1), np.arange(truncation + 1)[:, None]
+        self._values, self._slopes, self.epsilon = legendre_functions(truncation, self.mu)
         self._weights = weights / (2 * len(self.lon))
 
         angle = m * np.deg2rad(self.lon)
         norm = np.where(m > 0, 2**0.5, 1)[..., None]
         self._waves = norm * np.stack([np.cos(angle), np.sin(angle)], axis=1)
         self._wave_slopes = norm * m[..., None] * np.stack([-np.sin(angle), np.cos(angle)], axis=1)
-
-    def _legendre_functions(self, truncation: int) -> Float[np.ndarray, "m n lat"]:
-        P = np.zeros((truncation + 1, truncation + 2, len(self.mu)))
-        corner = np.ones_like(self.mu)
-        for m, epsilon in enumerate(self.epsilon):
-            P[m, m] = corner
-            for n in range(m, truncation + 1):
-                P[m, n + 1] = (self.mu * P[m, n] - epsilon[n] * P[m, n - 1]) / epsilon[n + 1]
-            corner = corner * np.sqrt((2 * m + 3) / (2 * m + 2) * (1 - self.mu**2))
-        return P
 
     def to_grid(self, c: Float[Array, "m 2 n"]) -> Float[Array, "lat lon"]:
         return _synthesise(c, self._values, self._waves)
@@ -60,6 +40,22 @@ class Harmonics:
     def from_grid(self, field: Float[Array, "lat lon"]) -> Float[Array, "m 2 n"]:
         rings = einsum("jl,mcl->mcj", field, jnp.asarray(self._waves, field.dtype))
         return einsum("mcj,mnj->mcn", rings, jnp.asarray(self._values * self._weights, field.dtype))
+
+
+def legendre_functions(truncation: int, mu: Float[np.ndarray, " lat"]) -> tuple[np.ndarray, ...]:
+    """P and dP/dμ by order, degree and latitude; and ε, where μ Pₙ = εₙ₊₁ Pₙ₊₁ + εₙ Pₙ₋₁."""
+    n, wider = np.arange(truncation + 1), np.arange(truncation + 2)
+    epsilon = np.sqrt(np.maximum(wider**2 - n[:, None] ** 2, 0) / abs(4 * wider**2 - 1))
+    P, corner = np.zeros((truncation + 1, truncation + 2, len(mu))), np.ones_like(mu)
+    for m, own in enumerate(epsilon):
+        P[m, m] = corner
+        for k in range(m, truncation + 1):
+            P[m, k + 1] = (mu * P[m, k] - own[k] * P[m, k - 1]) / own[k + 1]
+        corner = corner * np.sqrt((2 * m + 3) / (2 * m + 2) * (1 - mu**2))
+    below = np.concatenate([np.zeros_like(P[:, :1]), P[:, :-2]], axis=1)
+    rising, falling = n * epsilon[:, 1:], (n + 1) * epsilon[:, :-1]
+    slopes = (falling[..., None] * below - rising[..., None] * P[:, 1:]) / (1 - mu**2)
+    return P[:, :-1], slopes, epsilon
 
 
 def _synthesise(c: Array, legendre: np.ndarray, waves: np.ndarray) -> Array:

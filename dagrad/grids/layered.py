@@ -1,5 +1,6 @@
 """Levels above any horizontal geometry."""
 
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +10,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from dagrad._core.checks import not_finite, not_positive, refuse
 from dagrad.errors import InputError
-from dagrad.grids.base import Grid, length, library_of
+from dagrad.grids.base import Grid, Stencil, length, library_of
+from dagrad.grids.regular import axis_stencil, cross
 
 
 class Layered(Grid):
@@ -17,8 +19,12 @@ class Layered(Grid):
 
     Args:
         horizontal: the geometry of one level.
-        levels: the vertical coordinate of each level, such as height or log pressure.
+        levels: the vertical coordinate of each level, such as height, pressure or sigma. They may
+            run up or down.
         stretch: the horizontal distance that counts as much as one unit of `levels`.
+        surface: the vertical coordinate of fields that have no levels, such as 0 for height and 1
+            for sigma. By default, a first or last level that is 0; or else the first level.
+        log: measure vertical distances, and interpolate, in the logarithm of the coordinate.
 
     A position is the vertical coordinate, then the horizontal ones.
     """
@@ -26,8 +32,18 @@ class Layered(Grid):
     horizontal: Grid
     levels: tuple[float, ...] = eqx.field(static=True)
     stretch: float = eqx.field(static=True)
+    surface: float | None = eqx.field(static=True)
+    log: bool = eqx.field(static=True)
 
-    def __init__(self, horizontal: Grid, levels: ArrayLike, *, stretch: float = 1.0) -> None:
+    def __init__(
+        self,
+        horizontal: Grid,
+        levels: ArrayLike,
+        *,
+        stretch: float = 1.0,
+        surface: float | None = None,
+        log: bool = False,
+    ) -> None:
         if not isinstance(horizontal, Grid) or np.ndim(levels) != 1 or not np.size(levels):
             raise InputError(
                 "Layered takes a geometry, then a list with one number for each level."
@@ -35,13 +51,18 @@ class Layered(Grid):
         refuse([not_finite(np.asarray(levels, float), "levels"), not_positive(stretch, "stretch")])
         self.horizontal, self.stretch = horizontal, float(stretch)
         self.levels = tuple(np.asarray(levels, float).tolist())
+        self.surface, self.log = None if surface is None else float(surface), bool(log)
+        every = np.array(self.levels + (self.surface,) * (surface is not None))
+        refuse(
+            [not_positive(every, "With `log`, each level") if log else not_finite(every, "surface")]
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
         return len(self.levels), *self.horizontal.shape
 
     def distance(self, i: Int[Array, "..."], j: Int[Array, "..."], dtype: Any = float) -> Array:
-        size, height = self.horizontal.size, self.stretch * jnp.asarray(self.levels, dtype)
+        size, height = self.horizontal.size, jnp.asarray(self.stretch * heights_of(self), dtype)
         across = self.horizontal.distance(i % size, j % size, dtype)
         return length(across, height[i // size] - height[j // size])
 
@@ -52,9 +73,41 @@ class Layered(Grid):
         return xp.column_stack([up, xp.tile(across, (len(self.levels), 1))])
 
     def embed(self, positions: Float[Any, "... d"]) -> Float[Any, "... e"]:
-        parts = [self.horizontal.embed(positions[..., 1:]), self.stretch * positions[..., :1]]
+        up = self.stretch * heights_of(self, positions[..., :1])
+        parts = [self.horizontal.embed(positions[..., 1:]), up]
         return library_of(positions).concatenate(parts, axis=-1)
 
     @property
     def periods(self) -> tuple[float | None, ...]:
         return *self.horizontal.periods, None
+
+    def stencil(self, points: Float[Array | np.ndarray, "p d"]) -> Stencil:
+        """Linear between levels. A point beyond the first or the last is outside."""
+        xp, order = library_of(points), np.argsort(nodes := heights_of(self))
+        z, nodes = heights_of(self, points[:, 0]), xp.asarray(nodes[order], points.dtype)
+        slack = 4 * np.finfo(np.float32).eps * abs(nodes).max()
+        inside = (z >= nodes[0] - slack) & (z <= nodes[-1] + slack)
+        place = xp.interp(
+            xp.where(inside, z, nodes[0]), nodes, xp.arange(len(order), dtype=z.dtype)
+        )
+        up = axis_stencil(place, len(order), periodic=False)
+        up = Stencil(xp.asarray(order, xp.int32)[up.indices], up.weights, inside)
+        return cross(up, self.horizontal.stencil(points[:, 1:]), self.horizontal.size)
+
+
+def heights_of(grid: Layered, coordinate: Any = None) -> Any:
+    """The measure of vertical distance: at these coordinates, by default at the levels."""
+    coordinate = np.array(grid.levels) if coordinate is None else coordinate
+    return library_of(coordinate).log(coordinate) if grid.log else coordinate
+
+
+def surface_of(grid: Layered) -> float:
+    if grid.surface is not None:
+        return grid.surface
+    if len(grid.levels) > 1 and 0 not in (grid.levels[0], grid.levels[-1]):
+        message = (
+            f"Fields with no levels are taken to lie at the first level, {grid.levels[0]:g}. Say "
+            "where they do, with `Layered(surface=...)`."
+        )
+        warnings.warn(message, stacklevel=2)
+    return 0.0 if grid.levels[-1] == 0 else grid.levels[0]

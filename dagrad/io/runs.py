@@ -8,14 +8,16 @@ import numpy as np
 import xarray as xr
 
 import dagrad
+from dagrad._core import tree
 from dagrad.errors import InputError
 from dagrad.filters._run.run import Run
 from dagrad.grids import LatLon, Layered, Regular, SpherePoints
 from dagrad.grids.base import Grid
+from dagrad.grids.transposed import Transposed
 from dagrad.io.coordinates import CF_AXES
 
 FORMAT_VERSION = 1
-_STATES = ("mean", "spread", "forecast_mean", "forecast_spread", "ensemble")
+_STATES = ("mean", "spread", "forecast_mean", "forecast_spread", "ensemble", "state")
 _OTHERS = {
     "covariance": ("row", "column"),
     "weights": ("member",),
@@ -61,12 +63,20 @@ def run_dataset(run: Run, grid: Grid | None) -> xr.Dataset:
 
 
 def _fields(values: Any) -> Iterator[tuple[str, np.ndarray]]:
-    for path, leaf in jax.tree.leaves_with_path(values):
+    for path, leaf in jax.tree.leaves_with_path(jax.tree.map(_real, tree.without_keys(values))):
         key = jax.tree_util.keystr(path, simple=True, separator="_").replace("/", "_")
         yield f"_{key}" if path else "", np.asarray(leaf)
 
 
+def _real(leaf: Any) -> Any:
+    """netCDF has no complex numbers."""
+    return {"real": leaf.real, "imag": leaf.imag} if np.iscomplexobj(leaf) else leaf
+
+
 def _axes(grid: Grid) -> tuple[tuple[str, ...], dict[str, Any]]:
+    if isinstance(grid, Transposed):
+        axes, coords = _axes(grid.inner)
+        return tuple(axes[i] for i in grid.axes), coords
     if isinstance(grid, Layered):
         axes, coords = _axes(grid.horizontal)
         return ("level", *axes), {"level": np.array(grid.levels), **coords}

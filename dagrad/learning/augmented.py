@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float
 
 from dagrad._core import tree
 from dagrad._core.conversion import as_float
@@ -21,9 +21,17 @@ from dagrad.forecast import Model
 from dagrad.learning.fields import dotted, fields_of, select, with_fields
 from dagrad.linalg.dense import safe_sqrt
 from dagrad.linalg.maps import tabulate
-from dagrad.models.stepping import step_of
+from dagrad.models.stepping import Wrapper, step_of
 from dagrad.observations import tables
-from dagrad.problem import Augmented, Problem, check, extended, names_of, with_instruments
+from dagrad.problem import (
+    Augmented,
+    Problem,
+    check,
+    extended,
+    in_fields,
+    names_of,
+    with_instruments,
+)
 
 # For each parameter: its name in the state, and its leaf within the model or the operator.
 Links = tuple[tuple[str, str], ...]
@@ -47,7 +55,7 @@ def augment(
         raise InputError("augment needs a problem with a background_error, not yet augmented.")
     if unknown := set(drift := drift or {}) - set(priors):
         raise InputError(f"{min(unknown)} has a drift, but no prior.")
-    instruments, dtype = problem.instruments, tree.dtype(problem.background)
+    instruments, dtype = problem.instruments, tree.dtype(in_fields(problem).background)
     homes = [dotted(name) for name in names_of(problem)]
     values, leaves = {}, {}
     for name, prior in priors.items():
@@ -102,12 +110,16 @@ class _Part(eqx.Module):
         return with_fields(self.function, values)
 
 
-class _Model(eqx.Module):
+class _Model(Wrapper):
     part: _Part
 
-    def __call__(self, x: Augmented, step: Int[Array, ""]) -> Augmented:
-        model: Model = self.part.given(x.parameters)
-        return Augmented(step_of(model, x.state, step), x.parameters)
+    @property
+    def model(self) -> Any:
+        return self.part.function
+
+    def __call__(self, state: Augmented, step: Any, key: Any = None) -> Augmented:
+        model: Model = self.part.given(state.parameters)
+        return Augmented(step_of(model, state.state, step, key), state.parameters)
 
 
 class _Operator(eqx.Module):
@@ -130,15 +142,16 @@ def parameters_of(result: Analysis | Run) -> dict[str, Parameter]:
     if not isinstance(x, Augmented):
         raise InputError("This result has no parameters; solve a problem made by `augment`.")
     if isinstance(result, Analysis):
-        std = _deviations(result.covariance, x)
+        std = _deviations(result.covariance)
     else:
         std = result.final.spread.parameters
     return {name: Parameter(value, std[name]) for name, value in x.parameters.items()}
 
 
 @compiled
-def _deviations(C: Any, x: Augmented) -> Vector:
+def _deviations(C: Any) -> Vector:
     """By one solve for each parameter, which works at any size of state."""
+    x = C.structure
 
     def variance(index: Array) -> Array:
         unit = tree.unit(tree.size(x.state) + index, x)

@@ -16,7 +16,7 @@ from dagrad.linalg.dense import covariance_root, matmul
 from dagrad.observations import tables
 from dagrad.observations.instrument import Observations
 from dagrad.observations.laws import Huber
-from dagrad.problem import Problem
+from dagrad.problem import Problem, in_fields
 
 # From a free variable to the field. At zero it gives the field's starting value.
 Chart: TypeAlias = Callable[[Float[Array, "*shape"]], Float[Array, "*shape"]]
@@ -63,6 +63,6 @@ def _is_covariance_matrix(field: Field, problem: Problem) -> bool:
     if isinstance(field.owner, Observations) and field.attribute == "error":
         return tables.variances(field.owner) is None
     if field.attribute in _VARIANCES:
-        fields = [leaf.shape for leaf in jax.tree.leaves(problem.background)]
+        fields = [leaf.shape for leaf in jax.tree.leaves(in_fields(problem).background)]
         return shape not in fields and shape[-2:] not in fields
     return isinstance(field.owner, Dense)

@@ -1,18 +1,18 @@
 """A model with a learned part."""
 
 from collections.abc import Callable
+from typing import Any
 
-import equinox as eqx
 from jaxtyping import ArrayLike, Int
 
 from dagrad._core import tree
 from dagrad._core.checks import as_callable
 from dagrad._core.tree import Vector
 from dagrad.errors import InputError
-from dagrad.models.stepping import step_of
+from dagrad.models.stepping import Wrapper, step_of
 
 
-class Corrected(eqx.Module):
+class Corrected(Wrapper):
     """`model(state, step) + correction(state)`, where the correction may be a network."""
 
     model: Callable[..., Vector]
@@ -22,8 +22,8 @@ class Corrected(eqx.Module):
         self.model = as_callable(model, "model")
         self.correction = as_callable(correction, "correction")
 
-    def __call__(self, state: Vector, step: Int[ArrayLike, ""] = 0) -> Vector:
-        after, change = (step_of(each, state, step) for each in (self.model, self.correction))
+    def __call__(self, state: Vector, step: Int[ArrayLike, ""] = 0, key: Any = None) -> Vector:
+        after, change = (step_of(each, state, step, key) for each in (self.model, self.correction))
         if not tree.same_shapes(change, after):
             raise InputError(
                 f"correction returns shape {tree.shapes(change)}, but the state has "

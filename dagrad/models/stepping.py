@@ -1,19 +1,22 @@
 """Taking one step: of a right-hand side, or of a user's model."""
 
+import abc
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Int
+import numpy as np
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
 from dagrad._core import tree
-from dagrad._core.checks import as_callable, as_count, not_finite, not_positive, refuse
+from dagrad._core.checks import as_callable, as_count, not_finite, not_positive, output_of, refuse
 from dagrad._core.conversion import as_float
 from dagrad._core.tree import Scalar, Vector
 from dagrad._tracing.calls import call
-from dagrad._tracing.signatures import Role, second_argument, takes_argument
+from dagrad._tracing.signatures import Role, place_of_key, second_argument, takes_argument
 from dagrad.errors import InputError
 
 
@@ -42,8 +45,37 @@ def _by_stages(rhs: Callable[[Vector, Any], Vector], x: Vector, time: Any, dt: A
     return jax.lax.scan(stage, (x, x), jnp.array(table, tree.dtype(x)))[0][1]
 
 
-def step_of(model: Callable[..., Vector], state: Vector, step: Any) -> Vector:
-    """`model(state, step)`, or `model(state)` for one with no such argument, like a network."""
+class Wrapper(eqx.Module):
+    """A model of dagrad's own round a user's. It hands on the step and the random key."""
+
+    model: eqx.AbstractVar[Any]
+
+    @abc.abstractmethod
+    def __call__(self, state: Any, step: Any, key: PRNGKeyArray | None = None) -> Any: ...
+
+
+def is_stochastic(model: Any) -> bool:
+    """Whether it requires a random key."""
+    if isinstance(model, Wrapper):
+        return is_stochastic(model.model)
+    return model is not None and place_of_key(model) is not None
+
+
+def step_of(model: Callable[..., Any], state: Any, step: Any, key: Any = None) -> Any:
+    """`model(state, step)`, less a step that it does not take, and with a key that it requires."""
+    if isinstance(model, Wrapper):
+        return model(state, step, key)
+    if (place := place_of_key(model)) is not None:
+        if key is None:
+            raise InputError(
+                "The model requires a random `key`. Give one to `trajectory`, or to `cycle` with "
+                "an ensemble or particle filter. Other methods need a model with no noise, and a "
+                "`model_error` that stands for it."
+            )
+        if place == 1:
+            timed = takes_argument(model, 2, lambda name: name == "step")
+            return call(model, state, key, *[step] * timed)
+        model = functools.partial(model, key=key)
     role, text = second_argument(model)
     if role == "unclear":
         role = _by_trial(model, state, text)
@@ -120,3 +152,9 @@ class RungeKutta(eqx.Module):
         if self.substeps == 1:
             return substep(0, state)
         return jax.lax.fori_loop(0, self.substeps, substep, state)
+
+
+def stepped(model: Callable[..., Any], state: Any) -> Any:
+    """The shapes that one step returns."""
+    step, key = np.int32(0), jax.eval_shape(jax.random.key, 0) if is_stochastic(model) else None
+    return output_of(functools.partial(step_of, model), "model", state, step, key)

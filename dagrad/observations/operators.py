@@ -1,6 +1,7 @@
 """Linear observation operators: each value is a weighted sum of a few entries of one field."""
 
 import abc
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,7 +18,10 @@ from dagrad._core.tree import Vector
 from dagrad.errors import InputError
 from dagrad.grids import LatLon, SpherePoints
 from dagrad.grids.base import Grid, Stencil
+from dagrad.grids.fields import is_field, is_surface, without_levels
+from dagrad.grids.layered import Layered
 from dagrad.grids.regular import Regular
+from dagrad.grids.transposed import untransposed
 from dagrad.linalg.dense import einsum, matmul
 
 
@@ -87,10 +91,11 @@ class Select(Sparse):
 
 
 class Interpolate(Sparse):
-    """A field on a `Regular` or `LatLon` grid, interpolated linearly along each axis.
+    """A field on a `Regular`, `LatLon` or `Layered` grid, interpolated linearly along each axis.
 
     `points` has shape (p, d), or (p,) on a line. On `LatLon` its columns are latitude
-    and longitude in degrees. Without `points`, they come from `Observations(where=...)`.
+    and longitude in degrees. On `Layered` the level comes first, and for a surface field it may be
+    left out. Without `points`, they come from `Observations(where=...)`.
     """
 
     grid: Grid
@@ -111,30 +116,47 @@ class Interpolate(Sparse):
         self.grid, self.field = grid, field
         self.points = None if points is None else as_coordinates(points, "points")
         if self.points is not None and not is_traced(self.points):
-            outside = np.flatnonzero(~grid.stencil(self._columns(np.asarray(self.points))).inside)
+            outside = np.flatnonzero(~self._stencil(np.asarray(self.points)).inside)
             if outside.size:
-                order = " Columns are latitude, longitude." if isinstance(grid, LatLon) else ""
+                order = " Columns are latitude, longitude." * isinstance(untransposed(grid), LatLon)
                 raise InputError(
                     f"{outside.size} of the points lie outside the grid; the first is number "
                     f"{outside[0]}, at {np.asarray(self.points)[outside[0]]}. Drop them.{order}"
                 )
 
-    def _columns(self, points: Any) -> Float[Array, "p d"]:
-        axial = isinstance(self.grid, LatLon | Regular)
-        d = len(self.grid.shape) if axial else self.grid.positions.shape[1]
-        if points.ndim == 1 and d == 1:
-            return points[:, None]
+    def _stencil(self, points: Any, at_surface: bool | None = None) -> Stencil:
+        grid, d = self.grid, _coordinates(self.grid)
+        points = points[:, None] if points.ndim == 1 and d <= 2 else points
+        flat, on_ground = without_levels(grid), getattr(untransposed(grid), "surface", np.nan)
+        if flat is not None and points.ndim == 2 and points.shape[1] in (d - 1, d):
+            if at_surface is None:  # until a field is given
+                at_surface = points.shape[1] < d or bool((points[:, 0] == on_ground).all())
+            if at_surface:
+                return flat.stencil(points[:, 1 - d :])
         if points.ndim != 2 or points.shape[1] != d:
             raise InputError(
-                f"points has shape {points.shape}, but a grid of {self.grid.shape} needs (p, {d})."
+                f"points has shape {points.shape}, but a grid of {grid.shape} needs (p, {d})."
             )
-        return points
+        return grid.stencil(points)
 
     def stencil(self, shape: tuple[int, ...], where: Any) -> Stencil:
-        if shape not in (self.grid.shape, (self.grid.size,)):
-            raise InputError(f"the field has shape {shape}, but its grid has {self.grid.shape}.")
+        grid = self.grid
+        if not is_surface(grid, shape) and not (
+            math.prod(shape) == grid.size and is_field(grid, shape)
+        ):
+            raise InputError(
+                f"the field has shape {shape}, but its grid has {grid.shape}. If its axes come in "
+                "another order, say so with `grid.transposed()`."
+            )
         points = as_float(_given(self.points, where, "Interpolate", "points"), "points")
-        return self.grid.stencil(self._columns(points))
+        return self._stencil(points, is_surface(grid, shape))
+
+
+def _coordinates(grid: Grid) -> int:
+    """How many a position has."""
+    if isinstance(grid := untransposed(grid), Layered):
+        return 1 + _coordinates(grid.horizontal)
+    return len(grid.shape) if isinstance(grid, LatLon | Regular) else grid.positions.shape[1]
 
 
 class Integrate(eqx.Module):
@@ -199,6 +221,8 @@ class Matrix(eqx.Module):
 
     def __call__(self, state: Vector) -> Float[Array, " p"]:
         shape = self.matrix.shape if self.entries is None else self.shape
+        if shape[1] != tree.size(state):  # then it leaves out the leaves that are carried
+            state = eqx.filter(state, eqx.is_inexact_array)
         if shape[1] != tree.size(state):
             raise InputError(
                 f"the matrix has shape {shape}, but the state has {tree.shapes(state)}."

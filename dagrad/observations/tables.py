@@ -123,7 +123,9 @@ def predict(each: "Observations", state: Vector, place: PyTree) -> Float[Array, 
     arguments = () if each.where is None else (place,)
     ours = isinstance(each.operator, Sparse | Matrix)
     values = each.operator(state, *arguments) if ours else call(each.operator, state, *arguments)
-    return jnp.ravel(jnp.asarray(values)).astype(each.values.dtype)
+    if jnp.iscomplexobj(values := jnp.asarray(values)):
+        raise InputError("it returns complex values; observe their real and imaginary parts.")
+    return jnp.ravel(values).astype(each.values.dtype)
 
 
 def check_operator(each: "Observations", state: PyTree) -> None:

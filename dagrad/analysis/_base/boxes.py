@@ -18,6 +18,7 @@ from dagrad.analysis._base.square_root import SquareRoot, is_affordable
 from dagrad.analysis._base.window import Window, required_background, with_values
 from dagrad.errors import InputError
 from dagrad.grids.base import Grid
+from dagrad.grids.fields import is_field
 from dagrad.linalg.dense import cholesky
 from dagrad.linalg.maps import tabulate
 from dagrad.linalg.precision import ACCURACY, epsilon, is_stiff, rarely
@@ -126,11 +127,10 @@ def _tile(shape: tuple[int, ...], width: int) -> tuple[Int[np.ndarray, "b w"], n
 
 
 def _grid_of(window: Window) -> Grid:
-    sizes = [leaf.size for leaf in jax.tree.leaves(window.background)]
     for grid in grids_of(window.problem):
-        if all(size % grid.size == 0 for size in sizes):
+        if all(is_field(grid, leaf.shape) for leaf in jax.tree.leaves(window.background)):
             return grid
     raise InputError(
         "A selection radius needs a grid that every field of the state lies on. "
-        "Give one, as in `Problem(grid=grids.Regular(n))`."
+        "Give one, as in `Problem(grid=grids.Regular(n))`, with its axes in the order of theirs."
     )

@@ -19,7 +19,8 @@ from dagrad.forecast import STORAGES, Storage
 from dagrad.linalg.implicit import detached
 from dagrad.linalg.maps import linearise
 from dagrad.linalg.precision import epsilon
-from dagrad.problem import Problem
+from dagrad.problem import Problem, anchor_of, in_fields
+from dagrad.view import Anchor
 
 _PROBES = 8
 
@@ -41,6 +42,7 @@ class CostFunction:
         self._misfit = Misfit(window)
         self._first: Any = False  # whether laws give way to their convex stand-ins
         self._background = window.background
+        self._in_fields = problem.view is window.problem.view or isinstance(problem.view, Anchor)
 
     @property
     def has_background(self) -> bool:
@@ -52,7 +54,11 @@ class CostFunction:
         return tree.zeros(self._like)
 
     def state(self, control: Vector) -> Vector:
-        """x = xb + B^½ χ"""
+        """x = xb + B^½ χ, in the form of the problem's background."""
+        x = self._fields(control)
+        return x if self._in_fields else anchor_of(self._window.problem).lift(x)
+
+    def _fields(self, control: Vector) -> Vector:
         return tree.add(self._background, self._root(control))
 
     def __call__(self, control: Vector) -> Scalar:
@@ -66,7 +72,7 @@ class CostFunction:
 
     def observation_cost(self, control: Vector) -> Scalar:
         """Jo"""
-        return self._cost_of(self._window.observe(self.state(control)))
+        return self._cost_of(self._window.observe(self._fields(control)))
 
     def _cost_of(self, predicted: Observed) -> Scalar:
         return self._misfit(self._window.departures(predicted), self._first)
@@ -76,7 +82,7 @@ class Cost(CostFunction):
     """The same cost, with what the minimisers and the derivative of a minimum need."""
 
     def __init__(self, problem: Problem, trajectory: Storage, inner_model: Any = None) -> None:
-        super().__init__(problem, trajectory=trajectory)
+        super().__init__(problem := in_fields(problem), trajectory=trajectory)
         self.window, self.misfit = self._window, self._misfit
         # The inner loops may use the tangent of a cheaper model.
         cheaper = inner_model and replaced(problem, model=inner_model)

@@ -31,7 +31,7 @@ from dagrad.covariance import Covariance
 from dagrad.covariance.base import Marginal
 from dagrad.errors import InputError
 from dagrad.forecast import Model, trajectory
-from dagrad.land import WithLand, covered
+from dagrad.land import WithLand
 from dagrad.observations import tables
 from dagrad.observations.instrument import Observations
 from dagrad.problem import (
@@ -39,18 +39,21 @@ from dagrad.problem import (
     as_given,
     faults_of,
     has_laws,
+    in_fields,
     noting_tracers,
     ready,
     require_gaussian,
     with_instruments,
 )
+from dagrad.states import covered
+from dagrad.view import PLAIN
 
 
 class Analysis(eqx.Module):
     """The result of `analyse`.
 
     Attributes:
-        state: the analysis at step 0, shaped like the background.
+        state: the analysis at step 0, in the form of the background.
         status: how the solve ended; compare it with `Status`.
         iterations: conjugate-gradient or optimiser iterations, in all.
         history: Jb, Jo and the gradient norm at each accepted point.
@@ -82,11 +85,12 @@ class Analysis(eqx.Module):
     def trajectory(self, steps: ArrayLike) -> Vector:
         """The model's states at these steps, from the analysis and with its model errors."""
         problem, unknowns = source_of(self, "trajectory")[0], self.internals.unknowns
-        model = (problem if (land := problem.land) is None else ready(problem)).model
-        if model is None:
+        land = None if problem.view else problem.land
+        problem = problem if problem.land is None else ready(problem)
+        if (model := problem.model) is None:
             raise InputError("The problem has no model, so the analysis has no trajectory.")
         if isinstance(unknowns, Forced):
-            model = Partial(_forced_step, unknowns, model)
+            model = Partial(_forced_step, unknowns, model, problem.view)
         return covered(land, trajectory(model, covered(land, self.state, 0), steps))
 
     @property
@@ -106,9 +110,9 @@ class Analysis(eqx.Module):
         """The analysis error covariance, as an operator that works when it is used."""
         (problem, method), unknowns = linearised(self, "covariance"), self.internals.unknowns
         C = method.covariance(problem, unknowns)
-        C = C if tree.same_shapes(unknowns, self.state) else Marginal(C, method.initial)
-        land = self.internals.source.unpack()[0].land
-        return C if land is None else WithLand(C, land)
+        given = self.internals.source.unpack()[0]
+        C = C if tree.same_shapes(unknowns, given.background) else Marginal(C, method.initial)
+        return C if given.land is None else WithLand(C, given.land)
 
 
 class _Solved(NamedTuple):
@@ -143,8 +147,8 @@ def linearised(analysis: Analysis, wanted: str) -> tuple[Problem, Method]:
     return problem, method
 
 
-def _forced_step(unknowns: Forced, model: Model, x: Vector, step: Array) -> Vector:
-    return unknowns.forcing(model)(x, step)
+def _forced_step(unknowns: Forced, model: Model, anchor: Any, x: Vector, step: Array) -> Vector:
+    return unknowns.forcing(model, anchor or PLAIN)(x, step)
 
 
 def _reweighted(each: Observations, weights: Array) -> Observations:
@@ -174,7 +178,7 @@ def analyse(problem: Problem, method: Method | None = None, *, throw: bool = Tru
             "analyse takes a Problem and a method, as in `analyse(problem, Var4D())`. "
             "Filters go to `cycle`."
         )
-    given = noting_tracers(problem, times=None)
+    given = noting_tracers(problem := in_fields(problem), times=None)
     solution, verdict, (messages, functions) = _solve(given, method, throw)
     # What only a hard problem needs is compiled when one first comes, or else as a branch.
     if verdict.doubtful is not None and (is_traced(verdict.doubtful) or verdict.doubtful):
@@ -182,9 +186,15 @@ def analyse(problem: Problem, method: Method | None = None, *, throw: bool = Tru
     if throw:
         solution = raise_outcome(solution, verdict.outcome, messages, len(Status))
     unknowns, *details, control, _ = solution
-    state = covered(problem.land, method.initial(unknowns))
+    x = method.initial(unknowns)
+    state = covered(problem.land, x) if problem.view is None else _lifted(given, x)
     solved = _Solved(unknowns, control, Packed((problem, method)), functions)
     return Analysis(state, *details, solved)  # type: ignore
+
+
+@compiled
+def _lifted(problem: Problem, x: Vector) -> Any:
+    return ready(problem).view.lift(x)
 
 
 class _Verdict(NamedTuple):

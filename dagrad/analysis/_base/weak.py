@@ -11,12 +11,12 @@ from dagrad.analysis._base.window import Forced
 from dagrad.covariance import Block, Covariance
 from dagrad.covariance.varying import Varying, at_step
 from dagrad.errors import InputError
-from dagrad.problem import Problem, covariance_of, model_error_of, ready
+from dagrad.problem import Problem, covariance_of, in_fields, model_error_of, ready
 
 
 def with_model_errors(problem: Problem, sub_window: int | str) -> Problem:
     """A problem with an exact model, whose state is `Forced`; or with no Q, the same one."""
-    problem = ready(problem) if problem.internals.has_land else problem
+    problem = ready(problem) if problem.internals.has_land else in_fields(problem)
     steps, Q = problem.last_step, model_error_of(problem)
     if Q is None or not steps:
         return problem

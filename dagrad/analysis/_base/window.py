@@ -1,6 +1,5 @@
 """A problem as the methods see it: x ↦ H(x) over all times, with y, B and R."""
 
-import itertools
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -21,7 +20,8 @@ from dagrad.models.stepping import step_of
 from dagrad.observations import tables
 from dagrad.observations.angles import nearest
 from dagrad.observations.instrument import Observations
-from dagrad.problem import Problem, covariance_of, ready, with_instruments
+from dagrad.problem import Problem, anchor_of, covariance_of, ready, with_instruments
+from dagrad.view import PLAIN
 
 Observed: TypeAlias = list[Float[Array, "k p"]]  # one table for each instrument
 
@@ -33,7 +33,7 @@ class Forced(eqx.Module):
     errors: Vector
     length: int = eqx.field(static=True)
 
-    def forcing(self, model: Model) -> Model:
+    def forcing(self, model: Model, anchor: Any = PLAIN) -> Model:
         """The model with these errors. One row is a bias for good; of several, the last ends."""
 
         def forced(x: Vector, step: Array) -> Vector:
@@ -44,7 +44,7 @@ class Forced(eqx.Module):
                     else rows.at[step // self.length].get(mode="fill", fill_value=0)
                 )
 
-            return tree.add(step_of(model, x, step), jax.tree.map(error, self.errors))
+            return anchor.add(step_of(model, x, step), jax.tree.map(error, self.errors))
 
         return forced
 
@@ -56,7 +56,8 @@ class Window:
     is 0 there, in y and in H(x), so it needs no other care.
 
     Attributes:
-        background: xb, a pytree. With a model error it holds those errors too, and B covers them.
+        background: xb, a pytree of the analysed fields. With a model error it holds those errors
+            too, and B covers them.
         B, R: covariances, on states and on those lists. B is None if the problem has none.
         values, present: y, and which of its entries were observed.
         problem: all of this as a `Problem`, for `CostFunction`.
@@ -66,7 +67,8 @@ class Window:
     def __init__(
         self, problem: Problem, *, trajectory: Storage = "auto", throw: bool = True
     ) -> None:
-        self.dtype, self.problem = tree.dtype(problem.background), ready(problem)
+        self.problem = ready(problem)
+        self.dtype = tree.dtype(self.problem.background)
         self._trajectory: Storage = trajectory
         self.throw, self.instruments = throw, self.problem.instruments
         self.background = self.problem.background
@@ -83,10 +85,11 @@ class Window:
 
     def observe(self, state: Vector) -> Observed:
         """H(x): what the instruments would read if this were the state at step 0."""
-        model, count = self.problem.model, self.problem.last_step
+        model, count, anchor = self.problem.model, self.problem.last_step, anchor_of(self.problem)
         if isinstance(state, Forced) and model is not None:
-            model, state = state.forcing(model), state.state
-        probes = list(itertools.chain(*map(probes_of, self.instruments)))
+            model, state = state.forcing(model, anchor), state.state
+        state, read = (anchor.lift(state), anchor.read) if count else (state, anchor.seen)
+        probes = [probe for each in self.instruments for probe in probes_of(each, read)]
         found = readings(self.instruments, run(model, state, count, probes, self._trajectory))
         parts = zip(found, self.values, self.instruments, strict=True)
         return self.masked([nearest(table, y, each.period) for table, y, each in parts])
@@ -102,14 +105,14 @@ class Window:
         return tree.add(self.values, predicted, -1)
 
 
-def probes_of(instrument: Observations) -> list[Probe]:
+def probes_of(instrument: Observations, seen: Callable[[Any], Any]) -> list[Probe]:
     """A probe reads once in a step, so rows whose sums overlap are shared among several."""
     places, span, count = tables.places(instrument), tables.span(instrument), instrument.overlap
 
     def probe(first: int) -> Probe:
         def read(state: Vector, i: Array) -> Array:
             row = i if span == 1 else first + i // span * count
-            return tables.predict(instrument, state, tree.take(places, row))
+            return tables.predict(instrument, seen(state), tree.take(places, row))
 
         steps = jnp.asarray(tables.steps(instrument))
         return Probe(steps if span == 1 else spanned(steps[first::count], span).ravel(), read)

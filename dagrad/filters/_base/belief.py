@@ -4,13 +4,21 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from dagrad._core import tree
 from dagrad.errors import InputError
 from dagrad.filters._base.time_slot import TimeSlot
 from dagrad.linalg.dense import matmul, safe_sqrt
 from dagrad.linalg.precision import mean_and_anomalies
 from dagrad.observations.angles import together
+
+
+class Own(tree.Opaque):
+    """Under a view, a state in the model's own form; or one for each member, on a leading axis."""
+
+    state: Any
 
 
 class Belief(NamedTuple):
@@ -21,6 +29,7 @@ class Belief(NamedTuple):
         variances: in place of that, the diagonal alone, or a function that computes it.
         members, weights: an ensemble as rows, and weights that sum to 1 if they are not equal.
         excess: a further term of the covariance. The Kalman filters' is zero, but has a derivative.
+        own: under a view, what `StateSpace.lift` gives: one state, or one for each member.
     """
 
     mean: Float[Array, " n"]
@@ -29,25 +38,33 @@ class Belief(NamedTuple):
     members: Float[Array, "N n"] | None = None
     weights: Float[Array, " N"] | None = None
     excess: Float[Array, "n n"] | None = None
+    own: Own | None = None
 
     @classmethod
-    def of(cls, members: Float[Array, "N n"], weights: Float[Array, " N"] | None = None) -> Self:
+    def of(
+        cls,
+        members: Float[Array, "N n"],
+        weights: Float[Array, " N"] | None = None,
+        own: Any = None,
+    ) -> Self:
         """The belief that an ensemble stands for."""
         rough, rest, _ = mean_and_anomalies(members, weights)
-        return cls(rough + rest, members=members, weights=weights)
+        return cls(rough + rest, members=members, weights=weights, own=own)
 
 
-def belief_of(state: Any) -> Belief:
-    if isinstance(state, Belief):
-        return state
+def belief_of(state: Any, own: Own | None = None) -> Belief:
+    """Of a filter's state, and the own state that the loop carries for it, if it does."""
     if getattr(state, "ndim", 0) in (1, 2):
-        return Belief(state) if state.ndim == 1 else Belief.of(state)
-    if not hasattr(state, "as_belief"):
+        state = Belief(state) if state.ndim == 1 else Belief.of(state)
+    if not isinstance(state, Belief) and not hasattr(state, "as_belief"):
         raise InputError(
             "A filter's state must be a flat vector, members as rows, a `Belief`, or a pytree with "
             f"a method `as_belief()`, not {type(state).__name__}."
         )
-    return state.as_belief()
+    belief = state if isinstance(state, Belief) else state.as_belief()
+    if own is not None and belief.members is not None:
+        own = tree.take(jax.tree.map(lambda a: a[None], own), np.zeros(len(belief.members), int))
+    return belief if own is None else belief._replace(own=own)
 
 
 def weights_of(belief: Belief) -> Float[Array, " N"]:

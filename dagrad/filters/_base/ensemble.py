@@ -1,26 +1,26 @@
 """Ensembles: drawing them, and moving them on with model error."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from dagrad._core import tree
 from dagrad._core.checks import as_count, not_finite, refuse
 from dagrad._core.conversion import as_floats
-from dagrad._core.tree import Vector
 from dagrad._tracing.rules import vanishing
 from dagrad.covariance import Covariance
+from dagrad.covariance.ensemble import count_members
 from dagrad.covariance.nonlinear import is_linear
 from dagrad.errors import InputError
+from dagrad.filters._base.belief import Own
 from dagrad.filters._base.filter import Filter
 from dagrad.filters._base.randomness import sampler
 from dagrad.filters._base.state_space import StateSpace
-from dagrad.land import covered
 from dagrad.linalg.dense import (
     cholesky_solve,
     covariance_root,
@@ -29,8 +29,12 @@ from dagrad.linalg.dense import (
     root_and_excess,
 )
 from dagrad.linalg.precision import epsilon, mean_and_anomalies
+from dagrad.problem import Problem, ready
+from dagrad.states import as_arrays, covered
+from dagrad.view import members_like
 
 Members = Float[Array, "N n"]
+T = TypeVar("T")
 _SMALL = 256
 
 
@@ -39,28 +43,22 @@ class Sampled(Filter):
 
     members: int = eqx.field(default=20, static=True)
 
+    takes_views = True
+
     def __check_init__(self) -> None:
         if as_count(self.members, "members") < 2:
             raise InputError("members is 1, but one member has no spread; give 2 or more.")
 
 
-def count_members(ensemble: Vector) -> int:
-    counts = {leaf.shape[:1] for leaf in jax.tree.leaves(ensemble)}
-    if len(counts) != 1 or counts == {()}:
-        raise InputError(
-            f"ensemble has shape {tree.shapes(ensemble)}; put the members on the first axis."
-        )
-    if (count := counts.pop()[0]) < 2:
-        raise InputError("ensemble has one member or none, and so no spread; give 2 or more.")
-    return count
-
-
-def as_members(ensemble: Any, state: Vector, method: Filter) -> Members:
-    """A user's ensemble, flat and at the precision of `state`."""
+def as_members(ensemble: Any, problem: Problem, method: Filter) -> Members | Own:
+    """A user's ensemble, flat and at the problem's precision, or under a view in its own form."""
     if not isinstance(method, Sampled):
         raise InputError(f"{type(method).__name__} takes no ensemble; leave it out.")
-    ensemble = as_floats(ensemble, "ensemble")
-    count_members(ensemble)
+    state, anchor = problem.background, problem.view and ready(problem).view
+    ensemble = (as_floats if anchor is None else as_arrays)(ensemble, "ensemble")
+    count = count_members(ensemble)
+    if anchor is not None and count == method.members:
+        return Own(members_like(anchor, ensemble))
     wanted = jax.tree.map(lambda a: np.broadcast_to(0, (method.members, *a.shape)), state)
     if not tree.same_shapes(ensemble, wanted):
         raise InputError(
@@ -100,18 +98,42 @@ def draw(system: StateSpace, count: int) -> Members:
     return system.background + matmul(white, covariance_root(B.dense()).T)
 
 
-def forecaster(
-    system: StateSpace, count: int, exact: bool = False
-) -> Callable[[Members, Int[Array, ""]], Members]:
-    """One model step for each member, plus a draw from Q.
+def own_states(system: StateSpace, members: Members) -> Own | None:
+    """Of the members at step 0, under a view."""
+    if system.problem.view is None:
+        return None
+    return jax.vmap(system.lift)(members) if system.states is None else system.states
 
-    With `exact`, members that outnumber the state gain Q with no sampling error.
+
+def forecaster(system: StateSpace, count: int, exact: bool = False) -> Callable[[T, Array], T]:
+    """One model step for each of a state's `members`, plus a draw from Q.
+
+    With `exact`, members that outnumber the state gain Q with no sampling error. Under a view only
+    the `own` states move, until `current` reads them.
     """
-    advance = jax.vmap(system.advance, (0, None))
+    advance = jax.vmap(system.step, (0, None, 0))
     adder = system.noise(lambda Q: _adder(system, Q, count, exact and is_linear(Q)))
-    if adder is None:
-        return advance
-    return lambda members, step: adder(step)(advance(members, step), system.key("model", step))
+
+    def forecast(state: Any, step: Array) -> Any:
+        name = "members" if state.own is None else "own"
+        own = advance(getattr(state, name), step, jnp.arange(count))
+        if adder is not None:
+            noisy = adder(step)(jax.vmap(system.read)(own), system.key("model", step))
+            own = jax.vmap(system.put)(own, noisy)
+        return state._replace(**{name: own})
+
+    return forecast
+
+
+def current(system: StateSpace, state: Any) -> Any:
+    """With the members read from their own states."""
+    return state if state.own is None else state._replace(members=jax.vmap(system.read)(state.own))
+
+
+def moved(system: StateSpace, state: Any, members: Members) -> Any:
+    """A current state with other members, whose own states get the increments."""
+    own = state.own and jax.vmap(system.add)(state.own, members - state.members)
+    return state._replace(members=members, own=own)
 
 
 def _adder(

@@ -17,8 +17,18 @@ from dagrad._core.tree import Scalar
 from dagrad.covariance.base import is_covariance
 from dagrad.covariance.block import as_covariance
 from dagrad.errors import InputError
-from dagrad.filters._base.belief import Belief
-from dagrad.filters._base.ensemble import Members, Sampled, centred, draw, forecaster, rotation
+from dagrad.filters._base.belief import Belief, Own
+from dagrad.filters._base.ensemble import (
+    Members,
+    Sampled,
+    centred,
+    current,
+    draw,
+    forecaster,
+    moved,
+    own_states,
+    rotation,
+)
 from dagrad.filters._base.filter import Outcome, Steps, setting
 from dagrad.filters._base.inflation import (
     Adaptive,
@@ -40,9 +50,10 @@ from dagrad.linalg.transforms import transform
 class Ensemble(NamedTuple):
     members: Members
     inflation: Scalar  # the adaptive factor
+    own: Own | None = None
 
     def as_belief(self) -> Belief:
-        return Belief.of(self.members)
+        return Belief.of(self.members, own=self.own)
 
 
 class Forecast(NamedTuple):
@@ -157,12 +168,11 @@ class EnsembleFilter(Inflated):
         advance = forecaster(system, self.members, exact=self.is_deterministic)
 
         def begin() -> Ensemble:
-            return Ensemble(draw(system, self.members), jnp.ones((), system.dtype))
-
-        def forecast(state: Ensemble, step: Array) -> Ensemble:
-            return state._replace(members=advance(state.members, step))
+            members = draw(system, self.members)
+            return Ensemble(members, jnp.ones((), system.dtype), own_states(system, members))
 
         def analyse(state: Ensemble, now: TimeSlot) -> Outcome:
+            state, now = current(system, state), now.carrying(state.own, each=True)
             mean, rest, X = mean_and_anomalies(state.members)
             expected, more, Y = mean_and_anomalies(now.observe_each(state.members))
             Y = now.whiten(Y) / (self.members - 1) ** 0.5
@@ -181,12 +191,13 @@ class EnsembleFilter(Inflated):
                 each = shared_out(factor, boost, centred(X), prior.X, prior.Y)
             X = self._turned(inflate(X, prior.X, each, now.step), system, now.step)
             # With nothing observed, no spread was lost, and a long gap must not inflate.
-            after = Ensemble(jnp.where(now.count > 0, mean + (rest + X), state.members), factor)
+            after = moved(system, state, jnp.where(now.count > 0, mean + (rest + X), state.members))
             chi_squared, likelihood = posterior.chi_squared, None
             if chi_squared is not None:
                 likelihood = now.log_density(chi_squared, posterior.log_det)
             return Outcome(
-                after,
+                after._replace(inflation=factor),
+                state.as_belief(),
                 log_likelihood=likelihood,
                 chi_squared=chi_squared,
                 inflation=jnp.where(now.count > 0, factor, 1),
@@ -194,4 +205,4 @@ class EnsembleFilter(Inflated):
                 faults=posterior.faults,
             )
 
-        return Steps(begin, forecast, analyse)
+        return Steps(begin, advance, analyse, lambda state, _: current(system, state).as_belief())

@@ -69,9 +69,12 @@ class Filter(eqx.Module):
 
     Attributes:
         takes_laws: whether it handles observation errors that are not Gaussian.
+        takes_views: whether it keeps the model's own states, as `StateSpace` describes. If not, the
+            loop carries one that follows the mean.
     """
 
     takes_laws: ClassVar[bool] = False
+    takes_views: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         refuse(self.faults())

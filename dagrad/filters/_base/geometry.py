@@ -1,23 +1,26 @@
 """Where the state lies."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from dagrad._core import tree
-from dagrad._core.tree import Scalar, Vector
-from dagrad.covariance import GaspariCohn
+from dagrad._core.checks import inspectable
+from dagrad._core.tree import Vector
+from dagrad.covariance.kernels import GaspariCohn
 from dagrad.errors import InputError
-from dagrad.grids import Layered
-from dagrad.grids.base import Grid, library_of, places_of
-from dagrad.grids.neighbours import squared_distance
-from dagrad.linalg.dense import safe_sqrt
+from dagrad.grids.base import Grid, length, library_of, offsets, places_of
+from dagrad.grids.fields import GLOBAL, grounded, sites_on
+from dagrad.grids.layered import Layered
+from dagrad.grids.neighbours import Cells, squared_distance
+from dagrad.observations import tables
 from dagrad.problem import Augmented, Problem, grids_of
-
-GLOBAL = -1
+from dagrad.states import is_complex, is_real
 
 
 class Geometry(eqx.Module):
@@ -26,19 +29,45 @@ class Geometry(eqx.Module):
     grid: Grid
     points: Float[Array, "g e"]
     sites: Int[Array | np.ndarray, " n"]  # GLOBAL for entries with no place, such as parameters
-    half_width: Scalar
+    half_width: Float[Array, "*p"]  # one, or one for each observation
+    vertical: Float[Array, "*p"] | None  # likewise, along the last axis of the flat space
 
-    def taper(self, a: Float[Array, "... e"], b: Float[Array, "... e"]) -> Float[Array, "..."]:
-        distance = safe_sqrt(squared_distance(a, b, self.grid.periods))
-        return GaspariCohn(1.0).profile(distance / self.half_width)
+    def taper(self, a: Float[Array, "... e"], b: Float[Array, "... e"], of: Any) -> Array:
+        """Between two places, at the widths `of` these observations."""
+        width, up = (
+            w if w is None or not jnp.ndim(w) else jnp.asarray(w)[of]
+            for w in (self.half_width, self.vertical)
+        )
+        *across, last = offsets(a, b, self.grid.periods)
+        last = last if up is None else last * width / up
+        return GaspariCohn(1.0).profile(length(*across, last) / width)
+
+    def cells(self, positions: Float[Array, "p e"], present: Array) -> Callable[[Array, int], Any]:
+        """`Cells.nearest`, with the reach of the widest taper."""
+        width, squash = jnp.max(self.half_width), jnp.ones(len(self.grid.periods), positions.dtype)
+        if self.vertical is not None:
+            squash = squash.at[-1].set(width / jnp.max(self.vertical))
+        cells = Cells(positions * squash, present, 2 * width, self.grid.periods)
+        return lambda place, count: cells.nearest(place * squash, count)
 
 
-def geometry_of(problem: Problem, half_width: Any, members: int) -> Geometry:
-    for grid in grids_of(problem):
-        if (sites := _sites(problem.background, grid)) is not None:
-            points, width = places_of(grid), half_width
-            width = _default_width(points, grid, members) if width is None else width
-            return Geometry(grid, points, sites, width)
+def geometry_of(problem: Problem, half_width: Any, vertical: Any, members: int) -> Geometry:
+    anchor = problem.view
+    state = problem.background if anchor is None or anchor.view else anchor.state
+    state = jax.tree.map(lambda a: a if is_real(a) or is_complex(a) else None, state)
+    for given in grids_of(problem):
+        fields = jax.tree.leaves(state.state if isinstance(state, Augmented) else state)
+        grid, ground = grounded(given, [leaf.shape for leaf in fields])
+        if (sites := _sites(state, given, ground)) is None:
+            continue
+        if vertical is not None and not isinstance(grid, Layered):
+            raise InputError(
+                "vertical_half_width needs levels; give a `grids.Layered` as the grid."
+            )
+        points, up = places_of(grid), _by_value(vertical, problem)
+        width = _default_width(points, grid, members) if half_width is None else half_width
+        up = None if up is None else up * grid.stretch  # type: ignore
+        return Geometry(grid, points, sites, _by_value(width, problem), up)
     if problem.grid is None:
         raise InputError(
             "Localisation needs the positions of the state. Give a grid, as in "
@@ -46,34 +75,43 @@ def geometry_of(problem: Problem, half_width: Any, members: int) -> Geometry:
         )
     raise InputError(
         f"Localisation needs the positions of the state, but its shape "
-        f"{tree.shapes(problem.background)} does not fit the grid's, {problem.grid.shape}."
+        f"{tree.shapes(problem.background)} does not fit the grid's, {problem.grid.shape}. If its "
+        "axes come in another order, say so with `grid.transposed()`."
     )
 
 
-def _sites(state: Vector, grid: Grid) -> Int[np.ndarray, " n"] | None:
+def _by_value(widths: Any, problem: Problem) -> Any:
+    if not np.ndim(widths):
+        return widths
+    counts = [tables.shape(each)[1] for each in problem.instruments]
+    if len(widths) != len(counts):
+        raise InputError(
+            f"There are {len(widths)} half-widths, but {len(counts)} instruments. Give one, or one "
+            "for each. To sweep several, use `jax.vmap`."
+        )
+    return inspectable(widths)[0].repeat(widths, np.array(counts))
+
+
+def _sites(state: Vector, grid: Grid, ground: int) -> Int[np.ndarray, " n"] | None:
+    def of(leaf: Any) -> Any:
+        sites = sites_on(grid, leaf.shape, ground)
+        return sites if sites is None else np.tile(sites.ravel(), 1 + is_complex(leaf))
+
     if isinstance(state, Augmented):
         # A parameter has a place only if it is a field on the grid. A bias never has.
-        parts = [_sites(state.state, grid)]
+        parts = [_sites(state.state, grid, ground)]
         for name, value in sorted(state.parameters.items()):
             for leaf in jax.tree.leaves(value):
                 placed = leaf.shape == grid.shape and name.startswith("model")
-                parts.append(np.arange(leaf.size) if placed else np.full(leaf.size, GLOBAL))
-        return None if parts[0] is None else np.concatenate(parts, dtype=np.int32)  # type: ignore
-    if tree.size(state) == grid.size:
-        return np.arange(grid.size, dtype=np.int32)
-    surface = grid.horizontal.shape if isinstance(grid, Layered) else None
-    parts = []
-    for leaf in jax.tree.leaves(state):
-        index, axes = np.arange(leaf.size, dtype=np.int32), len(grid.shape)
-        if leaf.shape[-axes:] != grid.shape and leaf.shape[:axes] == grid.shape:
-            parts.append(index // (leaf.size // grid.size))
-        elif leaf.size % grid.size == 0 or leaf.shape == surface:
-            parts.append(index % grid.size)
-        elif 2 * leaf.size <= grid.size:
-            parts.append(np.full_like(index, GLOBAL))
-        else:
-            return None
-    sites = np.concatenate(parts)
+                parts.append(of(leaf) if placed else np.full(leaf.size, GLOBAL))
+    else:
+        leaves = jax.tree.leaves(state)
+        in_pieces = tree.size(state) == grid.size and all(a.ndim < 2 for a in leaves)
+        whole = in_pieces and not any(map(is_complex, leaves))
+        parts = list(map(of, [np.empty(grid.size)] if whole else leaves))
+    if any(part is None for part in parts):
+        return None
+    sites = np.concatenate(parts, dtype=np.int32)  # type: ignore
     return sites if (sites != GLOBAL).any() else None
 
 

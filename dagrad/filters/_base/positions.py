@@ -11,11 +11,13 @@ from jaxtyping import Array, Bool, Float
 from dagrad._core import tree
 from dagrad._core.checks import Fault
 from dagrad.errors import InputError
-from dagrad.filters._base.geometry import GLOBAL, Geometry
+from dagrad.filters._base.geometry import Geometry
 from dagrad.filters._base.state_space import StateSpace
 from dagrad.filters._base.time_slot import TimeSlot
+from dagrad.grids.fields import GLOBAL
 from dagrad.observations import tables
 from dagrad.observations.operators import Sparse, pick
+from dagrad.problem import anchor_of
 
 Located = tuple[Float[Array, "p e"], Bool[Array, " p"]]  # positions, and which are known
 _PROBES = 16
@@ -83,7 +85,7 @@ class _Features:
         squares = (flat**2).sum(1)
         table = jnp.column_stack([flat, squares, jnp.ones_like(squares)])
         self.table = jnp.where((sites == GLOBAL)[:, None], 0, table[sites])
-        self.widest = jnp.maximum(squares.mean() / 2, (geometry.half_width / 2) ** 2)
+        self.widest = jnp.maximum(squares.mean() / 2, (jnp.max(geometry.half_width) / 2) ** 2)
 
     def centres(self, sums: Float[Array, "p f"]) -> Located:
         means = sums[:, :-1] / jnp.where(sums[:, -1:] > 0, sums[:, -1:], 1)
@@ -112,11 +114,15 @@ def _by_probes(system: StateSpace, each: Any, place: Any, table: Float[Array, "n
     key = jax.random.key(0)  # any signs serve, so the user need give no key
     placed = table[:, -1]
 
+    def observe(x: Array) -> Array:
+        state = anchor_of(system.problem).seen(system.layout.unflatten(x))
+        return tables.predict(each, state, place)
+
     def add(i: Array, total: Array) -> Array:
         z = jax.random.rademacher(jax.random.fold_in(key, i), placed.shape, table.dtype)
         # Slightly off the background, where a derivative such as that of x² may vanish.
         at = system.background + 0.001 * z * jnp.where(system.background, system.background, 1)
-        H = jax.linearize(lambda x: tables.predict(each, system.layout.unflatten(x), place), at)[1]
+        H = jax.linearize(observe, at)[1]
         terms = H(z * placed)[:, None] * jax.vmap(H, 1, 1)(z[:, None] * table)
         return total + jnp.nan_to_num(terms)
 

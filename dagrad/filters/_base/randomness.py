@@ -15,14 +15,8 @@ from dagrad.errors import InputError
 
 Seed: TypeAlias = UInt32[Array, "2"] | None
 
-USES = (
-    "start",
-    "model",
-    "analysis",
-    "additive",
-    "rotation",
-    "truth",
-)  # checkpoints rely on the order
+# Checkpoints rely on the order.
+USES = ("start", "model", "analysis", "additive", "rotation", "truth", "stochastic")
 
 
 def as_seed(key: Any) -> Seed:

@@ -1,22 +1,26 @@
 """A problem as the filters see it: a state-space model on flat vectors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from dagrad._core import tree
+from dagrad._core.partition import replaced
 from dagrad.covariance.base import Covariance
 from dagrad.covariance.varying import per_step
 from dagrad.errors import InputError
+from dagrad.filters._base.belief import Own
 from dagrad.filters._base.randomness import Seed, key_for
 from dagrad.filters._base.schedule import Schedule
 from dagrad.filters._base.time_slot import Reading, TimeSlot
-from dagrad.models.stepping import step_of
+from dagrad.models.stepping import is_stochastic, step_of
 from dagrad.observations import tables
 from dagrad.observations.instrument import Observations
-from dagrad.problem import Problem, covariance_of, model_error_of, ready
+from dagrad.problem import Problem, anchor_of, covariance_of, model_error_of, ready
 
 T = TypeVar("T")
 
@@ -31,21 +35,26 @@ class Cycle(NamedTuple):
     method: Any = None
     plan: Any = None
     seed: Seed = None
-    members: Float[Array, "N n"] | None = None  # the ensemble at step 0, if the user gave it
+    members: Any = None  # the ensemble at step 0, if the user gave it: flat, or `Own`
     previous: Any = None  # or the state that an earlier run ended with
     readers: Any = None  # a function of a `Moment` for each field of the result
     shown: Any = None
     throw: bool = False
     truncate: int | None = None
+    own: Own | None = None  # what the loop of an earlier run carried
 
 
 class StateSpace:
     """The model and its errors, at the background's precision. `Filter.bind` gets one.
 
+    Under a view, a filter that `takes_views` keeps the model's own states, and works on them with
+    `lift`, `step`, `read` and `put`. With no view, an own state is just the flat vector.
+
     Attributes:
         background: xb, as a flat vector of `size` entries of this `dtype`.
         layout: its `unflatten` turns flat vectors back into the user's state.
         ensemble: the members that the user gave for step 0, as rows, or None.
+        states: the same as own states.
         plan: what `Filter.plan` returned.
         problem: the `Problem` itself.
     """
@@ -54,7 +63,12 @@ class StateSpace:
         self.dtype, self.problem = tree.dtype(cycle.problem.background), ready(cycle.problem)
         self.layout = tree.Layout(self.problem.background)
         self.background = tree.flatten(self.problem.background)
-        self.size, self.ensemble = len(self.background), cycle.members
+        self.size, self.states, self._anchor = (
+            len(self.background),
+            cycle.members,
+            self.problem.view,
+        )
+        self.ensemble = None if self.states is None else jax.vmap(self.read)(self.states)
         self.plan, self.internals = tree.cast(cycle.plan, self.dtype), cycle
         self.instruments = list(map(tables.tabulated, self.problem.instruments))
         self._matrices = list(map(_matrix_of, self.instruments))
@@ -66,9 +80,60 @@ class StateSpace:
 
     def advance(self, x: Float[Array, " n"], step: Int[Array, ""]) -> Float[Array, " n"]:
         """One step of the model, with no noise."""
-        assert self.problem.model is not None
-        after = step_of(self.problem.model, self.layout.unflatten(x), step)
-        return tree.flatten(after).astype(self.dtype)
+        return self.read(self.step(self.lift(x), step))
+
+    def step(self, own: Any, step: Int[Array, ""], member: Any = None) -> Any:
+        """The same for an own state. A stochastic model gets the key of this `member`."""
+        model, key = self.problem.model, None
+        assert model is not None
+        if member is not None and is_stochastic(model):
+            key = jax.random.fold_in(self.key("stochastic", step), member)
+        after = step_of(model, state := self.unpacked(own), step, key)
+        return self.packed(tree.typed(after, state))
+
+    def lift(self, x: Float[Array, " n"]) -> Any:
+        """The own state that has these fields, and is otherwise the background's."""
+        return x if self._anchor is None else Own(self._anchor.lift(self.layout.unflatten(x)))
+
+    def read(self, own: Any) -> Float[Array, " n"]:
+        """The flat fields of an own state."""
+        return own if self._anchor is None else tree.flatten(self._anchor.fields(own.state))
+
+    def add(self, own: Any, increment: Float[Array, " n"]) -> Any:
+        """The own state with a flat increment of its fields."""
+        if self._anchor is None:
+            return own + increment
+        return Own(self._anchor.add(own.state, self.layout.unflatten(increment)))
+
+    def put(self, own: Any, x: Float[Array, " n"]) -> Any:
+        """The own state, changed to have these fields."""
+        return x if self._anchor is None else self.add(own, x - self.read(own))
+
+    def unpacked(self, own: Any) -> Any:
+        """An own state as the model takes it."""
+        return self.layout.unflatten(own) if self._anchor is None else own.state
+
+    def packed(self, state: Any) -> Any:
+        """The inverse of that."""
+        return tree.flatten(state) if self._anchor is None else Own(state)
+
+    def starting_from(self, own: Any) -> Problem:
+        """The problem with this own state as its background."""
+        anchor = self._anchor and self._anchor.at(own.state)
+        fields = anchor.origin if anchor else self.layout.unflatten(own)
+        return replaced(self.problem, background=fields, view=anchor)
+
+    @contextmanager
+    def following(self, own: Own) -> Iterator[None]:
+        """Inside, `lift` and `advance` start from this state, and not from the background."""
+        background, self._anchor = self._anchor, self._anchor.at(own.state)
+        try:
+            yield
+        finally:
+            self._anchor = background
+
+    def _seen(self, x: Float[Array, " n"], own: Own | None) -> Any:
+        return anchor_of(self.problem).seen(self.layout.unflatten(x), own and own.state)
 
     def noise(self, prepare: Callable[[Covariance], T]) -> Callable[[Any], T] | None:
         """step ↦ `prepare(Q)`, for that step's Q on flat vectors; or None if there is no Q.
@@ -88,7 +153,7 @@ class StateSpace:
         step = jnp.asarray(schedule.steps)[index] if step is None else step
         rows = [jnp.asarray(each)[index] for each in schedule.rows]
         parts = zip(self.instruments, self._matrices, rows, strict=True)
-        return TimeSlot([Reading(*each, step) for each in parts], self.layout, index, step)
+        return TimeSlot([Reading(*each, step) for each in parts], self._seen, index, step)
 
 
 def background_error(system: StateSpace) -> Covariance:

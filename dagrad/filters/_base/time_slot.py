@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dagrad._core import tree
-from dagrad._core.tree import Layout, Scalar
+from dagrad._core.partition import replaced
+from dagrad._core.tree import Scalar
 from dagrad.covariance.base import Entries
 from dagrad.linalg.dense import matmul, whiten
 from dagrad.observations import tables
@@ -68,8 +69,9 @@ class TimeSlot:
         variances, correlated: the diagonal of R, and whether R has more than that.
     """
 
-    def __init__(self, readings: list[Reading], layout: Layout, index: Any, step: Any) -> None:
-        self.readings, self._layout, self.index, self.step = readings, layout, index, step
+    def __init__(self, readings: list[Reading], seen: Callable, index: Any, step: Any) -> None:
+        self.readings, self._seen, self.index, self.step = readings, seen, index, step
+        self.own = self._each = None
         self.values = jnp.concatenate([each.values for each in self.readings])
         self.present = jnp.concatenate([each.present for each in self.readings])
         self.variances = jnp.concatenate([each.variances for each in self.readings])
@@ -80,15 +82,24 @@ class TimeSlot:
             self.period = jnp.concatenate([tables.periods(r.instrument)[r.row] for r in readings])
         self._starts = np.cumsum([0] + [len(each.values) for each in readings])[:-1]
 
+    def carrying(self, own: Any, each: bool = False) -> Self:
+        """The same, with operators that read the carried leaves of this state, or of `each`."""
+        if own is None:
+            return self
+        return replaced(self, own=tree.take(own, 0) if each else own, _each=own if each else None)
+
     def observe(self, x: Float[Array, " n"]) -> Float[Array, " p"]:
         """H(x)"""
-        state = self._layout.unflatten(x)
+        return self._observe(x, self.own)
+
+    def _observe(self, x: Float[Array, " n"], own: Any) -> Float[Array, " p"]:
+        state = self._seen(x, self.own if own is None else own)
         parts = [tables.predict(each.instrument, state, each.place) for each in self.readings]
         return self.nearest(jnp.where(self.present, jnp.concatenate(parts), 0))
 
     def observe_each(self, members: Float[Array, "N n"]) -> Float[Array, "N p"]:
         """H of each row. Angles lie together, even if they are opposite the observation."""
-        return together(jax.vmap(self.observe)(members), self.values, self.period)
+        return together(jax.vmap(self._observe)(members, self._each), self.values, self.period)
 
     def nearest(self, predicted: Float[Array, "*N p"]) -> Float[Array, "*N p"]:
         """With each angle taken the short way round from the observation."""

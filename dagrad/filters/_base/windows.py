@@ -75,8 +75,8 @@ class Windows(eqx.Module):
     def start(self, step: Int[Array, ""]) -> Int[Array, ""]:
         return jnp.maximum(self.end(step) - self.length, 0)
 
-    def problem(self, system: StateSpace, now: TimeSlot) -> tuple[Problem, Int[Array, ""]]:
-        """The window that takes `now`, with its start as step 0, and its last observed step."""
+    def problem(self, system: StateSpace, now: TimeSlot, own: Any) -> tuple[Problem, Array]:
+        """The window that takes `now`, from this state at its start; and its last observed step."""
         start, firsts = self.start(now.step), [each.first for each in now.readings]
         if self.reuse:
             firsts = [
@@ -91,7 +91,9 @@ class Windows(eqx.Module):
         model = system.problem.model
         model = None if model is None else _Later(model, start)
         instruments, lasts = zip(*parts, strict=True)
-        problem = replaced(system.problem, observations=instruments, model=model, model_error=None)
+        problem = replaced(
+            system.starting_from(own), observations=instruments, model=model, model_error=None
+        )
         return problem, jnp.stack(lasts).max()
 
     def _rows(self, each: Any, rows: Int[Array, " r"], step: Array) -> tuple[Observations, Array]:

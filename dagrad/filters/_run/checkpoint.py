@@ -33,10 +33,12 @@ from dagrad.filters._base.schedule import Leg
 from dagrad.filters._base.state_space import Cycle, StateSpace
 from dagrad.filters._run.loop import Carry, Loop
 from dagrad.observations import tables
+from dagrad.problem import anchor_of
 
 FORMAT_VERSION = 1
 _HEADER = "dagrad_checkpoint"
-_LATER = (".period", ".sum_over", ".mean_over", ".accuracy")
+_LATER = (".period", ".sum_over", ".mean_over", ".accuracy", ".view", ".weak", ".window")
+_LATER += (".surface", ".log", ".vertical", ".vertical_half_width")
 _SURVEYED = 256  # steps
 
 
@@ -49,9 +51,8 @@ class Checkpoint:
     def __init__(self, path: str | Path, cycle: Cycle) -> None:
         self.path = Path(path)
         check_writable(self.path)
-        inputs = {
-            name: getattr(cycle, name) for name in ("problem", "method", "members", "previous")
-        }
+        names = "problem", "method", "members", "previous", "own"
+        inputs = {name: getattr(cycle, name) for name in names}
         self.digests = dict(_digests(inputs | {"key": cycle.seed}, ""))
         self.probes = jax.tree.map(np.asarray, {"probe": _probe(cycle), "survey": _survey(cycle)})
         self.program = {"libraries": _libraries(), "digest": _program(cycle)}
@@ -75,12 +76,15 @@ class Checkpoint:
         for name, table in records.items():
             table[: header["done"]] = arrays[name]
         # A field that the file lacks is a later addition, and keeps its starting value.
-        leaves = [jnp.asarray(arrays.get(name, fresh)) for name, fresh in carry.items()]
-        return Saved(header["done"], jax.tree.unflatten(jax.tree.structure(like), leaves))
+        leaves = [arrays.get(name, fresh) for name, fresh in carry.items()]
+        return Saved(
+            header["done"], tree.with_keys(jax.tree.structure(like).unflatten(leaves), like)
+        )
 
     def _check(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         # A setting that a later release adds is absent from the file, and must be left unset.
-        unset = dict.fromkeys((name for name in self.digests if name.endswith(_LATER)), "None")
+        later = (name for name in self.digests if name.endswith(_LATER))
+        unset = {name: "None" for name in later if self.digests[name] != "False"}
         for name, digest in (unset | header["inputs"]).items():
             if self.digests.get(name) != digest:
                 raise self._foreign(f"{name} differs")
@@ -113,7 +117,7 @@ class Checkpoint:
 
 
 def _named(prefix: str, value: Any) -> dict[str, Any]:
-    leaves = jax.tree.leaves_with_path(value)
+    leaves = jax.tree.leaves_with_path(tree.without_keys(value))
     return {prefix + jax.tree_util.keystr(path): leaf for path, leaf in leaves}
 
 
@@ -128,8 +132,8 @@ def _digests(value: Any, name: str) -> Iterator[tuple[str, str]]:
     if isinstance(value, dict | list | tuple):
         for key, part in value.items() if isinstance(value, dict) else enumerate(value):
             yield from _digests(part, f"{name}.{key}".lstrip("."))
-    elif eqx.is_array(value) and not jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-        digest = hashlib.sha256(np.asarray(value).tobytes()).hexdigest()[:16]
+    elif eqx.is_array(value):
+        digest = hashlib.sha256(np.asarray(tree.without_keys(value)).tobytes()).hexdigest()[:16]
         yield name, f"{value.dtype}{value.shape} {digest}"
     elif value is None or isinstance(value, str | int | float):
         yield name, repr(value)
@@ -187,11 +191,11 @@ def _probe(cycle: Cycle) -> Float[Array, " m"]:
 
 def _outputs(system: StateSpace, x: Array, step: Array, row: Callable, most: int) -> Array:
     """Up to so many from each operator, at one of its k rows, and from the model."""
-    state = system.layout.unflatten(x)
+    state = anchor_of(system.problem).seen(system.layout.unflatten(x))
     parts = [
         tables.predict(each, state, tree.take(each.where, row(len(each.steps))))
         for each in system.instruments
     ]
     if system.problem.model is not None:
-        parts.append(system.advance(x, step.astype(jnp.int32)))
+        parts.append(system.read(system.step(system.lift(x), step.astype(jnp.int32), 0)))
     return jnp.concatenate([part[:: -(-len(part) // most)] for part in parts])

@@ -15,6 +15,7 @@ from dagrad._core.status import Status
 from dagrad._core.tree import Vector
 from dagrad.analysis._base.method import Method
 from dagrad.errors import FilterWarning, InputError
+from dagrad.filters._base.belief import Own
 from dagrad.filters._base.ensemble import as_members
 from dagrad.filters._base.filter import Filter
 from dagrad.filters._base.randomness import as_seed
@@ -23,12 +24,14 @@ from dagrad.filters._base.state_space import Cycle
 from dagrad.filters._run import loop, records
 from dagrad.filters._run.estimate import Shown
 from dagrad.filters._run.health import Health
+from dagrad.filters._run.hidden import with_hidden
 from dagrad.filters._run.pieces import in_pieces
 from dagrad.filters._run.run import Ending, Run, doubts
 from dagrad.filters._run.sums import check_sums_begin_after, with_totals
 from dagrad.filters.cycled import Cycled, check_spans
+from dagrad.filters.kalman import GaussianFilter
 from dagrad.observations import tables
-from dagrad.problem import Problem, noting_tracers, ready, with_instruments
+from dagrad.problem import Augmented, Problem, noting_tracers, ready, with_instruments
 
 T = TypeVar("T")
 
@@ -54,7 +57,8 @@ def cycle(
         key: a random key, for methods that draw random numbers.
         keep: what to store at each time: names of fields of `Run`, and perhaps one
             function of a `Moment`. With `()`, memory does not grow with the run.
-        ensemble: the members at step 0, on a leading axis, in place of draws from B.
+        ensemble: the members at step 0, on a leading axis, in place of draws from B. Under a
+            view, the model's own states or their fields.
         start: an earlier run to continue, with observations at later steps.
         progress: show a bar on standard error, or call this with the times done and in all.
         checkpoint: a file to save the run in as it goes, and to resume from if it exists.
@@ -92,14 +96,24 @@ def cycle_of(
     if ensemble is not None and start is not None:
         raise InputError("Give `ensemble` or `start`, not both.")
     method = Cycled(method) if isinstance(method, Method) else method
-    shown = Shown(tree.Layout(problem.background), problem.land)
-    members = None if ensemble is None else as_members(ensemble, problem.background, method)
-    given, problem = problem, noting_tracers(problem)
-    if (span := max(map(tables.span, problem.instruments))) > 1:
+    given = problem = noting_tracers(problem)
+    anchor, span = problem.view and ready(problem).view, max(map(tables.span, problem.instruments))
+    shown = Shown(
+        tree.Layout(problem.background), problem.land, anchor and Packed(anchor), 0, span > 1
+    )
+    members = None if ensemble is None else as_members(ensemble, problem, method)
+    linearises = isinstance(getattr(method, "method", method), GaussianFilter)
+    if linearises and anchor and anchor.view and problem.model:
+        problem = with_hidden(problem)
+        shown = replaced(shown, hidden=tree.size(problem.background) - shown.layout.size)
+    if span > 1:
         problem = with_totals(ready(problem))
         if isinstance(method, Cycled):
             check_spans(method, span)
-        if members is not None:
+        if isinstance(members, Own):
+            totals = tree.zeros(problem.background.parameters, method.members)
+            members = Own(Augmented(members.state, totals))
+        elif members is not None:
             spare = tree.size(problem.background) - shown.layout.size
             members = jnp.pad(members, ((0, 0), (0, spare)))
         check_sums_begin_after(given, getattr(start, "steps", None))
@@ -109,7 +123,8 @@ def cycle_of(
     # Without its static last step, a run that goes on compiles once.
     problem = with_instruments(problem, [replaced(i, last_step=0) for i in problem.instruments])
     previous, readers = ending and ending.state, records.readers(keep)
-    return Cycle(problem, schedule, method, plan, seed, members, previous, readers, shown, throw)
+    whole = Cycle(problem, schedule, method, plan, seed, members, previous, readers, shown, throw)
+    return whole._replace(own=ending and ending.own)
 
 
 def _schedule(problem: Problem, method: Filter, start: Run | None) -> Schedule:

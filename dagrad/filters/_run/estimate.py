@@ -3,26 +3,46 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from dagrad._core.partition import Packed
 from dagrad._core.tree import Layout, Vector
 from dagrad.covariance.base import Covariance, Reshaped
 from dagrad.covariance.matrices import LowRank
 from dagrad.errors import InputError
-from dagrad.filters._base.belief import Belief, dense_covariance, has_root, root_rows, weights_of
-from dagrad.land import Land, covered
+from dagrad.filters._base.belief import (
+    Belief,
+    Own,
+    dense_covariance,
+    has_root,
+    root_rows,
+    weights_of,
+)
+from dagrad.filters._run.hidden import own_state
+from dagrad.land import Land
 from dagrad.linalg.dense import matmul, safe_sqrt
+from dagrad.states import covered, is_complex
+from dagrad.view import mean_state
 
 
 class Shown(eqx.Module):
-    """The state as the user gave it: NaN on land, and no running totals after its last entry."""
+    """The state as the user gave it: NaN on land, and without what a run adds after its end."""
 
     layout: Layout
     land: Land | None = None
+    anchor: Packed | None = None
+    hidden: int = eqx.field(default=0, static=True)  # entries of the model's own state
+    summed: bool = eqx.field(default=False, static=True)  # whether running totals come last
 
     def __call__(self, flat: Float[Array, "*batch n"]) -> Vector:
         return covered(self.land, self.layout.unflatten(flat[..., : self.layout.size]))
+
+    def own(self, own: Own) -> Any:
+        """One state of the model, from what the run carries."""
+        state = own.state.state if self.summed else own.state
+        return own_state(self.anchor.unpack(), state) if self.anchor and self.hidden else state
 
 
 class Estimate:
@@ -31,8 +51,10 @@ class Estimate:
     Attributes:
         mean, spread: shaped like the background. The spread is a standard deviation, or None
             if the filter has none.
+        state: the mean in the model's own form. The others speak of the fields of a view.
         covariance: an operator, for Kalman, ensemble and particle filters.
-        ensemble, weights: the members along a leading axis, and weights that sum to 1.
+        ensemble, weights: the members in the model's own form, along a leading axis, and
+            weights that sum to 1.
     """
 
     def __init__(self, belief: Belief, shown: Shown) -> None:
@@ -40,7 +62,18 @@ class Estimate:
 
     @property
     def mean(self) -> Vector:
-        return self._shown(self._belief.mean)
+        whole = self._shown.anchor is not None and self._shown.anchor.unpack().view is None
+        return self.state if whole else self._shown(self._belief.mean)
+
+    @property
+    def state(self) -> Any:
+        belief, shown = self._belief, self._shown
+        if shown.anchor is None:
+            return shown(belief.mean)
+        anchor, x = shown.anchor.unpack(), shown.layout.unflatten(belief.mean[: shown.layout.size])
+        if belief.members is not None:
+            return mean_state(anchor, self.ensemble, x, belief.weights)
+        return anchor.put(anchor.state if belief.own is None else shown.own(belief.own), x)
 
     @property
     def spread(self) -> Vector:
@@ -49,7 +82,16 @@ class Estimate:
             variances = (root_rows(self._belief) ** 2).sum(0)
             variances += 0 if excess is None else jnp.diag(excess)
         variances = variances() if callable(variances) else variances
-        return None if variances is None else self._shown(safe_sqrt(variances))
+        anchor = self._shown.anchor and self._shown.anchor.unpack()
+        if variances is None or anchor is None or anchor.view is not None:
+            return None if variances is None else self._shown(safe_sqrt(variances))
+
+        def std(own: Array, variance: Array | None) -> Array:
+            if variance is None:
+                return jnp.zeros(own.shape, variances.dtype)
+            return safe_sqrt(variance.sum(0) if is_complex(own) else variance)
+
+        return jax.tree.map(std, anchor.state, self._shown(variances))
 
     @property
     def covariance(self) -> Covariance:
@@ -62,7 +104,8 @@ class Estimate:
     def ensemble(self) -> Vector:
         if self._belief.members is None:
             raise InputError("This method has no ensemble; use an ensemble or particle filter.")
-        return self._shown(self._belief.members)
+        own = self._belief.own
+        return self._shown(self._belief.members) if own is None else self._shown.own(own)
 
     @property
     def weights(self) -> Float[Array, " N"]:

@@ -1,6 +1,7 @@
 """The compiled loop: forecast, analyse, repeat."""
 
 from collections.abc import Iterable
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,8 @@ from dagrad._core.checks import Fault
 from dagrad._core.status import first_of
 from dagrad._tracing.compiled import compiled
 from dagrad.analysis._base.method import failure
-from dagrad.filters._base.belief import belief_of
+from dagrad.errors import InputError
+from dagrad.filters._base.belief import Own, belief_of, has_root
 from dagrad.filters._base.filter import Filter, Outcome
 from dagrad.filters._base.schedule import Leg
 from dagrad.filters._base.state_space import Cycle, StateSpace
@@ -27,6 +29,7 @@ from dagrad.problem import faults_of, require_gaussian
 class Carry(NamedTuple):
     state: Any
     health: Health
+    own: Own | None = None  # under a view, for a filter that keeps none: it follows the mean
 
 
 class Report(NamedTuple):
@@ -63,23 +66,37 @@ class Loop:
             health.fresh(system.dtype, system.size), self.faults, cycle.schedule.origin
         )
         state = self.steps.begin() if cycle.previous is None else cycle.previous
-        return Carry(tree.cast(state, system.dtype), well)
+        own, anchor = cycle.own, system.problem.view
+        if own is None and anchor is not None and not cycle.method.takes_views:
+            own = system.lift(system.background)
+            if anchor.view is not None and has_root(belief_of(state)):
+                raise InputError(
+                    f"Under a view, the errors of {type(cycle.method).__name__} must move in the "
+                    "model's own states. Subclass `EnsembleFilter`, or see `Filter.takes_views`."
+                )
+        return Carry(tree.cast(state, system.dtype), well, own)
 
-    def forecast(self, state: Any, step: Int[Array, ""]) -> Any:
-        return tree.cast(self.steps.forecast(state, step), self.system.dtype)
+    def forecast(self, carry: Carry, step: Int[Array, ""]) -> Carry:
+        system, (state, _, own) = self.system, carry
+        with nullcontext() if own is None else system.following(own):
+            after = tree.cast(self.steps.forecast(state, step), system.dtype)
+        own = own and system.step(system.put(own, belief_of(state).mean), step)
+        return carry._replace(state=after, own=own)
 
     def assimilate(self, carry: Carry, now: TimeSlot) -> tuple[Carry, Moment]:
+        own, now = carry.own, now.carrying(carry.own)
         found = tree.cast(self.steps.analyse(carry.state, now), self.system.dtype)
         found = found if isinstance(found, Outcome) else Outcome(found)
+        before = belief_of(found.forecast or carry.state, own)
         outcome = found._replace(
-            forecast=found.forecast or belief_of(carry.state),
-            analysis=found.analysis or belief_of(found.state),
+            forecast=before, analysis=belief_of(found.analysis or found.state, own)
         )
+        now = now.carrying(before.own, each=before.members is not None)
         moment = Moment(now, outcome, self.cycle.shown)
         self.report = self.report._replace(has_likelihood=outcome.log_likelihood is not None)
         well = self.noting(carry.health, outcome.faults, now.step)
         well = health.after(well, outcome, moment.innovations.chi_squared, now)
-        return Carry(outcome.state, well), moment
+        return Carry(outcome.state, well, own), moment
 
     def _analyse(self, carry: Carry, index: Array) -> tuple[Carry, dict[str, Any]]:
         carry, moment = self.assimilate(carry, self.system.slot(index))
@@ -89,15 +106,14 @@ class Loop:
         return tree.zeros(jax.eval_shape(self.analyse, carry, jnp.int32(0))[1], *batch)
 
     def travel(self, carry: Carry, leg: Leg) -> tuple[Carry, dict[str, Any]]:
-        schedule = self.cycle.schedule
+        schedule, moving = self.cycle.schedule, carry._replace(health=None)
         if self.cycle.truncate is not None:
             cut = leg.target % self.cycle.truncate == 0
             cut &= (leg.target > 0) & (leg.start == jnp.asarray(schedule.steps)[leg.target - 1])
-            frozen = jax.lax.stop_gradient(carry.state)
-            carry = carry._replace(state=tree.where(cut, frozen, carry.state))
+            moving = tree.where(cut, jax.lax.stop_gradient(moving), moving)
         count = schedule.stride if schedule.full else leg.length
-        state = repeat(self.forecast, carry.state, leg.start, count, schedule.stride)
-        carry = carry._replace(state=state)
+        moving = repeat(self.forecast, moving, leg.start, count, schedule.stride)
+        carry = moving._replace(health=carry.health)
         if schedule.even:
             return self.analyse(carry, leg.target)
         blank = self.blank(carry)

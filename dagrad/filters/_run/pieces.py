@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dagrad._core import tree
 from dagrad._core.checks import is_traced
 from dagrad.errors import InputError
 from dagrad.filters._base.state_space import Cycle
@@ -28,7 +29,9 @@ def in_pieces(
         raise InputError("progress and checkpoint need a plain call, outside jit, vmap and grad.")
     legs, total = cycle.schedule.legs(), len(cycle.schedule.steps)
     arrivals = np.flatnonzero(legs.arrives)
-    tables = jax.tree.map(lambda a: np.zeros((total, *a.shape[1:]), a.dtype), empty)
+    tables = jax.tree.map(
+        lambda a: np.zeros((total, *a.shape[1:]), a.dtype), tree.without_keys(empty)
+    )
     row_bytes = sum(a[0].nbytes for a in jax.tree.leaves(tables))
     capacity = int(np.clip(_PIECE_BYTES // max(row_bytes, 1), 1, _PIECE_LEGS))
     checkpoint = None if path is None else Checkpoint(path, cycle)
@@ -44,7 +47,9 @@ def in_pieces(
             part = jax.tree.map(lambda a, leg=leg: np.resize(a[leg:], capacity), legs)
             carry, rows, report = loop.piece(cycle, carry, part, jnp.int32(count))
             new = np.flatnonzero(part.arrives[:count])
-            for table, values in zip(jax.tree.leaves(tables), jax.tree.leaves(rows), strict=True):
+            for table, values in zip(
+                jax.tree.leaves(tables), jax.tree.leaves(tree.without_keys(rows)), strict=True
+            ):
                 table[done : done + len(new)] = np.asarray(values)[new]
             failed = cycle.throw and bool(loop.failed(cycle.method, carry.health))
             leg, done, ended = leg + count, done + len(new), time.monotonic()
@@ -56,7 +61,7 @@ def in_pieces(
                 )
             report_progress(done, total)
             if failed or done == total:
-                return carry, jax.tree.map(jnp.asarray, tables), report
+                return carry, tree.with_keys(tables, empty), report
             count = _next_count(count, ended - began, arrivals - leg + 1)
 
 

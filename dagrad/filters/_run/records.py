@@ -12,10 +12,10 @@ from jaxtyping import Array, Bool, Float
 from dagrad._core import tree
 from dagrad._core.checks import check_choice
 from dagrad.errors import InputError
-from dagrad.filters._base.belief import dense_covariance, observed_mean
+from dagrad.filters._base.belief import observed_mean
 from dagrad.filters._base.filter import Outcome
 from dagrad.filters._base.time_slot import TimeSlot
-from dagrad.filters._run.estimate import Estimate, Shown
+from dagrad.filters._run.estimate import Estimate, Shown, stored
 
 
 class Innovations(eqx.Module):
@@ -46,7 +46,7 @@ class Moment:
 
     def __init__(self, now: TimeSlot, outcome: Outcome, shown: Shown) -> None:
         self.observations, self.outcome, self.index, self.step = now, outcome, now.index, now.step
-        self.forecast = Estimate(outcome.forecast, shown)
+        self.forecast, self.shown = Estimate(outcome.forecast, shown), shown
         self.analysis = Estimate(outcome.analysis, shown)
 
     @functools.cached_property
@@ -71,7 +71,8 @@ READERS: dict[str, Callable[[Moment], Any]] = {
     "spread": lambda now: now.analysis.spread,
     "forecast_mean": lambda now: now.forecast.mean,
     "forecast_spread": lambda now: now.forecast.spread,
-    "covariance": lambda now: dense_covariance(now.outcome.analysis, tree.size(now.analysis.mean)),
+    "covariance": lambda now: stored("covariance", now.outcome.analysis, now.shown),
+    "state": lambda now: now.analysis.state,
     "ensemble": lambda now: now.analysis.ensemble,
     "weights": lambda now: now.analysis.weights,
     "innovations": lambda now: now.innovations,

@@ -11,7 +11,7 @@ from dagrad._core.partition import Packed
 from dagrad._core.status import Status
 from dagrad._core.tree import Layout, Scalar, Vector
 from dagrad.errors import InputError
-from dagrad.filters._base.belief import belief_of
+from dagrad.filters._base.belief import Own, belief_of
 from dagrad.filters._base.randomness import Seed
 from dagrad.filters._run.estimate import Estimate, Shown
 from dagrad.filters._run.health import Health
@@ -28,6 +28,7 @@ class Ending(eqx.Module):
 
     state: Any
     health: Health
+    own: Own | None
     seed: Seed
     plan: Packed
     layout: Layout
@@ -81,6 +82,7 @@ class Run(Judged):
         innovations: the fit to the observations.
         inflation: the factor that was applied.
         effective_size: of a particle filter, before it resampled.
+        state: the mean in the model's own form, which under a view differs from its fields.
         kept: what the function in `keep` returned.
     """
 
@@ -98,12 +100,13 @@ class Run(Judged):
     inflation: Float[Array, " k"] | None = None
     effective_size: Float[Array, " k"] | None = None
     kept: Any = None
+    state: Any = None
 
     @property
     def final(self) -> Estimate:
         """The estimate at the last time, whatever was kept."""
         self._require_one("final")
-        return Estimate(belief_of(self.internals.state), self.internals.shown)
+        return Estimate(belief_of(self.internals.state, self.internals.own), self.internals.shown)
 
     @property
     def message(self) -> str:

@@ -29,10 +29,12 @@ from dagrad.filters._run.health import with_failure
 from dagrad.filters._run.loop import Carry, Loop
 from dagrad.filters._run.records import DEFAULT, record
 from dagrad.filters._run.run import Judged, doubts
+from dagrad.filters._run.sums import OfState
 from dagrad.forecast import repeat
 from dagrad.observations import tables
 from dagrad.observations.instrument import Observations
-from dagrad.problem import Problem, knowing, model_error_of
+from dagrad.problem import Problem, anchor_of, knowing, model_error_of
+from dagrad.states import on_unknowns
 
 
 class FilterState(Judged):
@@ -104,8 +106,7 @@ def _arriving(whole: Cycle, given: Any, step: Int[Array, ""]) -> Cycle:
     problem = whole.problem
     several = isinstance(given, list | tuple) and not is_numbers(list(given))
     parts: list[Any] = list(given) if several else [given]
-    has_sums = tree.size(problem.background) > whole.shown.layout.size
-    if has_sums or getattr(whole.plan, "reuse", False):
+    if whole.shown.summed or getattr(whole.plan, "reuse", False):
         raise InputError(
             "Sums over steps, and sliding windows that reuse observations, need them all in the "
             "Problem. Put them there, and call `analyse(state)`."
@@ -114,7 +115,7 @@ def _arriving(whole: Cycle, given: Any, step: Int[Array, ""]) -> Cycle:
         for each in parts:
             if each.steps is not None:
                 raise InputError("Give `Observations` of one time: values (p,), and no `steps`.")
-            tables.check_operator(each, tree.uniform(problem.background))
+        parts = [_adapted(each, whole) for each in parts]
     elif len(parts) == len(problem.instruments):
         parts = list(map(_with_values, problem.instruments, parts))
     else:
@@ -125,6 +126,18 @@ def _arriving(whole: Cycle, given: Any, step: Int[Array, ""]) -> Cycle:
     problem = knowing(replaced(problem, observations=parts), times=1)
     plan = whole.method.plan(problem, whole.plan) if is_new else whole.plan
     return whole._replace(problem=problem, schedule=Schedule(problem), plan=plan)
+
+
+def _adapted(each: Observations, whole: Cycle) -> Observations:
+    """An instrument of the user's fields, as one of the state that the run works on."""
+    shown, problem = whole.shown, whole.problem
+    anchor = shown.anchor and shown.anchor.unpack()
+    if shown.land is not None:
+        raise InputError("Beside land, put the instruments in the Problem, and give values here.")
+    each = on_unknowns(each, anchor.state) if anchor and anchor.view is None else each
+    each = replaced(each, operator=OfState(each.operator)) if shown.hidden else each
+    tables.check_operator(each, anchor_of(problem).seen(tree.uniform(problem.background)))
+    return each
 
 
 def _with_values(each: Observations, values: Any) -> Observations:
@@ -146,24 +159,24 @@ def _begin(whole: Cycle) -> tuple[FilterState, list[str]]:
 
 @compiled
 def _forecast(whole: Cycle, state: FilterState, count: Any) -> tuple[FilterState, list[str]]:
-    loop, (x, well), end = Loop(whole), state.internals, (state.step + count).astype(jnp.int32)
+    loop, carry, end = Loop(whole), state.internals, (state.step + count).astype(jnp.int32)
     if is_traced(count):
-        x = jax.lax.fori_loop(state.step, end, lambda step, x: loop.forecast(x, step), x)
+        carry = jax.lax.fori_loop(state.step, end, lambda step, c: loop.forecast(c, step), carry)
     else:
-        x = repeat(loop.forecast, x, state.step, count, count)
+        carry = repeat(loop.forecast, carry, state.step, count, count)
     rows = np.shape(getattr(model_error_of(whole.problem), "given", 0))
     beyond = Fault(end > rows[0] if rows else False, "model_error has no row for this step.")
-    well = with_failure(
-        loop.noting(well, [beyond], end), ~tree.finite(x) * int(Status.NOT_FINITE), end
-    )
-    return FilterState(Carry(x, well), end, state.analysed), loop.report.messages
+    status = ~tree.finite(carry.state) * int(Status.NOT_FINITE)
+    well = with_failure(loop.noting(carry.health, [beyond], end), status, end)
+    return FilterState(carry._replace(health=well), end, state.analysed), loop.report.messages
 
 
 @compiled
 def _analyse(whole: Cycle, state: FilterState, given: bool) -> tuple[FilterState, dict, list[str]]:
-    loop, steps, (x, well) = Loop(whole), jnp.asarray(whole.schedule.steps), state.internals
+    loop, steps, carry = Loop(whole), jnp.asarray(whole.schedule.steps), state.internals
     # Values that arrive one by one cannot share a window: each would be fitted without the others.
-    end = whole.plan.end if given and isinstance(whole.plan, Windows) else lambda step: step
+    windows = getattr(whole.plan, "windows", whole.plan)
+    end = windows.end if given and isinstance(windows, Windows) else lambda step: step
     again = (state.analysed >= 0) & (end(state.step) <= end(state.analysed))
     faults = [
         *(fault for each in whole.problem.instruments if given for fault in tables.faults(each)),
@@ -171,7 +184,7 @@ def _analyse(whole: Cycle, state: FilterState, given: bool) -> tuple[FilterState
         Fault(state.step > steps[-1], "The problem's observations have ended; give new ones."),
     ]
     index = jnp.minimum(jnp.searchsorted(steps, state.step), len(steps) - 1).astype(jnp.int32)
-    carry = Carry(x, loop.noting(well, faults, state.step))
+    carry = carry._replace(health=loop.noting(carry.health, faults, state.step))
     carry, moment = loop.assimilate(carry, loop.system.slot(index, state.step))
     kept = record(whole.readers, moment)
     if loop.report.has_likelihood:
@@ -181,5 +194,5 @@ def _analyse(whole: Cycle, state: FilterState, given: bool) -> tuple[FilterState
 
 @compiled
 def _belief(whole: Cycle, state: FilterState) -> Belief:
-    lagging, x = Loop(whole).steps.belief, state.internals.state
-    return belief_of(x) if lagging is None else lagging(x, state.step)
+    lagging, (x, _, own) = Loop(whole).steps.belief, state.internals
+    return belief_of(x if lagging is None else lagging(x, state.step), own)

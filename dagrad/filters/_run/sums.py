@@ -13,11 +13,11 @@ from dagrad._core.checks import is_traced
 from dagrad._core.partition import replaced
 from dagrad._core.tree import Vector
 from dagrad.errors import InputError
-from dagrad.forecast import Model
-from dagrad.models.stepping import step_of
+from dagrad.models.stepping import Wrapper, step_of
 from dagrad.observations import tables
 from dagrad.observations.instrument import Observations
 from dagrad.problem import Augmented, Problem, extended, with_instruments
+from dagrad.view import PLAIN, Anchor
 
 
 def with_totals(problem: Problem) -> Problem:
@@ -32,7 +32,7 @@ def with_totals(problem: Problem) -> Problem:
 
     def instant(each: Observations) -> Observations:
         if tables.span(each) == 1:
-            return replaced(each, operator=_OfState(each.operator))
+            return replaced(each, operator=OfState(each.operator))
         return replaced(
             each,
             operator=_WithTotal(
@@ -46,7 +46,7 @@ def with_totals(problem: Problem) -> Problem:
 
     joined = extended(problem, totals, {"totals": 0.0}, None)
     joined = with_instruments(joined, list(map(instant, problem.instruments)))
-    return replaced(joined, model=_Adding(problem.model, summed))  # type: ignore
+    return replaced(joined, model=_Adding(problem.model, summed, problem.view))
 
 
 def check_sums_begin_after(problem: Problem, earlier: Int[Array, " k"] | None) -> None:
@@ -61,7 +61,7 @@ def check_sums_begin_after(problem: Problem, earlier: Int[Array, " k"] | None) -
                 )
 
 
-class _OfState(eqx.Module):
+class OfState(eqx.Module):
     operator: Any
 
     def __call__(self, x: Augmented, *where: Any) -> Float[Array, " p"]:
@@ -81,14 +81,16 @@ class _WithTotal(eqx.Module):
         return self.weight * (x.parameters["totals"][self.index][where[0]] + now)
 
 
-class _Adding(eqx.Module):
-    model: Model
+class _Adding(Wrapper):
+    model: Any
     instruments: list[Observations]
+    anchor: Anchor | None
 
-    def __call__(self, x: Augmented, step: Int[Array, ""]) -> Augmented:
-        pairs = zip(self.instruments, x.parameters["totals"], strict=True)
-        totals = [_added(each, total, x.state, step) for each, total in pairs]
-        return Augmented(step_of(self.model, x.state, step), {"totals": totals})
+    def __call__(self, state: Augmented, step: Any, key: Any = None) -> Augmented:
+        pairs = zip(self.instruments, state.parameters["totals"], strict=True)
+        seen = (self.anchor or PLAIN).read(state.state)
+        totals = [_added(each, total, seen, step) for each, total in pairs]
+        return Augmented(step_of(self.model, state.state, step, key), {"totals": totals})
 
 
 def _added(each: Observations, totals: Float[Array, "c p"], state: Vector, step: Array) -> Array:

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from dagrad._core import tree
-from dagrad._core.conversion import as_float, as_floats
+from dagrad._core.conversion import as_float
 from dagrad._core.partition import replaced
 from dagrad._core.tree import Scalar, Vector
 from dagrad._tracing.compiled import compiled
+from dagrad.covariance.ensemble import count_members
 from dagrad.errors import InputError
 from dagrad.filters._base.belief import belief_of
-from dagrad.filters._base.ensemble import Sampled, count_members
+from dagrad.filters._base.ensemble import Sampled
 from dagrad.filters._base.state_space import Cycle
 from dagrad.filters._run.driver import checked, cycle_of
 from dagrad.filters._run.estimate import Estimate
@@ -26,7 +27,9 @@ from dagrad.observations import tables
 from dagrad.observations.angles import together
 from dagrad.observations.instrument import Observations
 from dagrad.ordering import check_operator, first_member
-from dagrad.problem import Problem
+from dagrad.problem import Problem, in_fields
+from dagrad.states import as_state
+from dagrad.view import View
 
 
 class Update(eqx.Module):
@@ -55,6 +58,7 @@ def update(
     *,
     predicted: Any = None,
     grid: Grid | None = None,
+    view: View | None = None,
     key: PRNGKeyArray | None = None,
     previous: Update | None = None,
     throw: bool = True,
@@ -68,12 +72,13 @@ def update(
         predicted: H(member) for each member, shape (N, p), from an operator outside JAX. For
             a list of instruments, a list.
         grid: where the state lies, for localisation.
+        view: which fields of the members are analysed, as in `Problem`.
         key: for methods that draw random numbers. Give a new one at each time.
         previous: the last update, which holds adaptive inflation and particle weights.
     """
     if not isinstance(method, Sampled):
         raise InputError("update takes an ensemble or particle filter, such as `ETKF()`.")
-    written, ensemble = ensemble, as_floats(ensemble, "ensemble")
+    written, ensemble = ensemble, as_state(ensemble, "ensemble", None, viewed=bool(view))
     method = replaced(method, members=count_members(ensemble))
     instruments = list(observations) if isinstance(observations, list | tuple) else [observations]
     if not all(isinstance(each, Observations) and each.steps is None for each in instruments):
@@ -88,16 +93,22 @@ def update(
         instruments = [
             replaced(i, operator=i.operator or _Absent(tables.shape(i)[1])) for i in instruments
         ]
-    # Only a cell that is NaN in every member is land.
-    shape = jax.tree.map(
-        lambda a: jnp.where(jnp.isnan(a).all(0), jnp.nan, jnp.nan_to_num(a[0])), ensemble
+    problem = Problem(
+        background=jax.tree.map(_typical, ensemble), observations=instruments, grid=grid, view=view
     )
-    problem = Problem(background=shape, observations=instruments, grid=grid)
-    for each in instruments:
-        check_operator(each.operator, first_member(written), "the matrix")
+    if in_fields(problem).view is None:
+        for each in instruments:
+            check_operator(each.operator, first_member(written), "the matrix")
     whole = cycle_of(problem, method, key, (), ensemble, throw)
     result, health, messages = _update(whole, predicted, previous and previous.internals)
     return checked(result, whole, health, messages)
+
+
+def _typical(members: Array) -> Array:
+    """Only a cell that is NaN in every member is land."""
+    if not eqx.is_inexact_array(members):
+        return members[0]
+    return jnp.where(jnp.isnan(members).all(0), jnp.nan, jnp.nan_to_num(members[0]))
 
 
 class _Absent(eqx.Module):

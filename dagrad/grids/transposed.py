@@ -1,0 +1,57 @@
+"""A grid for fields whose axes come in another order."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from dagrad.errors import InputError
+from dagrad.grids.base import Grid, Periods, Stencil, library_of
+
+
+class Transposed(Grid):
+    """What `Grid.transposed` gives. The coordinates of a position keep their order."""
+
+    inner: Grid
+    axes: tuple[int, ...] = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        if sorted(self.axes) != list(range(len(self.inner.shape))):
+            raise InputError(
+                f"{self.axes} is no order of the axes of a grid of {self.inner.shape}."
+            )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.inner.shape[axis] for axis in self.axes)
+
+    @property
+    def order(self) -> Int[np.ndarray, " size"]:
+        """The inner grid's index of each entry."""
+        return np.arange(self.size).reshape(self.inner.shape).transpose(self.axes).ravel()
+
+    @property
+    def positions(self) -> Float[Any, "size d"]:
+        return self.inner.positions[self.order]
+
+    def embed(self, positions: Float[Any, "... d"]) -> Float[Any, "... e"]:
+        return self.inner.embed(positions)
+
+    @property
+    def periods(self) -> Periods:
+        return self.inner.periods
+
+    def distance(self, i: Int[Array, "..."], j: Int[Array, "..."], dtype: Any = float) -> Array:
+        order = jnp.asarray(self.order)
+        return self.inner.distance(order[i], order[j], dtype)
+
+    def stencil(self, points: Float[Array | np.ndarray, "p d"]) -> Stencil:
+        found = self.inner.stencil(points)
+        back = library_of(found.indices).asarray(np.argsort(self.order), np.int32)
+        return found._replace(indices=back[found.indices])
+
+
+def untransposed(grid: Grid) -> Grid:
+    return untransposed(grid.inner) if isinstance(grid, Transposed) else grid
