@@ -1,7 +1,7 @@
 """The covariance of a sample of states, localised (Lorenc 2003; Buehner 2005)."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -42,11 +42,10 @@ class Ensemble(Covariance):
         if localisation is not None and (
             not shape or {s[-len(shape) :] for s in shapes} != {shape}
         ):
-            grid, own = getattr(localisation, "grid", None), localisation
-            fits = grid and all(is_field(grid, s) or is_surface(grid, s) for s in shapes)
-            if not (
-                fits and isinstance(own, Spatial) and without_levels(grid) and not own.std.ndim
-            ):  # type: ignore
+            grid, own = cast(Any, getattr(localisation, "grid", None)), localisation
+            fits = grid and without_levels(grid)
+            fits = fits and all(is_field(grid, s) or is_surface(grid, s) for s in shapes)
+            if not (fits and isinstance(own, Spatial) and not own.std.ndim):
                 raise InputError(
                     "localisation must be a covariance on the grid of the members, whose shape is "
                     f"{tree.shapes(self.structure)}, such as `Spatial(grid, GaspariCohn(width))`."

@@ -55,11 +55,8 @@ class Spectral(Covariance):
         *,
         winds: tuple[str, str] | None = None,
     ) -> None:
-        self.grid, self.winds, given = (
-            _horizontal(grid),
-            winds and tuple(winds),
-            as_float(spectra, "spectra"),
-        )  # type: ignore
+        self.grid, given = _horizontal(grid), as_float(spectra, "spectra")
+        self.winds = winds and tuple(winds)  # type: ignore
         self.spectra = given[:, None, None] if given.ndim == 1 else given
         self.variables = variables and tuple(variables.items())  # type: ignore
         rows = _rows(variables or {}, winds)
@@ -92,7 +89,7 @@ class Spectral(Covariance):
         sphere: Any = untransposed(flat)
         most = min(len(sphere.lat) - 2, (len(sphere.lon) - 1) // 2)
         truncation = min(most, (len(sphere.lon) - 1) // 3) if truncation is None else truncation
-        gaps = np.diff(np.sort(np.r_[-90, sphere.lat, 90]))
+        gaps: Any = np.diff(np.sort(np.r_[-90, sphere.lat, 90]))
         if not sphere.periodic or gaps.max() > 2 * np.median(gaps):
             raise InputError("A spectrum can be estimated only on a grid that covers the globe.")
         if as_count(truncation, "truncation") > most:

@@ -43,7 +43,7 @@ class _Anchored(NamedTuple):
     done: Int[Array, ""]  # the last step that it took
     remainder: Float[Array, " n"] | None  # in single precision, increments too small to add yet
     own: Own | None = None  # of `latest`
-    errors: Float[Array, "rows n"] | None = None  # of the model, in the present window
+    errors: Any = None  # of the model in the present window, with shape (rows, n)
 
     def as_belief(self) -> Belief:
         return Belief(self.latest, own=self.own)
@@ -187,8 +187,9 @@ class Cycled(Filter):
                     return tree.flatten(C.diagonal())
                 return variances_after(C, tree.flatten(problem.background), moved)
 
-            both = (state.background, Q and 0 * state.errors), (state.analysis, state.errors)
-            both = jax.vmap(onwards, (0, 0, None))(*tree.stack(both), now.step)
+            starts = tree.stack([state.background, state.analysis])
+            errors = Q and jnp.stack([0 * state.errors, state.errors])
+            both = jax.vmap(onwards, (0, 0, None))(starts, errors, now.step)
             before, after = (
                 tree.take(both, i)._replace(variances=functools.partial(variances, bool(i)))
                 for i in (0, 1)

@@ -145,9 +145,8 @@ class Hybrid(LETKF):
             after = moved(system, outcome.state, mean + centred(outcome.state.members))
             return outcome._replace(state=state._replace(present=after), status=status)
 
-        return Steps(
-            begin, forecast, analyse, lambda state, step: inner.belief(state.present, step)
-        )  # type: ignore
+        belief: Any = inner.belief
+        return Steps(begin, forecast, analyse, lambda state, step: belief(state.present, step))
 
 
 def _parts(system: StateSpace) -> tuple[Covariance, Covariance]:

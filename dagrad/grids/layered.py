@@ -104,10 +104,11 @@ def heights_of(grid: Layered, coordinate: Any = None) -> Any:
 def surface_of(grid: Layered) -> float:
     if grid.surface is not None:
         return grid.surface
-    if len(grid.levels) > 1 and 0 not in (grid.levels[0], grid.levels[-1]):
+    first, last = grid.levels[0], grid.levels[-1]
+    if len(grid.levels) > 1 and 0 not in (first, last):
         message = (
-            f"Fields with no levels are taken to lie at the first level, {grid.levels[0]:g}. Say "
+            f"Fields with no levels are taken to lie at the first level, {first:g}. Say "
             "where they do, with `Layered(surface=...)`."
         )
         warnings.warn(message, stacklevel=2)
-    return 0.0 if grid.levels[-1] == 0 else grid.levels[0]
+    return 0.0 if last == 0 else first

@@ -17,11 +17,10 @@ class Transposed(Grid):
     inner: Grid
     axes: tuple[int, ...] = eqx.field(static=True)
 
-    def __check_init__(self) -> None:
-        if sorted(self.axes) != list(range(len(self.inner.shape))):
-            raise InputError(
-                f"{self.axes} is no order of the axes of a grid of {self.inner.shape}."
-            )
+    def __init__(self, inner: Grid, axes: tuple[int, ...]) -> None:
+        if sorted(axes) != list(range(len(inner.shape))):
+            raise InputError(f"{axes} is no order of the axes of a grid of {inner.shape}.")
+        self.inner, self.axes = inner, axes
 
     @property
     def shape(self) -> tuple[int, ...]:

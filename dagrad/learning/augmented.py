@@ -113,6 +113,9 @@ class _Part(eqx.Module):
 class _Model(Wrapper):
     part: _Part
 
+    def __init__(self, part: _Part) -> None:
+        self.part = part
+
     @property
     def model(self) -> Any:
         return self.part.function

@@ -34,12 +34,13 @@ class Geometry(eqx.Module):
 
     def taper(self, a: Float[Array, "... e"], b: Float[Array, "... e"], of: Any) -> Array:
         """Between two places, at the widths `of` these observations."""
-        width, up = (
-            w if w is None or not jnp.ndim(w) else jnp.asarray(w)[of]
-            for w in (self.half_width, self.vertical)
-        )
+
+        def chosen(widths: Array) -> Array:
+            return jnp.asarray(widths)[of] if jnp.ndim(widths) else widths
+
+        width = chosen(self.half_width)
         *across, last = offsets(a, b, self.grid.periods)
-        last = last if up is None else last * width / up
+        last = last if self.vertical is None else last * width / chosen(self.vertical)
         return GaspariCohn(1.0).profile(length(*across, last) / width)
 
     def cells(self, positions: Float[Array, "p e"], present: Array) -> Callable[[Array, int], Any]:

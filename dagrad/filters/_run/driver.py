@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
@@ -111,7 +112,7 @@ def cycle_of(
         if isinstance(method, Cycled):
             check_spans(method, span)
         if isinstance(members, Own):
-            totals = tree.zeros(problem.background.parameters, method.members)
+            totals = tree.zeros(problem.background.parameters, len(jax.tree.leaves(members)[0]))
             members = Own(Augmented(members.state, totals))
         elif members is not None:
             spare = tree.size(problem.background) - shown.layout.size

@@ -88,7 +88,7 @@ class Estimate:
 
         def std(own: Array, variance: Array | None) -> Array:
             if variance is None:
-                return jnp.zeros(own.shape, variances.dtype)
+                return jnp.zeros(own.shape, jnp.result_type(variances))
             return safe_sqrt(variance.sum(0) if is_complex(own) else variance)
 
         return jax.tree.map(std, anchor.state, self._shown(variances))
