@@ -9,6 +9,7 @@ import pytest
 
 import dagrad as dg
 from dagrad import covariance as cov
+from dagrad._core import tree
 
 GRID = dg.grids.Regular(8, periodic=True)
 AT_ONCE = [
@@ -34,7 +35,7 @@ FILTERS = [
 @pytest.mark.parametrize("method", AT_ONCE + WINDOWED + FILTERS, ids=lambda m: type(m).__name__)
 def test_float32_programs_suit_accelerators(method):
     once, cycled = (any(method is each for each in group) for group in (AT_ONCE, FILTERS))
-    single = dg.linalg.tree.cast(method, np.dtype("float32"))
+    single = tree.cast(method, np.dtype("float32"))
 
     def loss(theta, key):
         y = jnp.full((2, 4), theta[0])

@@ -14,6 +14,7 @@ from benchmarks.atmosphere.model import Atmosphere, HeldSuarez
 SONDES = Path(__file__).resolve().parents[3] / "shared" / "data" / "upper-air"
 ERRORS = {"ps": 1.0, "t": 1.0, "u": 2.0, "v": 2.0}  # standard deviations of the observations
 SPIN_UP, SAMPLE = 120, 60  # days
+SCALE = 0.2  # of the variance of six-hour changes, for a cycled B; chosen on seed 0
 
 
 class Climate(NamedTuple):
@@ -54,10 +55,31 @@ def observed(
     return list(map(instrument, ERRORS))
 
 
-def background_error(
-    atmosphere: Atmosphere, past: Climate, scale: float
-) -> dg.covariance.Covariance:
+def background_error(atmosphere: Atmosphere, past: Climate) -> dg.covariance.Covariance:
     """The structure of the changes over six hours."""
     fields = jax.vmap(atmosphere.fields)(past.states)
     changes = jax.tree.map(lambda a: jnp.diff(a, axis=0), fields)
-    return scale * dg.covariance.Spectral.estimate(atmosphere.grid, changes, winds=("u", "v"))
+    return dg.covariance.Spectral.estimate(atmosphere.grid, changes, winds=("u", "v"))
+
+
+def experiment(
+    atmosphere: Atmosphere, past: Climate, times: int, *, seed: int, scale: float = SCALE
+) -> tuple[dg.Problem, dict[str, Any]]:
+    """The problem, and the true fields at its times. Each seed has a month of its own."""
+    model, B = HeldSuarez(atmosphere), background_error(atmosphere, past)
+    start = dg.trajectory(model, past.last, 120 * (seed + 1) * atmosphere.steps)
+    truth = forecast(atmosphere, start, times)
+    problem = dg.Problem(
+        background=atmosphere.add(start, B.sample(jax.random.key(seed))),
+        background_error=scale * B,
+        observations=observed(atmosphere, truth, sites(), seed),
+        model=model,
+        view=atmosphere.view,
+        grid=atmosphere.grid,
+    )
+    return problem, truth
+
+
+def forecast(atmosphere: Atmosphere, state: Any, times: int) -> dict[str, Any]:
+    steps = atmosphere.steps * np.arange(1, times + 1)
+    return jax.vmap(atmosphere.fields)(dg.trajectory(HeldSuarez(atmosphere), state, steps))

@@ -11,6 +11,7 @@ import numpy as np
 import dagrad as dg
 from benchmarks.speed import cases
 from benchmarks.speed.cases import Side
+from dagrad._core import tree
 
 jax.config.update("jax_enable_x64", True)
 
@@ -34,9 +35,7 @@ def _repeated(function: Any, x: Any, count: int) -> Side:
         return function(jax.tree.map(lambda a, b: a + 1e-300 * b, x, y)), None
 
     program = jax.jit(lambda x: jax.lax.scan(again, x, length=count)[0])
-    return Side(
-        lambda: jax.block_until_ready(program(x)), lambda y: float(dg.linalg.tree.norm(y)), count
-    )
+    return Side(lambda: jax.block_until_ready(program(x)), lambda y: float(tree.norm(y)), count)
 
 
 def gradient(n: int) -> Side:
@@ -75,7 +74,7 @@ def model_forward(name: str, n: int) -> Side:
 
 def model_gradient(name: str, n: int) -> Side:
     model, x = _model(name, n)
-    flat = dg.linalg.tree.flatten
+    flat = tree.flatten
     observations = dg.Observations(values=flat(x)[None], operator=flat, error=1.0, steps=[8])
     cost = dg.CostFunction(
         dg.Problem(background=x, background_error=1.0, observations=observations, model=model)

@@ -9,6 +9,7 @@ import pytest
 import scipy.optimize
 
 import dagrad as dg
+from dagrad._core import tree
 from tests.reference import blue, close
 
 KEYS = jax.random.split(jax.random.key(0), 4)
@@ -55,7 +56,7 @@ def test_4dvar_with_networks_everywhere_matches_scipy(networks):
 @pytest.mark.parametrize("method", [dg.Var4D(tolerance=1e-12), dg.EnKF(members=6)], ids=type)
 def test_gradients_reach_every_weight_in_a_batch(networks, method):
     weights, rest = eqx.partition(networks, eqx.is_inexact_array)
-    direction = dg.linalg.tree.normal(KEYS[0], weights)
+    direction = tree.normal(KEYS[0], weights)
 
     def loss(weights):
         problem = eqx.combine(weights, rest)
@@ -67,7 +68,7 @@ def test_gradients_reach_every_weight_in_a_batch(networks, method):
         lambda a, d: jnp.stack([a, a + 1e-6 * d, a - 1e-6 * d]), weights, direction
     )
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(loss)))(batch)
-    found = dg.linalg.tree.dot(jax.tree.map(lambda a: a[0], slopes), direction)
+    found = tree.dot(jax.tree.map(lambda a: a[0], slopes), direction)
     close(found, (values[1] - values[2]) / 2e-6, 1e-5)
 
 

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-import dagrad as dg
+from dagrad._core import tree
 from dagrad._tracing.calls import call
 from dagrad._tracing.halos import is_stencil
 from dagrad.linalg.dense import inverse_root
@@ -29,7 +29,7 @@ def test_a_stencil_and_its_derivatives_are_unchanged(shifts, axes):
 
     def derivatives(function):
         gradient = jax.grad(lambda x, rate: (function(x, rate) ** 2).sum(), (0, 1))
-        return dg.linalg.tree.flatten([function(x, 0.1), jax.jvp(gradient, (x, 0.1), (v, 1.0))])
+        return tree.flatten([function(x, 0.1), jax.jvp(gradient, (x, 0.1), (v, 1.0))])
 
     assert is_stencil(jax.make_jaxpr(model)(x, 0.1))
     found, expected = jax.jit(
