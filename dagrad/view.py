@@ -13,6 +13,7 @@ from dagrad._core import tree
 from dagrad._core.checks import as_callable, output_of
 from dagrad._core.partition import replaced
 from dagrad._core.tree import Vector
+from dagrad._tracing.calls import call
 from dagrad.errors import InputError
 from dagrad.ordering import in_order_of
 from dagrad.states import as_arrays, covered, is_real, merged, unknowns, with_carried
@@ -95,7 +96,7 @@ class Anchor(tree.Opaque):
         increment = covered(self.land, increment, 0)
         if self.view is None:
             return tree.typed(merged(tree.add(unknowns(state), increment), state), state)
-        return tree.typed(self.view.add(state, increment), state)
+        return tree.typed(call(self.view.add, state, increment), state)
 
     def put(self, state: State, x: Vector) -> State:
         """The state, changed to have these fields."""
@@ -133,7 +134,7 @@ def fields_by(view: View | None, state: State) -> Vector:
     """At one precision."""
     if view is None:
         return unknowns(state)
-    fields = jax.tree.map(jnp.asarray, view.fields(state))
+    fields = jax.tree.map(jnp.asarray, call(view.fields, state))
     if not jax.tree.leaves(fields) or not all(map(is_real, jax.tree.leaves(fields))):
         kinds = jax.tree.map(lambda a: str(a.dtype), fields)
         raise InputError(f"`fields` must give real floating-point arrays, but gives {kinds}.")

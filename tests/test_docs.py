@@ -19,6 +19,7 @@ PAGES = [
     for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if "```python" in p.read_text("utf-8")
 ]
+OUTSIDE = ROOT / "docs" / "outside-models.md"
 
 # What the text of each notebook claims.
 LESSONS = {
@@ -34,10 +35,25 @@ LESSONS = {
 }
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def code_of(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S)
+
+
+def test_each_outside_model_connects_in_five_lines_of_public_names():
+    blocks = code_of(OUTSIDE)
+    counts = [count for block in blocks if (count := block.count("# connect"))]
+    assert len(counts) == 4 and max(counts) <= 5
+    assert not re.search(r"[. ]_\w", "".join(blocks))
+
+
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=[pytest.mark.slow] * (page == OUTSIDE)) for page in PAGES],
+    ids=lambda page: page.name,
+)
 def test_code_blocks_run_and_give_a_result(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S)), {})
+    exec("\n".join(code_of(page)), {})
     printed = capsys.readouterr().out
     assert "nan" not in printed and (printed or list(tmp_path.iterdir()))
 

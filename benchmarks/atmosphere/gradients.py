@@ -67,7 +67,7 @@ def memory() -> None:
 
 
 def slopes(atmosphere: Atmosphere, method: Any, places: np.ndarray) -> tuple[float, float]:
-    """Of the mean square error of temperature over three cycles: by autodiff, and by differences."""
+    """Of the mean square error of temperature in three cycles: by autodiff and by differences."""
     problem, truth = windows(atmosphere, places, 3)
 
     @jax.jit

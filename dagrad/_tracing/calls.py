@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 
 from dagrad._core.checks import is_traced
 from dagrad._tracing.halos import is_stencil, marked, padded
+from dagrad._tracing.layout import by_rows, has_transform
 from dagrad._tracing.products import Arrays, Places, Products, Some, jvp_of_some, vjp_of_some
 from dagrad._tracing.rules import sealed
 
@@ -20,14 +21,15 @@ from dagrad._tracing.rules import sealed
 def call(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """`function(*arguments)`, with derivatives of any order in either mode, and fast stencils."""
     closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
-    leaves = list(map(jnp.asarray, jax.tree.leaves(arguments)))
+    fence = by_rows if has_transform(closed.jaxpr) else lambda x: x
+    leaves = list(map(jnp.asarray, jax.tree.leaves(arguments := fence(arguments))))
     if is_stencil(closed):
         results = _on_halos(closed, leaves)
     elif (jaxpr := sealed(closed.jaxpr)) is not closed.jaxpr:
         results = eval_jaxpr(jaxpr, closed.consts, *leaves)
     else:
-        return function(*arguments)
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+        return fence(function(*arguments))
+    return jax.tree.unflatten(jax.tree.structure(shapes), fence(results))
 
 
 def _on_halos(closed: Any, arguments: Arrays) -> Arrays:

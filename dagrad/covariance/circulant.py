@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dagrad._core.checks import Fault, inspectable, is_traced
+from dagrad._tracing.layout import by_rows
 from dagrad.covariance.base import Entries
 from dagrad.covariance.correlation import Correlation, fast_length
 from dagrad.covariance.kernels import Kernel, profile_of
@@ -80,7 +81,7 @@ class Circulant(Correlation):
         return kept / _mean(kept, self.extent)
 
     def _filter(self, gain: Array, x: Array) -> Array:
-        whole = jnp.fft.irfftn(gain * jnp.fft.rfftn(x, self.extent), self.extent)
+        whole = by_rows(jnp.fft.irfftn(gain * jnp.fft.rfftn(by_rows(x), self.extent), self.extent))
         return whole[tuple(slice(n) for n in self.grid.shape)]
 
     def apply(self, x: Float[Array, "*grid"]) -> Float[Array, "*grid"]:

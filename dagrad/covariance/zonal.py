@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dagrad._core.checks import is_traced
+from dagrad._tracing.layout import by_rows
 from dagrad.covariance.correlation import Correlation, fast_length
 from dagrad.covariance.kernels import Kernel, profile_of
 from dagrad.errors import InputError
@@ -78,14 +79,15 @@ class Zonal(Correlation):
         return jax.lax.map(row, (across, cos)).transpose(2, 0, 1)
 
     def _filter(self, table: Array, x: Array, ring: int) -> Array:
-        waves = jnp.fft.rfft(x, ring).T
+        waves = jnp.fft.rfft(by_rows(x), ring).T
         parts = jnp.stack([waves.real, waves.imag], axis=1)
         if table.size <= _CACHED_TABLE:
             real, imaginary = einsum("mij,mcj->cim", table, parts)
         else:
             # As a matrix product, this or its adjoint would copy the table at every call.
             real, imaginary = (table[:, None] * parts[:, :, None]).sum(-1).transpose(1, 2, 0)
-        return jnp.fft.irfft(jax.lax.complex(real, imaginary), ring)[:, : self.grid.shape[1]]
+        whole = by_rows(jnp.fft.irfft(jax.lax.complex(real, imaginary), ring))
+        return whole[:, : self.grid.shape[1]]
 
     def apply(self, x: Float[Array, "lat lon"]) -> Float[Array, "lat lon"]:
         ring = _doubled_ring(self.sphere)

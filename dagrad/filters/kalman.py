@@ -1,6 +1,5 @@
 """The Kalman filter (Kalman 1960), carried as a square root of its covariance."""
 
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -18,7 +17,6 @@ from dagrad.filters._base.filter import Filter, Outcome, Steps, setting
 from dagrad.filters._base.state_space import StateSpace
 from dagrad.filters._base.time_slot import TimeSlot
 from dagrad.linalg.dense import compress_with_excess, matmul, positive_qr, root_and_excess, whiten
-from dagrad.linalg.maps import on_rows
 from dagrad.linalg.precision import is_single, two_sum
 from dagrad.observations import tables
 from dagrad.problem import Problem
@@ -57,7 +55,7 @@ def starting(system: StateSpace, root: Float[Array, "r n"], excess: Any = None) 
 def propagate(system: StateSpace, belief: Gaussian, step: Int[Array, ""]) -> Gaussian:
     """x ← M(x) and P ← M P Mᵀ"""
     mean, tangent = jax.linearize(lambda x: system.advance(x, step), belief.mean)
-    M, (_, root, excess, remainder) = functools.partial(on_rows, tangent), belief
+    M, (_, root, excess, remainder) = jax.vmap(tangent), belief
     if remainder is None:
         root = M(root)
     else:
@@ -91,7 +89,7 @@ def condition(belief: Gaussian, now: TimeSlot) -> Conditioned:
     predicted, H = jax.linearize(now.observe, belief.mean)
     d = now.values - predicted
     d = d if belief.remainder is None else d - H(belief.remainder)
-    Y, d = now.whiten(on_rows(H, belief.root)), now.whiten(d)
+    Y, d = now.whiten(jax.vmap(H)(belief.root)), now.whiten(d)
     r = len(Y)
     stacked = jnp.vstack([jnp.column_stack([Y.T, d]), jnp.eye(r + 1, dtype=d.dtype)])
     triangle = positive_qr(stacked)[1]

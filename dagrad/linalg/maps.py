@@ -78,16 +78,3 @@ def matrix_of(linear: Map, like: PyTree, item_bytes: int = 0) -> Float[Array, "m
         return tree.flatten(linear(tree.unit(index, like)))
 
     return tabulate(column, tree.size(like), max(item_bytes, tree.nbytes(like))).T
-
-
-def on_rows(function: Callable[[Array], Array], rows: Float[Array, "r n"]) -> Float[Array, "r m"]:
-    """`vmap`, for a user's function beside a factorisation.
-
-    LAPACK stores matrices by columns. The CPU compiler would hand that order on to any FFT in the
-    function, which then fails, so the rows pass in and out as flat vectors.
-    """
-
-    def by_rows(a: Array) -> Array:
-        return jax.lax.optimization_barrier(a.ravel()).reshape(a.shape)
-
-    return by_rows(jax.vmap(function)(by_rows(rows)))

@@ -11,7 +11,9 @@ from hypothesis import strategies as st
 import dagrad as dg
 from dagrad import covariance as cov
 from dagrad._core import tree
-from dagrad.grids import LatLon, Points, Regular
+from dagrad.covariance.nonlinear import Nonlinear
+from dagrad.grids import LatLon, Layered, Points, Regular
+from dagrad.grids.derivatives import gradient
 from dagrad.linalg.maps import matrix_of, prepared
 from tests.reference import close, spd
 
@@ -40,6 +42,13 @@ EVERY = {
     "Block": lambda rng: cov.Block({"a": spatial(rng, RING), "b": rng.uniform(1, 2, 2)}),
     "Spatial, globe": lambda rng: spatial(rng, GLOBE, 3e6),
     "Spatial, points": lambda rng: spatial(rng, Points(rng.normal(size=(6, 2)))),
+    "Spatial, levels": lambda rng: spatial(rng, Layered(RING, [3.0, 2.0, 0.5]).transposed()),
+    "Spectral": lambda rng: cov.Spectral(
+        LatLon([70, 30, -10, -60], np.arange(0, 360, 60)),
+        np.stack([spd(rng, 3) for _ in range(3)]),
+        {"t": None, "u": None, "v": None},
+        winds=("u", "v"),
+    ),
     "Ensemble": lambda rng: cov.Ensemble(rng.normal(size=(3, 5))),
     "Ensemble, hybrid": lambda rng: (
         0.3
@@ -69,7 +78,7 @@ def test_no_covariance_is_left_out():
     linear = {
         c.__name__
         for c in classes
-        if issubclass(c, cov.Covariance) and not issubclass(c, cov.nonlinear.Nonlinear)
+        if issubclass(c, cov.Covariance) and not issubclass(c, Nonlinear)
     }
     assert linear - {"Covariance"} == {name.partition(",")[0] for name in EVERY}
 
@@ -157,6 +166,6 @@ def test_wind_turns_round_a_high_the_right_way(lat):
 def test_the_gradient_holds_at_the_poles():
     grid = LatLon(np.arange(90, -91, -2), np.arange(0, 360, 2), radius=1.0)
     lat, lon = np.deg2rad(np.meshgrid(grid.lat, grid.lon, indexing="ij"))
-    east, north = dg.grids.derivatives.gradient(grid, jnp.cos(lat) * jnp.sin(lon + 1))
+    east, north = gradient(grid, jnp.cos(lat) * jnp.sin(lon + 1))
     close(east, np.cos(lon + 1), 1e-3)
     close(north, -np.sin(lat) * np.sin(lon + 1), 1e-3)
