@@ -15,7 +15,7 @@ from dagrad._core.status import RUNNING, History, Status, append, close, empty_h
 from dagrad._core.tree import Scalar, Vector
 from dagrad._minimise.minimum import ROUNDING_MARGIN, Expansion, Goal, Minimum, Objective
 from dagrad.linalg.cg import CGResult, Progress, combine, iterate_until, project
-from dagrad.linalg.precision import ACCURACY, negligible
+from dagrad.linalg.precision import ACCURACY, epsilon, negligible
 
 _FIRST_RATIO = 1e-2  # of the first inner loop, before anything is known of the nonlinearity
 _LOOSEST_RATIO = 0.1
@@ -180,10 +180,12 @@ def gauss_newton(
         near = solving & (distance <= goal.distance(cost)) & (norm <= goal.gradient(first_norm))
         stuck = (idle >= _PATIENCE) | (~accepted & (s.retreats >= _MAX_RETREATS))
         allowed = jnp.maximum(negligible(tree.size(trial)) + 4 * local.noise, goal.distance(cost))
+        # A large gradient is rounded in every direction, and so is the step that it proposes.
+        sharp = 0.1 * epsilon(one.dtype) * step.gradient_norm <= negligible(tree.size(trial))
         status = first_of(
             (status != RUNNING, status),
             (solving & ~jnp.isfinite(inner.residual_norm), Status.NOT_FINITE),
-            (near | (stuck & (step.distance <= allowed)), Status.CONVERGED),
+            (near | (stuck & sharp & (step.distance <= allowed)), Status.CONVERGED),
             (stuck & flat, Status.IMPRECISE),
             (stuck, Status.STALLED),
         )

@@ -4,19 +4,18 @@ optax's own line searches evaluate it in several, and each is another copy of th
 model and its adjoint to compile.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Int
 
 from dagrad._core import tree
 from dagrad._core.status import RUNNING, History, Status, append, close, empty_history, first_of
 from dagrad._core.tree import Scalar, Vector
 from dagrad._minimise.minimum import ROUNDING_MARGIN, Goal, Minimum, Objective
+from dagrad._minimise.pairs import Pairs, newton_step, with_pair
 
-_DIRECTIONS = optax.scale_by_lbfgs(memory_size=20)
 _MAX_TRIALS = 40
 _CRAWL = 50
 _PATIENCE = 10  # iterations whose progress rounding hides
@@ -29,9 +28,16 @@ class _Line(NamedTuple):
     cost: Scalar
     direction: Vector
     slope: Scalar
-    memory: Any
+    gradient: Vector
     least_norm: Scalar
     idle: Int[Array, ""]
+
+
+class _Floor(NamedTuple):
+    """The cost is nowhere below J − gap + ½ |x − centre|², where J is the latest one."""
+
+    gap: Scalar
+    centre: Vector
 
 
 class _Search(NamedTuple):
@@ -44,6 +50,8 @@ class _Search(NamedTuple):
 class _State(NamedTuple):
     line: _Line
     search: _Search
+    pairs: Pairs
+    floor: _Floor | None
     history: History
     fallen: Int[Array, ""]  # the last iteration before the gradient had fallen by `tolerance`
     status: Int[Array, ""]
@@ -59,10 +67,34 @@ def _narrow(search: _Search, line: _Line, short: Array, slope: Scalar) -> _Searc
     return _Search(jnp.where(jnp.isinf(high), beyond, within), low, high, search.trials + 1)
 
 
+def _raised(floor: _Floor, x: Vector, gradient: Vector, fall: Scalar) -> _Floor:
+    """The highest average with the floor at a new point (Drusvyatskiy, Fazel and Roy 2018).
+
+    It asks no more than |g|² / 2 does, that Jo be convex, and is several times nearer the truth.
+    """
+    new, old = _Floor(tree.dot(gradient, gradient) / 2, tree.add(x, gradient, -1)), floor.gap - fall
+    apart = tree.add(floor.centre, new.centre, -1)
+    squared = tree.dot(apart, apart)
+    share = jnp.clip(0.5 + (new.gap - old) / squared, 0, 1)
+    gap = share * old + (1 - share) * (new.gap - share * squared / 2)
+    # A floor above the cost shows that Jo is not convex, back where that floor came from.
+    return tree.where((old > 0) & (gap > 0), _Floor(gap, tree.add(new.centre, apart, share)), new)
+
+
 def lbfgs(
-    objective: Objective, start: Vector, goal: Goal, *, max_iterations: int, patient: bool
+    objective: Objective,
+    start: Vector,
+    goal: Goal,
+    pairs: Pairs,
+    *,
+    max_iterations: int,
+    patience: int | None,
 ) -> Minimum:
-    """Unless `patient`, it gives up as imprecise where a stiff direction makes it crawl."""
+    """It starts from `pairs`, which may come from a similar problem, and adds its own to them.
+
+    With a `patience`, it gives up as imprecise after so many iterations, or sooner where a stiff
+    direction makes it crawl.
+    """
     dtype = tree.dtype(start)
     one, zero = jnp.ones((), dtype), jnp.zeros((), jnp.int32)
     new_search = _Search(one, 0 * one, jnp.inf * one, zero)
@@ -81,45 +113,48 @@ def lbfgs(
         short = lower & (slope < 0.9 * line.slope) & (s.search.trials < _MAX_TRIALS // 2)
         accepted = finite & (first | (lower & ~short))
 
-        def turn() -> _Line:
-            uphill, memory = _DIRECTIONS.update(gradient, line.memory, x)
-            direction = tree.cast(tree.scale(-1, uphill), dtype)
-            progress = (norm < line.least_norm) | (fall > rounding)
-            return _Line(
-                x,
-                cost,
-                direction,
-                tree.dot(gradient, direction),
-                tree.cast(memory, dtype),
-                jnp.minimum(norm, line.least_norm),
-                jnp.where(progress, 0, line.idle + 1),
-            )
-
+        pairs, moved = s.pairs, tree.scale(step, line.direction)
+        pairs = with_pair(pairs, moved, tree.add(gradient, line.gradient, -1), accepted & ~first)
+        # The cost can fall by no more than itself (Polyak 1969). Others may have false minima.
+        blank = jnp.minimum(1, abs(cost) / norm**2 if objective.has_floor else 1 / norm)
+        pairs = pairs._replace(scale=jnp.where(first & (pairs.count == 0), blank, pairs.scale))
+        direction = newton_step(pairs, gradient)
+        idle = jnp.where((norm < line.least_norm) | (fall > rounding), 0, line.idle + 1)
+        least = jnp.minimum(norm, line.least_norm)
+        turned = _Line(x, cost, direction, tree.dot(gradient, direction), gradient, least, idle)
+        after = tree.where(accepted, turned, line)
         history = append(s.history, Jb, Jo, norm, when=accepted | first)
-        after = jax.lax.cond(accepted, turn, lambda: line)
+        floor, near = s.floor, False
+        if floor is not None:
+            floor = tree.where(accepted, _raised(floor, x, gradient, fall), floor)
+            near = 2 * (floor.gap + ROUNDING_MARGIN * rounding) <= goal.distance(cost) ** 2
         at_rounding = finite & (-line.slope <= ROUNDING_MARGIN * rounding)
         stuck = (after.idle >= _PATIENCE) | (~accepted & (s.search.trials >= _MAX_TRIALS))
         first_norm, norm = history.gradient_norm[0], history.gradient_norm[history.length - 1]
-        fallen = jnp.where(norm <= goal.gradient(first_norm), s.fallen, history.length)
-        crawling = (history.length > 2 * fallen + _CRAWL) & (not patient)
+        fallen = jnp.where(norm <= goal.tolerance * first_norm, s.fallen, history.length)
+        crawling = (history.length > 2 * fallen + _CRAWL) & (patience is not None)
         status = first_of(
             (first & ~finite, Status.NOT_FINITE),
-            (accepted & (norm <= goal.certain(first_norm, cost)), Status.CONVERGED),
+            (accepted & (near | (norm <= goal.certain(first_norm, cost))), Status.CONVERGED),
             ((stuck & at_rounding) | crawling, goal.when_stuck(norm, after.cost, tree.size(x))),
             (stuck & ~finite, Status.NOT_FINITE),
             (stuck & ~accepted, Status.STALLED),
             (history.length > max_iterations, Status.MAX_ITERATIONS),
+            (history.length > (patience or max_iterations), Status.IMPRECISE),
         )
         search = tree.where(accepted, new_search, _narrow(s.search, line, short, slope))
-        return _State(after, search, history, fallen, status)
+        return _State(after, search, pairs, floor, history, fallen, status)
 
-    memory = tree.cast(_DIRECTIONS.init(start), dtype)
+    nothing, floored = tree.zeros(start), goal.accuracy is not None and objective.has_floor
     initial = _State(
-        _Line(start, one, tree.zeros(start), -one, memory, jnp.inf * one, zero),
+        _Line(start, one, nothing, -one, nothing, jnp.inf * one, zero),
         new_search,
+        pairs,
+        _Floor(-jnp.inf * one, nothing) if floored else None,
         empty_history(max_iterations + 1, dtype),
         zero,
         jnp.asarray(RUNNING, jnp.int32),
     )
     end = jax.lax.while_loop(lambda s: s.status == RUNNING, attempt, initial)
-    return Minimum(end.line.origin, end.status, end.history.length - 1, close(end.history), None)
+    count = end.history.length - 1
+    return Minimum(end.line.origin, end.status, count, close(end.history), None, end.pairs)

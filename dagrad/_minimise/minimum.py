@@ -28,6 +28,11 @@ class Objective(Protocol):
     @property
     def has_background(self) -> bool: ...
 
+    @property
+    def has_floor(self) -> bool:
+        """Whether J − ½ |χ|² would be convex, if the model and the operators were linear."""
+        ...
+
     def __call__(self, control: Vector, /) -> Scalar: ...
 
     def background_cost(self, control: Vector, /) -> Scalar: ...
@@ -77,3 +82,4 @@ class Minimum(NamedTuple):
     iterations: Int[Array, ""]
     history: History
     inner_history: History | None
+    pairs: Any = None  # what L-BFGS has learnt of the Hessian

@@ -14,6 +14,7 @@ from dagrad.analysis._base.method import Method
 from dagrad.analysis._base.window import Window, with_values
 from dagrad.covariance.varying import at_step
 from dagrad.errors import InputError
+from dagrad.linalg.maps import tabulate
 from dagrad.models.stepping import step_of
 from dagrad.problem import Problem, anchor_of, in_fields, model_error_of, require_gaussian
 from dagrad.states import covered
@@ -74,7 +75,10 @@ def _analyses(problem: Problem, method: Method, keys: PRNGKeyArray, ensemble: Ve
         own = replaced(with_values(window.problem, values), background=xb, view=view)
         return analyse(own if Q is None else replaced(own, model=noisy), method).state
 
-    if problem.view is not None:
-        return jax.vmap(member)(keys, ensemble)
-    ensemble = covered(problem.land, tree.cast(ensemble, window.dtype), window.background)
-    return covered(problem.land, jax.vmap(member)(keys, ensemble))
+    if problem.view is None:
+        ensemble = covered(problem.land, tree.cast(ensemble, window.dtype), window.background)
+    # A solver's long memory may take about 1 GiB for all the members of a batch.
+    memory = method.memory if isinstance(method, Var4D) else lambda _: None
+    each = tree.nbytes(jax.eval_shape(lambda: memory(window))) // 128
+    found = tabulate(lambda i: member(*tree.take((keys, ensemble), i)), len(keys), each)
+    return covered(problem.land, found) if problem.view is None else found

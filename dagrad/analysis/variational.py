@@ -1,7 +1,6 @@
 """3D-Var and 4D-Var."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, Literal
 
 import equinox as eqx
@@ -19,6 +18,7 @@ from dagrad._minimise.descent import descend
 from dagrad._minimise.gauss_newton import gauss_newton
 from dagrad._minimise.lbfgs import lbfgs
 from dagrad._minimise.minimum import Goal, Minimum
+from dagrad._minimise.pairs import SHORT, Pairs, affordable, no_pairs
 from dagrad._minimise.unrolled import unrolled
 from dagrad._tracing.products import has_tangents
 from dagrad.analysis._base.cost import Cost
@@ -46,6 +46,9 @@ from dagrad.linalg.implicit import MAX_ITERATIONS, as_minimum, detached
 from dagrad.linalg.precision import epsilon
 from dagrad.problem import Problem, has_laws
 
+_OUTER_LOOPS = 200
+_PATIENCE = 1000  # iterations of a long memory, before conjugate gradients take over
+
 
 class _Fixed(eqx.Module):
     """An optax optimiser, whose functions could not otherwise pass through `jax.jit`."""
@@ -68,7 +71,7 @@ class Variational(Iterative):
     incremental: bool | None = eqx.field(default=None, static=True, kw_only=True)
     optimiser: Any = eqx.field(default=None, kw_only=True, converter=_as_optimiser)
     accuracy: float | None = eqx.field(default=None, static=True, kw_only=True)
-    outer_loops: int = eqx.field(default=200, static=True, kw_only=True)
+    outer_loops: int = eqx.field(default=_OUTER_LOOPS, static=True, kw_only=True)
     inner_iterations: int | None = eqx.field(default=None, static=True, kw_only=True)
     precondition: bool = eqx.field(default=True, static=True, kw_only=True)
     derivative: Literal["exact", "gauss-newton"] = eqx.field(
@@ -103,10 +106,20 @@ class Variational(Iterative):
         return Cost(problem, "auto")
 
     def solve(self, window: Window) -> Solution:
+        return self.resume(window, None)[0]
+
+    def memory(self, window: Window) -> Pairs | None:
+        """An empty long memory, if L-BFGS with one is the better solver here."""
+        return None
+
+    def resume(self, window: Window, pairs: Pairs | None) -> tuple[Solution, Pairs | None]:
+        """`solve`, with the `memory` that a similar window has filled; and that memory after."""
         cost, patient = self._cost(window.problem), self.fallback(window) is None
         # An optimiser's step sizes are in the units that the user chose.
         cost = cost if self.optimiser is not None or self.unroll else cost.equilibrated()
-        return self._solution(cost, lambda: self._search(cost, patient), window.throw, not patient)
+        search = functools.partial(self._search, cost, patient, pairs or self.memory(window))
+        minimum = search() if self.unroll else detached(search)
+        return self._solution(cost, minimum, window.throw, not patient), minimum.pairs
 
     def covariance(self, problem: Problem, state: Vector) -> Covariance:
         return InverseHessian(problem, state, getattr(self, "trajectory", "auto"))
@@ -119,29 +132,31 @@ class Variational(Iterative):
 
     def fallback(self, window: Window) -> Fallback | None:
         """Gradients alone cannot fit a stiff problem, nor prove that they have."""
-        if self.unroll or self.accuracy or self._is_incremental(window.problem):
+        long = jax.eval_shape(lambda: self.memory(window)) is not None
+        if not long and (self.unroll or self.accuracy or self._is_incremental(window.problem)):
             return None
 
         def by_newton(first: Solution) -> Solution:
             cost, start = self._cost(window.problem).equilibrated(), first.control
             if not cost.has_background:
                 start = jax.tree.map(jnp.divide, first.increment, cost.increment(tree.ones(start)))
-            search = functools.partial(self._minimise, cost, start, True, by_newton=True)
-            second = self._solution(cost, search, window.throw, True)
+            minimum = detached(lambda: self._minimise(cost, start, True, None, by_newton=True))
+            second = self._solution(cost, minimum, window.throw, True)
             # The first status says more about a cost that is not smooth.
-            status = jnp.where(second.status == Status.CONVERGED, second.status, first.status)
+            settled = long | (second.status == Status.CONVERGED)
+            status = jnp.where(settled, second.status, first.status)
             return second._replace(status=status)
 
         can = has_tangents(jax.make_jaxpr(window.observe)(window.background).jaxpr)
         return by_newton if can else None
 
-    def _search(self, cost: Cost, patient: bool) -> Minimum:
+    def _search(self, cost: Cost, patient: bool, pairs: Pairs | None) -> Minimum:
         """Where the cost has false minima, start from the minimum of a convex stand-in."""
         if cost.misfit.is_convex:
-            return self._minimise(cost, cost.start, patient)
+            return self._minimise(cost, cost.start, patient, pairs)
 
         def stage(start: Vector, first: Array) -> tuple[Vector, Minimum]:
-            minimum = self._minimise(replaced(cost, _first=first), start, patient)
+            minimum = self._minimise(replaced(cost, _first=first), start, patient, None)
             return minimum.control, minimum._replace(control=None)
 
         control, both = jax.lax.scan(stage, cost.start, jnp.array([True, False]))
@@ -149,7 +164,7 @@ class Variational(Iterative):
         return last._replace(control=control, iterations=both.iterations.sum(dtype=jnp.int32))
 
     def _minimise(
-        self, cost: Cost, start: Vector, patient: bool, by_newton: bool = False
+        self, cost: Cost, start: Vector, patient: bool, pairs: Pairs | None, by_newton: bool = False
     ) -> Minimum:
         optimiser = None if by_newton else self.optimiser
         optimiser = optimiser.rule if isinstance(optimiser, _Fixed) else optimiser
@@ -164,8 +179,16 @@ class Variational(Iterative):
         limit = self.max_iterations
         if optimiser is not None:
             return descend(cost, start, optimiser, goal, max_iterations=limit)
+        if pairs is not None:
+            patience = None if patient else _PATIENCE
+            found = lbfgs(cost, start, goal, pairs, max_iterations=limit, patience=patience)
+            return found._replace(
+                inner_history=None if self.incremental is False else found.history
+            )
         if not by_newton and not self._is_incremental(cost.window.problem):
-            return lbfgs(cost, start, goal, max_iterations=limit, patient=patient)
+            pairs, patience = no_pairs(start, SHORT), None if patient else limit
+            found = lbfgs(cost, start, goal, pairs, max_iterations=limit, patience=patience)
+            return found._replace(pairs=None)
         return gauss_newton(
             cost,
             start,
@@ -177,10 +200,7 @@ class Variational(Iterative):
             precondition=self.precondition,
         )
 
-    def _solution(
-        self, cost: Cost, search: Callable[[], Minimum], throw: bool, keep: bool
-    ) -> Solution:
-        minimum = search() if self.unroll else detached(search)
+    def _solution(self, cost: Cost, minimum: Minimum, throw: bool, keep: bool) -> Solution:
         control, status = minimum.control, minimum.status
         if not cost.has_background:
             unseen = ~detached(lambda: _is_determined(cost, minimum.control))
@@ -194,7 +214,7 @@ class Variational(Iterative):
             control = as_minimum(J, control, found, tolerance=accuracy, throw=throw)
         kept = control if keep or not is_linear(cost.window.B) else None
         state, increment = cost.state(control), cost.increment(control)
-        return Solution(state, status.astype(jnp.int32), *minimum[2:], kept, increment)
+        return Solution(state, status.astype(jnp.int32), *minimum[2:5], kept, increment)
 
 
 def _is_determined(cost: Cost, control: Vector) -> Bool[Array, ""]:
@@ -231,8 +251,9 @@ class Var4D(Variational, Windowed):  # type: ignore[override]
     """Fit a model trajectory to a window of observations (Le Dimet and Talagrand 1986).
 
     Args:
-        incremental: outer loops that linearise, with conjugate gradients inside (the
-            default). If false, L-BFGS minimises the full nonlinear cost.
+        incremental: if true, outer loops linearise, with conjugate gradients inside. If false,
+            L-BFGS minimises the full nonlinear cost. By default L-BFGS takes costly models, and
+            errors that are not Gaussian. It hands a stiff problem over to the outer loops.
         optimiser: any optax optimiser, for the full cost. Build it once: a new one compiles again.
         tolerance: stop when the gradient norm is this fraction of its first value, and the
             analysis is within √tolerance standard deviations of the minimum; or when rounding
@@ -269,6 +290,26 @@ class Var4D(Variational, Windowed):  # type: ignore[override]
         check_choice(self.trajectory, "trajectory", STORAGES)
         if self.inner_model and (self.incremental is False or self.optimiser or self.unroll):
             raise InputError("inner_model is for the inner loops of the incremental method.")
+
+    def memory(self, window: Window) -> Pairs | None:
+        """A product with the Hessian costs no less than a gradient, and outer loops start afresh.
+
+        So L-BFGS wins if it can keep most of its pairs, and the model costs more than they do.
+        """
+        problem, size = window.problem, tree.size(self.initial(window.background))
+        settings = self.inner_iterations, self.lanczos_vectors, self.inner_model, self.unroll
+        chosen = any(each is not None for each in (*settings, self.optimiser)) or self.incremental
+        if chosen or self.outer_loops != _OUTER_LOOPS or not self.precondition:
+            return None
+        if (
+            window.B is None
+            or has_laws(problem)
+            or size < 2**10
+            or size * problem.last_step < 2**15
+        ):
+            return None
+        capacity = affordable(like := window.B.control_structure)
+        return no_pairs(like, capacity) if capacity >= SHORT else None
 
     def _cost(self, problem: Problem) -> Cost:
         if self.inner_model is not None:

@@ -35,6 +35,12 @@ from dagrad.linalg.precision import is_single, two_sum
 from dagrad.problem import Problem, covariance_of, model_error_of
 
 
+class _Learnt(tree.Opaque):
+    """The Hessian changes little from one window to the next, so L-BFGS keeps its memory."""
+
+    pairs: Any
+
+
 class _Anchored(NamedTuple):
     background: Any  # an own state, at the start of the present window
     analysis: Any  # there too
@@ -44,6 +50,7 @@ class _Anchored(NamedTuple):
     remainder: Float[Array, " n"] | None  # in single precision, increments too small to add yet
     own: Own | None = None  # of `latest`
     errors: Any = None  # of the model in the present window, with shape (rows, n)
+    learnt: _Learnt | None = None
 
     def as_belief(self) -> Belief:
         return Belief(self.latest, own=self.own)
@@ -126,12 +133,24 @@ class Cycled(Filter):
             remainder = jnp.zeros_like(x) if is_single(x.dtype) and not viewed else None
             errors = Q and tree.zeros(x, -(-plan.length // span))
             times = jnp.int32(0), jnp.int32(-1)
-            return _Anchored(own, own, x, *times, remainder, own if viewed else None, errors)
+            state = _Anchored(own, own, x, *times, remainder, own if viewed else None, errors)
+            empty = jax.eval_shape(lambda: memory(Window(posed(own, system.slot(0))[0])))
+            return state._replace(learnt=empty and _Learnt(tree.zeros(empty)))
+
+        def memory(window: Window) -> Any:
+            return self.method.memory(window) if type(self.method) is Var4D else None
 
         def solve(state: _Anchored, now: TimeSlot) -> tuple[_Anchored, Array, Array]:
             problem, last = posed(state.analysis, now)
             window = Window(problem, throw=throw)
-            solution = mended(self.method, window, solution_of(self.method, window))
+            learnt, empty = state.learnt, jax.eval_shape(lambda: memory(window))
+            # The run that this one continues may have had another method, or another B.
+            if learnt and tree.structure(learnt.pairs) == tree.structure(empty):
+                solution, pairs = self.method.resume(window, learnt.pairs)  # type: ignore
+                learnt = _Learnt(pairs)
+            else:
+                solution = solution_of(self.method, window)
+            solution = mended(self.method, window, solution)
             x, change = (
                 tree.flatten(self.method.initial(a)) for a in (solution.state, solution.increment)
             )
@@ -141,7 +160,7 @@ class Cycled(Filter):
             errors = Q and jax.vmap(tree.flatten)(solution.state.errors)
             after = _Anchored(state.analysis, own, x, now.index, last, remainder, state.own, errors)
             spoiled = is_spoiled(self.method, window, solution)
-            return after, jnp.asarray(solution.status, jnp.int32), spoiled
+            return after._replace(learnt=learnt), jnp.asarray(solution.status, jnp.int32), spoiled
 
         def forced(errors: Array | None, now: Array) -> Callable[[Any, Array], Any]:
             """The model, with these errors in the window of step `now`."""
@@ -152,9 +171,9 @@ class Cycled(Filter):
             )
 
         def forecast(state: _Anchored, step: Array) -> _Anchored:
-            state = plan.slide(forced(state.errors, step), state, step)
+            slid = plan.slide(forced(state.errors, step), state._replace(learnt=None), step)
             same_window = plan.end(step + 1) == plan.end(step)
-            return state._replace(errors=Q and same_window * state.errors)
+            return slid._replace(errors=Q and same_window * state.errors, learnt=state.learnt)
 
         def onwards(own: Any, errors: Array | None, step: Array) -> Belief:
             own = plan.onwards(forced(errors, step), own, step)

@@ -129,7 +129,7 @@ class Hybrid(LETKF):
             problem = replaced(given, background_error=static.adapted(given.background))
             sites = layout.unflatten(jnp.asarray(system.plan.sites))
             problem = along_paths(problem, members, lambda X: tapered(X, taper, sites), self.weight)
-            solution = Var4D().solve(Window(problem, throw=system.internals.throw))
+            solution = Var4D(incremental=True).solve(Window(problem, throw=system.internals.throw))
             steps = [jnp.zeros(1, jnp.int32), *(each.steps for each in given.instruments)]
             steps = windows.start(now.step) + jnp.concatenate(steps)
             path = jax.vmap(tree.flatten)(solution.state)

@@ -88,6 +88,10 @@ class Cost(CostFunction):
         cheaper = inner_model and replaced(problem, model=inner_model)
         self._inner = Window(cheaper, trajectory=trajectory) if cheaper else self.window
 
+    @property
+    def has_floor(self) -> bool:
+        return self.has_background and self._misfit.is_convex
+
     def increment(self, control: Vector) -> Vector:
         return self._root(control)
 

@@ -1,0 +1,120 @@
+"""L-BFGS with a long memory, which takes costly models."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import dagrad as dg
+from dagrad._minimise.pairs import newton_step, no_pairs, with_pair
+from tests.reference import close, spd
+
+N, STEPS = 1024, 32
+PLACES = np.arange(0, 320, 2)
+
+
+def drift(x):
+    return 0.8 * x + 0.2 * jnp.roll(x, 1)
+
+
+KERNEL = np.fft.ifft((0.8 + 0.2 * np.exp(-2j * np.pi * np.arange(N) / N)) ** STEPS).real
+G = KERNEL[(PLACES[:, None] - np.arange(N)) % N]
+
+
+def posed(seed, dtype=float, decades=1, windows=1):
+    """The problem; and for one window, J, the minimum and the Hessian."""
+    rng = np.random.default_rng(seed)
+    B, R = 10 ** rng.uniform(0, 1, N), 10 ** rng.uniform(-2 - decades, -2, len(PLACES))
+    x, y = B**0.5 * rng.normal(size=N), []
+    for _ in range(windows):
+        y.append((G @ x + R**0.5 * rng.normal(size=len(R))).astype(dtype))
+        x = np.fft.ifft(np.fft.fft(KERNEL) * np.fft.fft(x)).real
+    steps, operator = STEPS * np.arange(1, windows + 1), dg.observations.Select(PLACES)
+    seen = dg.Observations(values=np.array(y), steps=steps, operator=operator, error=R)
+    problem = dg.Problem(
+        background=np.zeros(N, dtype), background_error=B, observations=seen, model=drift
+    )
+
+    def cost(x):
+        return ((np.asarray(x, float) ** 2 / B).sum() + ((y[0] - G @ x) ** 2 / R).sum()) / 2
+
+    return problem, cost, B * (np.linalg.solve(G * B @ G.T + np.diag(R), y[0]) @ G)
+
+
+@given(seed=st.integers(0, 1000), count=st.integers(1, 60))
+def test_the_blocks_give_the_dense_update(seed, count):
+    rng = np.random.default_rng(seed)
+    A, steps, g = spd(rng, 30), rng.normal(size=(count, 30)), rng.normal(size=30)
+    pairs, learn = no_pairs(g, 24), jax.jit(with_pair)
+    for s in steps:
+        pairs = learn(learn(pairs, s, A @ s, True), s, -s, True)
+    H = steps[-1] @ A @ steps[-1] / ((A @ steps[-1]) ** 2).sum() * np.eye(30)
+    for s in steps[8 * max(0, -(-count // 8) - 3) :]:
+        V = np.eye(30) - np.outer(s, A @ s) / (s @ A @ s)
+        H = V @ H @ V.T + np.outer(s, s) / (s @ A @ s)
+    close(jax.jit(newton_step)(pairs, g), -H @ g, 1e-10)
+
+
+@pytest.mark.parametrize(("dtype", "decades"), [(np.float64, 1), (np.float32, 1), (np.float64, 9)])
+def test_the_default_finds_the_minimum(dtype, decades):
+    problem, cost, best = posed(0, dtype, decades)
+    analysis = dg.analyse(problem)
+    assert analysis.state.dtype == dtype
+    assert 2 * (cost(analysis.state) - cost(best)) < (1e-6 if dtype is np.float64 else 0.05**2)
+    assert analysis.history.length > 50 and analysis.inner_history is not None
+
+
+def test_a_setting_of_the_outer_loops_brings_them_back():
+    analysis = dg.analyse(posed(0)[0], dg.Var4D(lanczos_vectors=160))
+    assert analysis.history.length < 10
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@given(seed=st.integers(0, 1000), decades=st.floats(0, 3))
+def test_accuracy_keeps_its_promise(dtype, seed, decades):
+    problem, cost, best = posed(seed, dtype, decades)
+    found = dg.analyse(problem, dg.Var4D(accuracy=0.1)).state
+    assert 1e-6 < cost(found) / cost(best) - 1 <= 0.01
+
+
+def test_a_cycle_with_its_memory_equals_cold_solves_in_fewer_gradients():
+    calls = []
+
+    def counted(x):
+        jax.debug.callback(lambda: calls.append(None))
+        return drift(x)
+
+    problem, operator = posed(0, windows=3)[0], dg.observations.Select(PLACES)
+    seen, x, cold = problem.instruments[0], problem.background, []
+    given = {"background_error": problem.background_error, "model": counted}
+    for y in seen.values:
+        one = dg.Observations(values=y[None], steps=[STEPS], operator=operator, error=seen.error)
+        analysis = dg.analyse(dg.Problem(background=x, observations=one, **given))
+        cold.append(x := analysis.trajectory(STEPS))
+    before = len(calls)
+    whole = dg.Problem(background=problem.background, observations=seen, **given)
+    close(dg.cycle(whole, dg.Var4D(), keep="mean").mean, np.array(cold), 1e-4)
+    assert len(calls) - before < before / 1.2
+
+
+@pytest.mark.slow
+def test_gradients_in_a_batch_of_cycles():
+    problem = posed(0, windows=2)[0]
+
+    def score(method, scale):
+        B = scale * problem.background_error
+        changed = dg.Problem(
+            background=problem.background,
+            background_error=B,
+            observations=problem.observations,
+            model=drift,
+        )
+        return (dg.cycle(changed, method, keep="mean").mean ** 2).sum()
+
+    slopes = jax.vmap(jax.grad(score, 1), (None, 0))
+    found, expected = (
+        slopes(m, jnp.array([0.5, 1.0])) for m in (dg.Var4D(), dg.Cycled(dg.BLUE(), window=STEPS))
+    )
+    close(found, expected, 1e-4)
