@@ -7,6 +7,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
+CACHE_BYTES = 2**29
+
 
 def start_jax(precision: str = "float64") -> None:
     import jax
@@ -20,6 +22,19 @@ def start_jax(precision: str = "float64") -> None:
             if os.access(folder, os.W_OK):
                 jax.config.update("jax_compilation_cache_dir", str(folder))
                 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
+                prune(folder, CACHE_BYTES)
+
+
+def prune(folder: Path, most: int) -> None:
+    """Delete the compiled programs that were used longest ago, until the rest fit.
+
+    JAX's own limit needs a further package, and reads the whole folder at each write.
+    """
+    programs = {path: path.stat() for path in folder.glob("*-cache")}
+    for path in sorted(programs, key=lambda p: -max(programs[p].st_atime, programs[p].st_mtime)):
+        if (most := most - programs[path].st_size) < 0:
+            path.unlink(missing_ok=True)
+            path.with_name(path.name.removesuffix("cache") + "atime").unlink(missing_ok=True)
 
 
 def progress_printer() -> Callable[[str], None]:
