@@ -1,7 +1,7 @@
 """The Kalman filter (Kalman 1960), carried as a square root of its covariance."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,11 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from dagrad._core import tree
-from dagrad._core.checks import Fault, not_positive
+from dagrad._core.checks import Fault, check_choice, not_positive
 from dagrad._tracing.rules import vanishing
 from dagrad.errors import InputError
 from dagrad.filters._base.belief import Belief
 from dagrad.filters._base.filter import Filter, Outcome, Steps, setting
+from dagrad.filters._base.moments import Moments, conditioned, forecaster, moments
+from dagrad.filters._base.schedule import Schedule
 from dagrad.filters._base.state_space import StateSpace
 from dagrad.filters._base.time_slot import TimeSlot
 from dagrad.linalg.dense import compress_with_excess, matmul, positive_qr, root_and_excess, whiten
@@ -172,12 +174,28 @@ def inflation_at(method: GaussianFilter, now: TimeSlot) -> Array:
 class KalmanFilter(GaussianFilter):
     """The exact filter for a linear model and linear operators with Gaussian errors.
 
-    `inflation` multiplies the forecast's standard deviations before each analysis.
+    Args:
+        inflation: multiplies the forecast's standard deviations before each analysis.
+        form: "root" carries a square root of the covariance, which suits any scales. "covariance"
+            carries the matrix, which is quicker, and refuses a problem that it would get wrong.
+            "parallel" does the same for all times at once, which is more work in fewer rounds.
     """
+
+    form: Literal["root", "covariance", "parallel"] = eqx.field(
+        default="root", static=True, kw_only=True
+    )
+
+    def __check_init__(self) -> None:
+        check_choice(self.form, "form", ("root", "covariance", "parallel"))
+
+    def faults(self) -> Iterator[Fault]:
+        yield from super().faults()
+        if self.form == "parallel":
+            yield Fault(self.inflation != 1, 'form="parallel" cannot inflate; use "covariance".')
 
     @property
     def kind(self) -> str:
-        return "a full covariance"
+        return "a full covariance" if self.form == "root" else "a covariance matrix, not its root"
 
     def plan(self, problem: Problem, previous: Any) -> None:
         n, p = tree.size(problem.background), sum(tables.shape(i)[1] for i in problem.instruments)
@@ -188,9 +206,32 @@ class KalmanFilter(GaussianFilter):
                 f"observations need about {size:,.0f} GiB of memory. Use ReducedRankKalmanFilter, "
                 "or an ensemble filter such as LETKF or ETKF."
             )
+        if self.form != "root" and p**2 > _MAX_ENTRIES:
+            raise InputError(f"This form factorises a {p} × {p} matrix. Leave out `form`.")
+        if self.form == "parallel":
+            if problem.view is not None:
+                raise InputError(
+                    'form="parallel" needs a state of real numbers alone; use "covariance".'
+                )
+            if (k := len(Schedule(problem).steps)) * (n + p) ** 2 > _MAX_ENTRIES:
+                raise InputError(
+                    f'form="parallel" holds the matrices of all {k} times at once, which is too '
+                    'much memory. Use "covariance", or run in parts with `start`.'
+                )
 
     def bind(self, system: StateSpace) -> Steps:
-        return Steps(*exact_steps(system), self._analyser(system))
+        if self.form == "root":
+            return Steps(*exact_steps(system), self._analyser(system))
+        return matrix_steps(self, system, linked=False)
+
+
+def matrix_steps(method: KalmanFilter, system: StateSpace, linked: bool) -> Steps:
+    def analyse(state: Moments, now: TimeSlot) -> Outcome:
+        return conditioned(state.scaled(inflation_at(method, now) * analysed(system, now)), now)
+
+    return Steps(
+        lambda: moments(system.background, system.B.dense(), linked), forecaster(system), analyse
+    )
 
 
 class ExtendedKalmanFilter(KalmanFilter):

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from dagrad._core.checks import Fault, as_count, is_traced
 from dagrad._tracing.compiled import compiled
@@ -17,6 +17,7 @@ from dagrad.filters._base.positions import locator
 from dagrad.filters._base.schedule import Schedule
 from dagrad.filters._base.state_space import Cycle, StateSpace
 from dagrad.filters._base.time_slot import TimeSlot
+from dagrad.grids.coarse import coarsened
 from dagrad.grids.fields import GLOBAL
 from dagrad.linalg.dense import einsum, matmul, safe_sqrt, small_matmul, whiten
 from dagrad.linalg.maps import in_batches, tabulate
@@ -30,8 +31,10 @@ _UNCOUNTED = 256
 
 
 class _Plan(Geometry):
-    entries: Int[Array, "g f"]  # the entries of the state at each point, padded with n
-    slots: Int[Array, " n"]  # where each entry is in that table
+    nodes: Float[Array, "c e"]  # the points at which weights are found
+    entries: Int[Array, "c f"]  # the entries of the state that each serves, padded with n
+    slots: Int[Array, "n k"]  # where each entry is in that table
+    shares: Float[Array, "n k"] | None  # and how much each place counts, if there are several
     capacity: int = eqx.field(static=True)  # observations in one local analysis
     has_global: bool = eqx.field(static=True)
     windows: Any = None  # of a hybrid
@@ -51,30 +54,40 @@ class LETKF(LocalisedFilter):
             logarithm. By default the grid's `stretch` relates it to `half_width`.
         max_observations: use only the nearest so many. By default a point uses all within
             reach, but under `jit` they cannot be counted, and more than 256 is an error.
+        stride: find the weights at every so many points along each horizontal axis, and
+            interpolate them (Yang and others 2009). Keep it under half the half-width.
     """
 
     max_observations: int | None = eqx.field(default=None, static=True, kw_only=True)
+    stride: int | None = eqx.field(default=None, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
+        if self.stride is not None:
+            as_count(self.stride, "stride")
         if self.max_observations is not None:
             as_count(self.max_observations, "max_observations")
 
     def plan(self, problem: Problem, previous: Any) -> _Plan:
         geometry = geometry_of(problem, self.half_width, self.vertical_half_width, self.members)
         p, capacity = sum(tables.shape(i)[1] for i in problem.instruments), self.max_observations
+        sites, nodes = np.asarray(geometry.sites), geometry.points
+        served, shares = sites[:, None], None
+        if self.stride and self.stride > 1:
+            kept, corners, shares = coarsened(geometry.grid, self.stride)
+            nodes, shares = nodes[kept], shares[sites] * (served != GLOBAL)
+            served = np.where(shares > 0, corners[sites], GLOBAL)
         if capacity is None and p > _FEW:
-            most = _most_within_reach(Cycle(problem, Schedule(problem), plan=geometry))
+            most = _most_within_reach(Cycle(problem, Schedule(problem), plan=geometry), nodes)
             # Rounded up, so that similar networks share a compiled program.
             capacity = _UNCOUNTED if is_traced(most) else 16 * (int(most) // 16 + 1)
-        sites = np.asarray(geometry.sites)
-        table = _entries_by_point(sites, geometry.grid.size)
+        table = nodes, *_entries_by_node(served, len(nodes)), shares
         capacity, has_global = min(capacity or p, p), bool((sites == GLOBAL).any())
         parts = geometry.grid, geometry.points, sites, geometry.half_width, geometry.vertical
         return _Plan(*parts, *table, capacity, has_global)
 
     def update(self, forecast: Forecast, now: TimeSlot) -> Posterior:
         (plan, positions), N = forecast.taper, self.members
-        points, entries, m = jnp.asarray(plan.points), jnp.asarray(plan.entries), plan.capacity
+        points, entries, m = jnp.asarray(plan.nodes), jnp.asarray(plan.entries), plan.capacity
         nearest = plan.cells(positions, now.present)
         data = jnp.vstack([forecast.Y, forecast.d])
         data, R = (now.colour(data) if now.correlated else data).T, now.error_entries()
@@ -121,9 +134,10 @@ class LETKF(LocalisedFilter):
             W = T + w[..., None] / (N - 1) ** 0.5
             return small_matmul(columns[entries[indices]], W), counts
 
-        size = m * (4 * N + 16 + 3 * m * now.correlated) + 6 * N**2
+        size = m * (4 * N + 16 + 3 * m * now.correlated) + 6 * N**2 + 2 * N * entries.shape[1]
         X, counts = in_batches(jax.checkpoint(at_points), len(points), size * data.dtype.itemsize)
-        X = X.reshape(-1, N)[plan.slots].T
+        X = X.reshape(-1, N)[plan.slots]
+        X = (X[:, 0] if plan.shares is None else (plan.shares[..., None] * X).sum(1)).T
         if plan.has_global:
             X = jnp.where(plan.sites == GLOBAL, transform(*forecast[:3])[0], X)
         crowded = Fault(
@@ -133,21 +147,22 @@ class LETKF(LocalisedFilter):
         return Posterior(X, faults=[crowded])
 
 
-def _entries_by_point(sites: Int[np.ndarray, " n"], points: int) -> tuple[Any, Any]:
+def _entries_by_node(served: Int[np.ndarray, "n k"], points: int) -> tuple[Any, Any]:
+    sites = served.ravel()
     placed = np.flatnonzero(sites != GLOBAL)
     order = placed[np.argsort(sites[placed], kind="stable")]
     counts = np.bincount(sites[placed], minlength=points)
     rank = np.arange(len(order)) - (np.cumsum(counts) - counts)[sites[order]]
     entries, slots = np.full((points, counts.max()), len(sites), np.int32), np.zeros_like(sites)
     entries[sites[order], rank], slots[order] = order, sites[order] * counts.max() + rank
-    return entries, slots
+    return entries // served.shape[1], slots.reshape(served.shape)
 
 
 @compiled
-def _most_within_reach(cycle: Cycle) -> Int[Array, ""]:
+def _most_within_reach(cycle: Cycle, points: Float[Array, "c e"]) -> Int[Array, ""]:
     system = StateSpace(cycle)
     geometry, instruments = system.plan, system.instruments
-    locate, points = locator(system, geometry), jnp.asarray(geometry.points)
+    locate = locator(system, geometry)
     moves = any(each.where is not None or each.positions is not None for each in instruments)
 
     def most(index: Array) -> Array:

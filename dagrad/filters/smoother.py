@@ -23,6 +23,7 @@ from dagrad.filters._base.schedule import Schedule
 from dagrad.filters._base.state_space import StateSpace
 from dagrad.filters._base.time_slot import TimeSlot
 from dagrad.filters._base.zero_variance import Interval, corrections
+from dagrad.filters._run.backward import smoothed_moments
 from dagrad.filters._run.driver import cycle
 from dagrad.filters._run.estimate import Shown, stored
 from dagrad.filters._run.records import Moment
@@ -34,6 +35,7 @@ from dagrad.filters.kalman import (
     analysed,
     condition,
     inflation_at,
+    matrix_steps,
     propagate,
     starting,
 )
@@ -72,6 +74,9 @@ def smooth(
     names = (keep,) if isinstance(keep, str) else tuple(keep)
     for name in names:
         check_choice(name, "keep", ("mean", "spread", "covariance"))
+    if method.form != "root":
+        run = cycle(problem, _Forward(method), keep=_moments_of, throw=throw)
+        return smoothed_moments(run, names, method.form == "parallel", throw)
     run = cycle(problem, _Forward(method), keep=_link_of, throw=throw)
     final, (analyses, links, intervals, own) = run.internals.state.belief, run.kept
     ending = replaced(run.internals, state=final._replace(excess=jnp.zeros_like(final.root)))
@@ -122,6 +127,8 @@ class _Forward(Filter):
             )
 
     def bind(self, system: StateSpace) -> Steps:
+        if self.method.form != "root":
+            return matrix_steps(self.method, system, linked=True)
         n, nothing = system.size, jnp.zeros((system.size, system.size), system.dtype)
         identity, may_vanish = (
             jnp.eye(n, dtype=system.dtype),
@@ -182,6 +189,10 @@ def _lost(rows: Float[Array, "m n"], basis: Float[Array, "m n"]) -> Float[Array,
 def _link_of(now: Moment) -> tuple[Gaussian, _Link, Interval | None, Any]:
     state = now.outcome.state
     return state.belief, state.link, state.last, now.outcome.analysis.own
+
+
+def _moments_of(now: Moment) -> tuple[Any, Any]:
+    return now.outcome.state._replace(moved=None), now.outcome.analysis.own
 
 
 @compiled

@@ -14,6 +14,8 @@ from tests.reference import blue, close, linear_case
 KEEP = "mean", "spread", "forecast_mean", "innovations"
 EXACT = {
     "kalman": dg.KalmanFilter(),
+    "covariance": dg.KalmanFilter(form="covariance"),
+    "parallel": dg.KalmanFilter(form="parallel"),
     "reduced rank": dg.ReducedRankKalmanFilter(rank=5),
     "etkf": dg.ETKF(members=6, rotate=True),
     "etkf, many members": dg.ETKF(members=12),

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from dagrad._core import tree
 from dagrad.errors import InputError
 from dagrad.filters._base.time_slot import TimeSlot
-from dagrad.linalg.dense import matmul, safe_sqrt
+from dagrad.linalg.dense import covariance_root, matmul, safe_sqrt
 from dagrad.linalg.precision import mean_and_anomalies
 from dagrad.observations.angles import together
 
@@ -30,6 +30,7 @@ class Belief(NamedTuple):
         members, weights: an ensemble as rows, and weights that sum to 1 if they are not equal.
         excess: a further term of the covariance. The Kalman filters' is zero, but has a derivative.
         own: under a view, what `StateSpace.lift` gives: one state, or one for each member.
+        matrix: in place of `root`, the covariance itself.
     """
 
     mean: Float[Array, " n"]
@@ -39,6 +40,7 @@ class Belief(NamedTuple):
     weights: Float[Array, " N"] | None = None
     excess: Float[Array, "n n"] | None = None
     own: Own | None = None
+    matrix: Float[Array, "n n"] | None = None
 
     @classmethod
     def of(
@@ -78,18 +80,22 @@ def _anomalies(belief: Belief, values: Float[Array, "N m"]) -> Float[Array, "N m
 
 
 def has_root(belief: Belief) -> bool:
-    return belief.root is not None or belief.members is not None
+    return any(each is not None for each in (belief.root, belief.members, belief.matrix))
 
 
 def root_rows(belief: Belief) -> Float[Array, "r n"]:
     """S, where the covariance is SᵀS."""
     if not has_root(belief):
         raise InputError("This method carries no covariance; use a Kalman or ensemble filter.")
+    if belief.matrix is not None:
+        return covariance_root(belief.matrix).T
     return _anomalies(belief, belief.members) if belief.root is None else belief.root  # type: ignore
 
 
 def dense_covariance(belief: Belief, n: int) -> Float[Array, "n n"]:
     """Of the first n entries."""
+    if belief.matrix is not None:
+        return belief.matrix[:n, :n]
     root = root_rows(belief)
     matrix = (matmul(root.T, root) + (0 if belief.excess is None else belief.excess))[:n, :n]
     return (matrix + matrix.T) / 2

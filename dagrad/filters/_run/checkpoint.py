@@ -38,7 +38,8 @@ from dagrad.problem import anchor_of
 FORMAT_VERSION = 1
 _HEADER = "dagrad_checkpoint"
 _LATER = (".period", ".sum_over", ".mean_over", ".accuracy", ".view", ".weak", ".window")
-_LATER += (".surface", ".log", ".vertical", ".vertical_half_width")
+_LATER += (".surface", ".log", ".vertical", ".vertical_half_width", ".form", ".stride")
+_UNSET = ("None", "False", "'root'")
 _SURVEYED = 256  # steps
 
 
@@ -84,7 +85,7 @@ class Checkpoint:
     def _check(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         # A setting that a later release adds is absent from the file, and must be left unset.
         later = (name for name in self.digests if name.endswith(_LATER))
-        unset = {name: "None" for name in later if self.digests[name] != "False"}
+        unset = {name: "None" for name in later if self.digests[name] not in _UNSET}
         for name, digest in (unset | header["inputs"]).items():
             if self.digests.get(name) != digest:
                 raise self._foreign(f"{name} differs")

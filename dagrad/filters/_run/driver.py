@@ -22,7 +22,7 @@ from dagrad.filters._base.filter import Filter
 from dagrad.filters._base.randomness import as_seed
 from dagrad.filters._base.schedule import Schedule
 from dagrad.filters._base.state_space import Cycle
-from dagrad.filters._run import loop, records
+from dagrad.filters._run import loop, parallel, records
 from dagrad.filters._run.estimate import Shown
 from dagrad.filters._run.health import Health
 from dagrad.filters._run.hidden import with_hidden
@@ -70,7 +70,14 @@ def cycle(
     """
     whole = cycle_of(problem, method, key, keep, ensemble, throw, start)
     whole = whole._replace(truncate=None if truncate is None else as_count(truncate, "truncate"))
-    if progress or checkpoint is not None:
+    if getattr(getattr(method, "method", method), "form", None) == "parallel":
+        if progress or checkpoint is not None or truncate is not None:
+            raise InputError(
+                "The parallel filter takes all times at once, so it has no `progress`, "
+                '`checkpoint` or `truncate`. Use form="covariance".'
+            )
+        carry, kept, report = parallel.whole(whole, whole.schedule.legs())
+    elif progress or checkpoint is not None:
         carry, kept, report = in_pieces(whole, progress, checkpoint)
     else:
         carry, kept, report = loop.whole(whole, whole.schedule.legs())

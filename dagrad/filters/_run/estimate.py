@@ -22,7 +22,7 @@ from dagrad.filters._base.belief import (
 )
 from dagrad.filters._run.hidden import own_state
 from dagrad.land import Land
-from dagrad.linalg.dense import matmul, safe_sqrt
+from dagrad.linalg.dense import matmul, root_and_excess, safe_sqrt
 from dagrad.states import covered, is_complex
 from dagrad.view import mean_state
 
@@ -78,7 +78,9 @@ class Estimate:
     @property
     def spread(self) -> Vector:
         variances, excess = self._belief.variances, self._belief.excess
-        if variances is None and has_root(self._belief):
+        if self._belief.matrix is not None:
+            variances = jnp.diag(self._belief.matrix)
+        elif variances is None and has_root(self._belief):
             variances = (root_rows(self._belief) ** 2).sum(0)
             variances += 0 if excess is None else jnp.diag(excess)
         variances = variances() if callable(variances) else variances
@@ -95,8 +97,13 @@ class Estimate:
 
     @property
     def covariance(self) -> Covariance:
-        layout, excess = self._shown.layout, self._belief.excess
-        n, factor = layout.size, root_rows(self._belief).T[: layout.size]
+        layout, matrix = self._shown.layout, self._belief.matrix
+        root, excess = (
+            (root_rows(self._belief), self._belief.excess)
+            if matrix is None
+            else root_and_excess(matrix)
+        )
+        n, factor = layout.size, root.T[: layout.size]
         C = LowRank(factor) if excess is None else _WithExcess(factor, excess[:n, :n])
         return Reshaped(C, layout.like(factor.dtype))
 

@@ -85,3 +85,17 @@ def after(health: Health, outcome: Outcome, chi_squared: Scalar, now: TimeSlot) 
         lost=health.lost + (observed & (surprise > 0.6)),
         collapses=health.collapses + (observed & collapsed),
     )
+
+
+def in_turn(each: Health) -> Health:
+    """Of successive times, along a leading axis, of which each began afresh."""
+
+    def faded(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        return a[0] * b[0], a[1] * b[0] + b[1]
+
+    kept = 1 - each.observed.astype(each.surprise.dtype) / _MEMORY
+    surprise = jax.lax.associative_scan(faded, (kept, each.surprise))[1]
+    each = each._replace(lost=each.observed * (surprise > 0.6))
+    names = "log_likelihood", "observed", "lost", "collapses", "spoiled"
+    totals = {name: (a := getattr(each, name)).sum(dtype=a.dtype) for name in names}
+    return tree.take(each, jnp.argmax(each.outcome != 0))._replace(surprise=surprise[-1], **totals)

@@ -135,10 +135,14 @@ def whole(cycle: Cycle, legs: Leg) -> tuple[Carry, dict[str, Any], Report]:
     large = choose("auto", carry.state, len(legs.target)) == "checkpoint"
     scan = scan_in_segments if large else jax.lax.scan
     carry, records = scan(jax.checkpoint(loop.travel, prevent_cse=False), carry, legs)
-    if not cycle.schedule.even:
-        arrivals = jnp.flatnonzero(legs.arrives, size=len(cycle.schedule.steps))
-        records = tree.take(records, arrivals)
-    return carry, records, loop.report
+    return carry, on_arrival(cycle, legs, records), loop.report
+
+
+def on_arrival(cycle: Cycle, legs: Leg, records: dict[str, Any]) -> dict[str, Any]:
+    """From a record for each leg, those of the observation times."""
+    if cycle.schedule.even:
+        return records
+    return tree.take(records, jnp.flatnonzero(legs.arrives, size=len(cycle.schedule.steps)))
 
 
 @compiled
