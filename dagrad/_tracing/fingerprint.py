@@ -97,7 +97,12 @@ class _Node:
 
 
 def _is_fixed(kind: type) -> bool:
-    return _is_library(kind.__module__)
+    return _is_library(_package(kind))
+
+
+def _package(kind: type) -> str:
+    # The class of a proxy has a property there.
+    return str(kind.__module__).partition(".")[0]
 
 
 @functools.cache
@@ -205,7 +210,7 @@ class _Walk:
 
 
 def _has_code(kind: type) -> bool:
-    return kind.__module__.partition(".")[0] in _LIBRARIES
+    return _package(kind) in _LIBRARIES
 
 
 def _attributes(value: Any) -> dict[str, Any]:
@@ -220,7 +225,7 @@ def _attributes(value: Any) -> dict[str, Any]:
 
 def _contents(value: Any) -> list[Any]:
     """What a container or a wrapper holds."""
-    library = type(value).__module__.partition(".")[0]
+    library = _package(type(value))
     if isinstance(value, _Node):
         return [value.parts]
     if library in ("pandas", "xarray") and hasattr(value, "to_numpy"):
