@@ -33,10 +33,12 @@ from dagrad.errors import InputError
 from dagrad.forecast import Model, check_model
 from dagrad.grids.base import Grid
 from dagrad.land import Land, OffLand, at_sea, without_gaps
+from dagrad.linalg.shards import Sharding
 from dagrad.observations import tables
 from dagrad.observations.instrument import Observations
 from dagrad.observations.operators import Matrix
 from dagrad.ordering import check_covariance, check_operator, in_order_of
+from dagrad.placement import as_sharding, by_value, like_state
 from dagrad.states import (
     as_state,
     covered,
@@ -66,6 +68,7 @@ class _Known(NamedTuple):
     # False once it is known that no derivative in B or Q can be wanted, which saves tracing.
     errors_may_move: bool = True
     may_be_batched: bool = True  # likewise
+    sharding: Sharding = None
 
 
 class Problem(eqx.Module):
@@ -88,6 +91,8 @@ class Problem(eqx.Module):
             taken from B or from the operator.
         view: which fields of the state are analysed, if not all of it. B, Q, the operators and
             the grid then speak of those fields.
+        sharding: a `jax.sharding.NamedSharding` of one axis. The state is split along its first
+            axis, and so are the observations of each time and the LETKF's tables.
     """
 
     background: Vector
@@ -109,6 +114,7 @@ class Problem(eqx.Module):
         model_error: Any = None,
         grid: Grid | None = None,
         view: View | None = None,
+        sharding: Sharding = None,
     ) -> None:
         self.observations = observations
         instruments = self.instruments
@@ -139,6 +145,13 @@ class Problem(eqx.Module):
             check_covariance(given, background, name)
         for name, instrument in zip(names_of(self), instruments, strict=True):
             check_operator(instrument.operator, background, f"{name}: the matrix")
+        if (sharding := as_sharding(sharding)) is not None:
+            self.internals = self.internals._replace(sharding=sharding)
+            given = self.background, self.background_error, self.model_error, self.model
+            placed = like_state(given, (self.background, fields.background), sharding)
+            self.background, self.background_error, self.model_error, self.model = placed
+            instruments = [by_value(each, sharding) for each in instruments]
+            self.observations = with_instruments(self, instruments).observations
 
     @property
     def land(self) -> Land | None:

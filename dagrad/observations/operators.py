@@ -23,6 +23,7 @@ from dagrad.grids.layered import Layered
 from dagrad.grids.regular import Regular
 from dagrad.grids.transposed import untransposed
 from dagrad.linalg.dense import einsum, matmul
+from dagrad.linalg.shards import Sharding, take
 
 
 def pick(state: PyTree, field: str | int | None) -> Any:
@@ -48,6 +49,7 @@ class Sparse(eqx.Module):
     """An operator that can state its weights, so that a method need not probe for them."""
 
     field: eqx.AbstractVar[str | int | None]
+    sharding: Sharding = eqx.field(default=None, static=True, kw_only=True, repr=False)
 
     @abc.abstractmethod
     def stencil(self, shape: tuple[int, ...], where: Any) -> Stencil: ...
@@ -56,7 +58,9 @@ class Sparse(eqx.Module):
         values = jnp.asarray(pick(state, self.field))
         indices, weights, inside = self.stencil(values.shape, where)
         dtype = jnp.result_type(values, 0.0)
-        observed = (weights.astype(dtype) * values.ravel()[indices]).sum(1)
+        flat = values.ravel()
+        read = flat[indices] if self.sharding is None else take(flat, indices, self.sharding)
+        observed = (weights.astype(dtype) * read).sum(1)
         # NaN is added, not selected, so that the operator stays linear for autodiff.
         return observed + jnp.where(inside, 0, jnp.nan).astype(dtype)
 

@@ -9,21 +9,30 @@ from pathlib import Path
 import pytest
 
 
-def start(*arguments):
-    command = [sys.executable, "-m", "tests.sharding.cases", *map(str, arguments)]
+def start(*arguments, module="cases"):
+    command = [sys.executable, "-m", f"tests.sharding.{module}", *map(str, arguments)]
     return subprocess.Popen(
         command, cwd=Path(__file__).parents[2], stdout=subprocess.PIPE, text=True
     )
 
 
-def check(*processes, share):
+def outputs(*processes):
     try:
-        outputs = [process.communicate(timeout=240)[0] for process in processes]
+        printed = [process.communicate(timeout=400)[0] for process in processes]
     finally:
         for process in processes:
             process.kill()
-    for output in outputs:
-        results = json.loads(output.splitlines()[-1])
+    return [json.loads(each.splitlines()[-1]) for each in printed]
+
+
+def free_address():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+def check(*processes, share):
+    for results in outputs(*processes):
         assert list(results) == ["3dvar", "4dvar", "letkf", "members"]
         for name, result in results.items():
             assert result["error"] < 1e-12 and result["share"] == share, name
@@ -36,7 +45,18 @@ def test_a_state_and_a_batch_over_eight_devices():
 
 @pytest.mark.slow
 def test_a_state_over_two_processes():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    address = free_address()
     check(*(start(1, address, process) for process in (0, 1)), share=1 / 2)
+
+
+@pytest.mark.slow
+def test_no_device_holds_a_whole_table():
+    (results,) = outputs(start(3, 132, "4dvar,letkf,stride", module="whole"))
+    assert all(each["error"] < 1e-9 and not each["whole"] for each in results.values())
+
+
+@pytest.mark.slow
+def test_observations_over_two_processes():
+    given = 1, 64, "4dvar,letkf,slope", free_address()
+    for results in outputs(*(start(*given, process, module="whole") for process in (0, 1))):
+        assert max(each["error"] for each in results.values()) < 1e-9

@@ -90,7 +90,8 @@ def _by_value(widths: Any, problem: Problem) -> Any:
             f"There are {len(widths)} half-widths, but {len(counts)} instruments. Give one, or one "
             "for each. To sweep several, use `jax.vmap`."
         )
-    return inspectable(widths)[0].repeat(widths, np.array(counts))
+    xp, widths = inspectable(widths)
+    return xp.repeat(widths, np.array(counts))
 
 
 def _sites(state: Vector, grid: Grid, ground: int) -> Int[np.ndarray, " n"] | None:

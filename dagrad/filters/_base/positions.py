@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from dagrad._core import tree
@@ -15,6 +16,7 @@ from dagrad.filters._base.geometry import Geometry
 from dagrad.filters._base.state_space import StateSpace
 from dagrad.filters._base.time_slot import TimeSlot
 from dagrad.grids.fields import GLOBAL
+from dagrad.linalg.shards import Sharding, take
 from dagrad.observations import tables
 from dagrad.observations.operators import Sparse, pick
 from dagrad.problem import anchor_of
@@ -35,7 +37,7 @@ def locator(
 
     def locate(now: TimeSlot) -> tuple[Array, Fault]:
         found = [find(each.row) for find, each in zip(finders, now.readings, strict=True)]
-        positions, known = (jnp.concatenate(parts) for parts in zip(*found, strict=True))
+        positions, known = (now.join(list(parts), 0) for parts in zip(*found, strict=True))
         positions = jnp.where((known & now.present)[:, None], positions, geometry.points[0])
         return jax.lax.stop_gradient(positions), Fault((now.present & ~known).any(), _NOWHERE)
 
@@ -47,7 +49,7 @@ def _finder(system: StateSpace, geometry: Geometry, each: Any) -> Callable[[Any]
         table = geometry.grid.embed(_given(each, geometry.grid.positions.shape[1]))
         return lambda row: (at := table[row if len(table) > 1 else 0], jnp.isfinite(at).all(1))
     average = _by_stencil if isinstance(each.operator, Sparse) else _by_probes
-    features = _Features(geometry)
+    features = _Features(geometry, system.problem.internals.sharding)
 
     def find(row: Any) -> Located:
         return features.centres(average(system, each, tree.take(each.where, row), features.table))
@@ -71,7 +73,7 @@ def _given(each: Any, d: int) -> Float[Array, "k p d"]:
 class _Features:
     """Fields whose averages give a centre and an extent. A periodic axis becomes a circle."""
 
-    def __init__(self, geometry: Geometry) -> None:
+    def __init__(self, geometry: Geometry, sharding: Sharding) -> None:
         self.periods, columns = geometry.grid.periods, []
         points = jax.lax.stop_gradient(jnp.asarray(geometry.points))
         self.middle = points.mean(0)
@@ -84,7 +86,7 @@ class _Features:
         flat, sites = jnp.stack(columns, axis=1), jnp.asarray(geometry.sites)
         squares = (flat**2).sum(1)
         table = jnp.column_stack([flat, squares, jnp.ones_like(squares)])
-        self.table = jnp.where((sites == GLOBAL)[:, None], 0, table[sites])
+        self.table = jnp.where((sites == GLOBAL)[:, None], 0, take(table, sites, sharding))
         self.widest = jnp.maximum(squares.mean() / 2, (jnp.max(geometry.half_width) / 2) ** 2)
 
     def centres(self, sums: Float[Array, "p f"]) -> Located:
@@ -100,9 +102,12 @@ class _Features:
 
 
 def _by_stencil(system: StateSpace, each: Any, place: Any, table: Float[Array, "n f"]) -> Array:
-    entries = pick(system.layout.unflatten(jnp.arange(system.size)), each.operator.field)
+    sizes = np.cumsum([0, *map(math.prod, system.layout.shapes)])
+    starts = map(np.broadcast_to, sizes[:-1], system.layout.shapes)
+    entries = pick(system.layout.nodes.unflatten(starts), each.operator.field)
     indices, weights, _ = each.operator.stencil(entries.shape, place)
-    return (abs(weights).astype(table.dtype)[..., None] * table[entries.ravel()[indices]]).sum(1)
+    read = take(table, int(entries.flat[0]) + indices, each.operator.sharding)
+    return (abs(weights).astype(table.dtype)[..., None] * read).sum(1)
 
 
 def _by_probes(system: StateSpace, each: Any, place: Any, table: Float[Array, "n f"]) -> Array:

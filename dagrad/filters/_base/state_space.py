@@ -153,7 +153,8 @@ class StateSpace:
         step = jnp.asarray(schedule.steps)[index] if step is None else step
         rows = [jnp.asarray(each)[index] for each in schedule.rows]
         parts = zip(self.instruments, self._matrices, rows, strict=True)
-        return TimeSlot([Reading(*each, step) for each in parts], self._seen, index, step)
+        readings = [Reading(*each, step) for each in parts]
+        return TimeSlot(readings, self._seen, index, step, self.problem.internals.sharding)
 
 
 def background_error(system: StateSpace) -> Covariance:

@@ -14,6 +14,7 @@ from dagrad._core.partition import replaced
 from dagrad._core.tree import Scalar
 from dagrad.covariance.base import Entries
 from dagrad.linalg.dense import matmul, whiten
+from dagrad.linalg.shards import Sharding, joined, parted
 from dagrad.observations import tables
 from dagrad.observations.angles import nearest, together
 from dagrad.observations.masked import of_present
@@ -69,18 +70,30 @@ class TimeSlot:
         variances, correlated: the diagonal of R, and whether R has more than that.
     """
 
-    def __init__(self, readings: list[Reading], seen: Callable, index: Any, step: Any) -> None:
+    def __init__(
+        self,
+        readings: list[Reading],
+        seen: Callable,
+        index: Any,
+        step: Any,
+        sharding: Sharding = None,
+    ) -> None:
+        self._sharding = sharding
         self.readings, self._seen, self.index, self.step = readings, seen, index, step
         self.own = self._each = None
-        self.values = jnp.concatenate([each.values for each in self.readings])
-        self.present = jnp.concatenate([each.present for each in self.readings])
-        self.variances = jnp.concatenate([each.variances for each in self.readings])
+        self.values = self.join([each.values for each in self.readings])
+        self.present = self.join([each.present for each in self.readings])
+        self.variances = self.join([each.variances for each in self.readings])
         self.count = self.present.sum(dtype=jnp.int32)
         self.correlated = any(each.matrix is not None for each in self.readings)
         self.period = None
         if any(each.instrument.period is not None for each in readings):
-            self.period = jnp.concatenate([tables.periods(r.instrument)[r.row] for r in readings])
+            self.period = self.join([tables.periods(r.instrument)[r.row] for r in readings])
         self._starts = np.cumsum([0] + [len(each.values) for each in readings])[:-1]
+
+    def join(self, pieces: list[Array], axis: int = -1) -> Array:
+        """One array for each instrument, side by side."""
+        return joined(pieces, self._sharding, axis)
 
     def carrying(self, own: Any, each: bool = False) -> Self:
         """The same, with operators that read the carried leaves of this state, or of `each`."""
@@ -95,7 +108,7 @@ class TimeSlot:
     def _observe(self, x: Float[Array, " n"], own: Any) -> Float[Array, " p"]:
         state = self._seen(x, self.own if own is None else own)
         parts = [tables.predict(each.instrument, state, each.place) for each in self.readings]
-        return self.nearest(jnp.where(self.present, jnp.concatenate(parts), 0))
+        return self.nearest(jnp.where(self.present, self.join(parts), 0))
 
     def observe_each(self, members: Float[Array, "N n"]) -> Float[Array, "N p"]:
         """H of each row. Angles lie together, even if they are opposite the observation."""
@@ -106,8 +119,8 @@ class TimeSlot:
         return nearest(predicted, self.values, self.period)
 
     def _by_instrument(self, function: Callable[[Reading, Array], Array], v: Array) -> Array:
-        parts = jnp.split(v, self._starts[1:], axis=-1)
-        return jnp.concatenate(list(map(function, self.readings, parts)), axis=-1)
+        parts = parted(v, [len(each.values) for each in self.readings], self._sharding)
+        return self.join(list(map(function, self.readings, parts)))
 
     def whiten(self, v: Float[Array, "*N p"]) -> Float[Array, "*N p"]:
         """R^-½ v"""
