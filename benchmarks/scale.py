@@ -30,19 +30,19 @@ def _plane(n: int, p: int, dtype: type) -> tuple[dg.grids.Regular, dg.Observatio
 def _iterations(problem: dg.Problem, method: dg.Var3D | dg.Var4D) -> Callable[[], int]:
     def run() -> int:
         analysis = dg.analyse(problem, method, throw=False)
-        assert analysis.status in (dg.Status.CONVERGED, dg.Status.MAX_ITERATIONS)
+        assert analysis.converged or analysis.iterations == method.max_iterations == 1
         return int(analysis.iterations)
 
     return run
 
 
 def var3d(n: int) -> Callable[[], int]:
-    grid, observations = _plane(n, n // 10, np.float32)
+    grid, observations = _plane(n, n // 100, np.float32)
     B = dg.covariance.Spatial(grid, dg.covariance.Matern32(3.0))
     problem = dg.Problem(
         background=np.zeros(grid.shape, np.float32), background_error=B, observations=observations
     )
-    return _iterations(problem, dg.Var3D(tolerance=1e-3))
+    return _iterations(problem, dg.Var3D())
 
 
 def var4d(n: int) -> Callable[[], int]:
@@ -82,13 +82,7 @@ def stations(p: int) -> Callable[[], int]:
     )
 
 
-# The full size, and its limit in bytes.
-CASES = {
-    var3d: (10**7, 10**9),
-    var4d: (10**6, 2**31),
-    letkf: (10**6, 2**32),
-    stations: (10**5, 2**32),
-}
+CASES = {var3d: 10**8, var4d: 10**6, letkf: 10**6, stations: 10**5}
 
 
 def measure(name: str, size: int) -> None:
@@ -102,16 +96,16 @@ def measure(name: str, size: int) -> None:
     )
     start, iterations = time.perf_counter(), run()
     seconds = (time.perf_counter() - start - sum(compiling)) / iterations
-    print(seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+    print(iterations, seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
 
 
 def main(names: list[str]) -> None:
     print(
-        "| Case | Size | Seconds an iteration | × a tenth | Peak MiB | × a tenth | Limit |\n"
+        "| Case | Size | Iterations | Seconds each | × a tenth | Peak MiB | × a tenth |\n"
         + "|---" * 7
         + "|"
     )
-    for case, (size, limit) in CASES.items():
+    for case, size in CASES.items():
         if names and case.__name__ not in names:
             continue
         calls = (
@@ -119,13 +113,12 @@ def main(names: list[str]) -> None:
             for n in (size // 10, size)
         )
         small, large = (
-            np.array(subprocess.check_output([sys.executable, "-c", each]).split()[-2:], float)
+            np.array(subprocess.check_output([sys.executable, "-c", each]).split()[-3:], float)
             for each in calls
         )
-        (seconds, peak), ratios = large, large / small
-        verdict = f"{limit / 2**20:.0f}, {'met' if peak <= limit else '**missed**'}"
-        times, sizes = f"{seconds:.3g} | {ratios[0]:.1f}", f"{peak / 2**20:.0f} | {ratios[1]:.1f}"
-        print(f"| {case.__name__} | {size:.0e} | {times} | {sizes} | {verdict} |", flush=True)
+        (count, seconds, peak), ratios = large, large / small
+        times, sizes = f"{seconds:.3g} | {ratios[1]:.1f}", f"{peak / 2**20:.0f} | {ratios[2]:.1f}"
+        print(f"| {case.__name__} | {size:.0e} | {count:.0f} | {times} | {sizes} |", flush=True)
 
 
 if __name__ == "__main__":

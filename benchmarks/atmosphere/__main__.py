@@ -15,7 +15,7 @@ TIMES, SPIN_UP = 40, 8  # six hours apart
 UNITS = {"t": "K", "u": "m/s", "v": "m/s", "ps": "hPa"}
 LOCAL: dict[str, Any] = {"half_width": 1.5e6, "vertical_half_width": 0.3, "relaxation": 0.6}
 METHODS = {
-    "4D-Var": dg.Cycled(dg.Var4D()),
+    "4D-Var": dg.Cycled(dg.Var4D(accuracy=0.05)),
     "LETKF": dg.LETKF(20, **LOCAL),
     "Hybrid": dg.Hybrid(20, **LOCAL),
 }

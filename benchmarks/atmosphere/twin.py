@@ -14,7 +14,7 @@ from benchmarks.atmosphere.model import Atmosphere, HeldSuarez
 SONDES = Path(__file__).resolve().parents[3] / "shared" / "data" / "upper-air"
 ERRORS = {"ps": 1.0, "t": 1.0, "u": 2.0, "v": 2.0}  # standard deviations of the observations
 SPIN_UP, SAMPLE = 120, 60  # days
-SCALE = 0.2  # of the variance of six-hour changes, for a cycled B; chosen on seed 0
+SCALE = 0.2  # of the variance of six-hour changes, for a cycled B; 0.05 did worse on seed 0
 
 
 class Climate(NamedTuple):

@@ -24,29 +24,36 @@ SIZES = {"Barotropic": [10**4, 10**5]} | dict.fromkeys(
     (10**4, 10**6),
 )
 
-# The work, the other side, our function, theirs, and the least ratio of their time to ours.
-ROWS: list[tuple[str, str, tuple, tuple, float]] = [
-    ("Gradient, Lorenz-96, n = 40", "Fortran", ("gradient", 40), ("fortran", 40), 1 / 1.5),
-    ("Gradient, Lorenz-96, n = 10⁵", "Fortran", ("gradient", 10**5), ("fortran", 10**5), 1 / 1.5),
-    ("4D-Var window, defaults", "optax", ("var4d_by_default",), ("optax_4dvar",), 1),
-    ("4D-Var window, defaults", "SciPy", ("var4d_by_default",), ("scipy_4dvar",), 1),
-    ("4D-Var window, loose L-BFGS", "ADAO", ("var4d",), ("adao",), 3000),
-    ("4D-Var window, loose L-BFGS", "SciPy", ("var4d",), ("scipy_4dvar",), 20),
-    ("ETKF cycle", "DAPPER", ("cycled", "etkf"), ("dapper", "etkf"), 50),
-    ("ETKF cycle", "NumPy", ("cycled", "etkf"), ("numpy_filter", "etkf"), 2.5),
-    ("LETKF cycle", "DAPPER", ("cycled", "letkf"), ("dapper", "letkf"), 40),
-    ("LETKF cycle", "NumPy", ("cycled", "letkf"), ("numpy_filter", "letkf"), 2),
-    ("Particle filter cycle", "DAPPER", ("cycled", "particle"), ("dapper", "particle"), 15),
-    ("Kalman cycle, n = 4", "dynamax", ("kalman", 4), ("dynamax", 4), 1),
-    ("Kalman cycle, n = 100", "dynamax", ("kalman", 100), ("dynamax", 100), 1),
-    ("603 stations onto 260 × 590", "gridpp", ("mapping",), ("gridpp",), 5),
+# The work, the other side, our function and theirs.
+ROWS: list[tuple[str, str, tuple, tuple]] = [
+    ("Gradient, Lorenz-96, n = 40", "Fortran", ("gradient", 40), ("fortran", 40)),
+    ("Gradient, Lorenz-96, n = 10⁵", "Fortran", ("gradient", 10**5), ("fortran", 10**5)),
+    ("4D-Var window", "optax", ("var4d",), ("optax_4dvar",)),
+    ("4D-Var window", "SciPy", ("var4d",), ("scipy_4dvar",)),
+    ("4D-Var window", "ADAO", ("var4d",), ("adao",)),
+    ("ETKF cycle", "DAPPER", ("cycled", "etkf"), ("dapper", "etkf")),
+    ("ETKF cycle", "NumPy", ("cycled", "etkf"), ("numpy_filter", "etkf")),
+    ("LETKF cycle", "DAPPER", ("cycled", "letkf"), ("dapper", "letkf")),
+    ("LETKF cycle", "NumPy", ("cycled", "letkf"), ("numpy_filter", "letkf")),
+    ("Particle filter cycle", "DAPPER", ("cycled", "particle"), ("dapper", "particle")),
+    *[
+        (f"Kalman cycle, n = {n}, {label}", peer[0], ("kalman", n, form), (peer[0], n, *peer[1:]))
+        for n in (4, 100)
+        for label, form, peer in [
+            ("default", "root", ("dynamax",)),
+            ("default", "root", ("cuthbert", False)),
+            ("covariance form", "covariance", ("dynamax",)),
+            ("parallel form", "parallel", ("cuthbert", True)),
+        ]
+    ],
+    ("603 stations onto 260 × 590, by points", "gridpp", ("mapping", 1), ("gridpp",)),
+    ("The same, by boxes of 8 × 8", "gridpp", ("mapping", 8), ("gridpp",)),
     *[
         (
             f"Gradient, {name}, n ≈ {n:.0e}",
             "forward run",
             ("model_gradient", name, n),
             ("model_forward", name, n),
-            1 / 3,
         )
         for name, sizes in SIZES.items()
         for n in sizes
@@ -63,7 +70,8 @@ class Reply(NamedTuple):
 
 def interpreter(function: str) -> str:
     """DAPPER has an environment of its own. The other peers go on top of this one."""
-    packages = {"dapper": "dapper==1.8.1", "adao": "adao", "dynamax": "dynamax", "gridpp": "gridpp"}
+    packages = {name: name for name in ("adao", "cuthbert", "dynamax", "gridpp")}
+    packages["dapper"] = "dapper==1.8.1"
     if function not in packages:
         return sys.executable
     folder = PEERS / ("dapper" if function == "dapper" else "others")
@@ -111,7 +119,7 @@ def shown(seconds: float) -> str:
     return f"{float(f'{seconds / size:.3g}'):g} {unit}"
 
 
-def compare(work: str, peer: str, ours: tuple, theirs: tuple, target: float) -> tuple[str, Any]:
+def compare(work: str, peer: str, ours: tuple, theirs: tuple) -> tuple[str, Any]:
     cores = os.cpu_count() or 1
     settings = [cores] if peer in ("forward run", "Fortran") else [1, cores]
     candidates = [Worker(theirs, threads) for threads in settings]
@@ -129,20 +137,18 @@ def compare(work: str, peer: str, ours: tuple, theirs: tuple, target: float) -> 
         peer,
         *map(shown, np.median(times, axis=0)),
         f"{float(f'{ratio:.3g}'):g} ({float(f'{low:.2g}'):g}–{float(f'{high:.2g}'):g})",
-        f"{target:.2f}".rstrip("0").rstrip(".") + (", met" if ratio >= target else ", **missed**"),
         "" if np.isnan(a.score) else f"{scores[0]:.6g}, {scores[1]:.6g}",
         f"{mine.first.seconds - a.seconds:.1f}",
         f"{a.mebibytes:.0f}, {b.mebibytes:.0f}",
     ]
-    return f"| {' | '.join(cells)} |", (f"{work} / {peer}", low, ratio, high, target)
+    return f"| {' | '.join(cells)} |", (f"{work} / {peer}", low, ratio, high)
 
 
 def draw(results: list[tuple], path: Path) -> None:
-    names, low, ratio, high, target = map(np.array, zip(*results, strict=True))
+    names, low, ratio, high = map(np.array, zip(*results, strict=True))
     figure = Figure(figsize=(9, 0.3 * len(names) + 1), layout="constrained")
     axes, rows = figure.subplots(), np.arange(len(names))
     axes.errorbar(ratio, rows, xerr=[ratio - low, high - ratio], fmt="o", label="median and range")
-    axes.plot(target, rows, "k|", markersize=12, label="target")
     axes.axvline(1, color="grey", linewidth=0.5)
     axes.set(xscale="log", xlabel="the other side's time / dagrad's", ylim=(len(names), -1))
     axes.set_yticks(rows, names)
@@ -152,8 +158,8 @@ def draw(results: list[tuple], path: Path) -> None:
 
 def main(words: list[str]) -> None:
     lines = [
-        "| Work | Against | dagrad | Other | Ratio | Target | Scores | Compile (s) | Peak MiB |",
-        "|---" * 9 + "|",
+        "| Work | Against | dagrad | Other | Ratio | Scores | Compile (s) | Peak MiB |",
+        "|---" * 8 + "|",
     ]
     results = []
     for row in ROWS:

@@ -85,11 +85,6 @@ def model_gradient(name: str, n: int) -> Side:
 
 
 def var4d() -> Side:
-    problem, method = _window(40), dg.Var4D(incremental=False, tolerance=1e-4)
-    return cases.windows(lambda: np.asarray(dg.analyse(problem, method).state))
-
-
-def var4d_by_default() -> Side:
     problem = _window(40)
     return cases.windows(lambda: np.asarray(dg.analyse(problem).state))
 
@@ -119,7 +114,7 @@ def cycled(name: str) -> Side:
     )
 
 
-def kalman(n: int) -> Side:
+def kalman(n: int, form: str = "root") -> Side:
     M, H, y = cases.linear(n)
     problem = dg.Problem(
         background=np.zeros(n),
@@ -130,17 +125,19 @@ def kalman(n: int) -> Side:
     )
     return Side(
         lambda: float(
-            dg.cycle(problem, dg.KalmanFilter(), keep=["mean", "covariance"]).log_likelihood
+            dg.cycle(
+                problem, dg.KalmanFilter(form=form), keep=["mean", "covariance"]
+            ).log_likelihood
         ),
         float,
         len(y),
     )
 
 
-def mapping() -> Side:
+def mapping(box: int) -> Side:
     (lat, lon, values), grid = cases.stations(), dg.grids.LatLon(cases.LAT, cases.LON)
     operator = dg.observations.Interpolate(grid, np.column_stack([lat, lon]))
-    method = dg.OptimalInterpolation(radius=np.inf, box=8, max_observations=30)
+    method = dg.OptimalInterpolation(radius=np.inf, box=box, max_observations=20)
     problem = dg.Problem(
         background=np.zeros(grid.shape),
         background_error=dg.covariance.Spatial(grid, dg.covariance.Gaussian(cases.LENGTH)),

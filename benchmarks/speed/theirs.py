@@ -191,6 +191,28 @@ def dynamax(n: int) -> Side:
     return Side(lambda: float(program(parameters, y).marginal_loglik), float, len(y))
 
 
+def cuthbert(n: int, parallel: bool) -> Side:
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    import cuthbert
+    from cuthbert.gaussian import kalman
+
+    M, H, y = map(jax.numpy.asarray, cases.linear(n))
+    identity, zero = jax.numpy.eye, 0 * M[0]
+    # It takes a step before the first observation. With an orthogonal M, this start then has B = I.
+    method = kalman.build_filter(
+        zero,
+        0.9**0.5 / 0.95 * identity(n),
+        lambda _: (M, zero, 0.1**0.5 * identity(n)),
+        lambda values: (H, 0 * values, identity(n // 2), values),
+    )
+    program = jax.jit(
+        lambda y: cuthbert.filter(method, y, method.init_prepare(), parallel=parallel)
+    )
+    return Side(lambda: float(program(y).log_normalizing_constant[-1]), float, len(y))
+
+
 def gridpp() -> Side:
     import os
 

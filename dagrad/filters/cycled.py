@@ -150,7 +150,8 @@ class Cycled(Filter):
                 learnt = _Learnt(pairs)
             else:
                 solution = solution_of(self.method, window)
-            solution = mended(self.method, window, solution)
+            if not system.internals.hopeful:
+                solution = mended(self.method, window, solution)
             x, change = (
                 tree.flatten(self.method.initial(a)) for a in (solution.state, solution.increment)
             )

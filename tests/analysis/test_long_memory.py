@@ -66,6 +66,11 @@ def test_the_default_finds_the_minimum(dtype, decades):
     assert analysis.history.length > 50 and analysis.inner_history is not None
 
 
+def test_a_stiff_cycle_is_handed_over_too():
+    problem, _, best = posed(0, decades=9)
+    close(dg.cycle(problem, dg.Var4D(), keep="mean").mean[0, PLACES], G @ best, 1e-6)
+
+
 def test_a_setting_of_the_outer_loops_brings_them_back():
     analysis = dg.analyse(posed(0)[0], dg.Var4D(lanczos_vectors=160))
     assert analysis.history.length < 10

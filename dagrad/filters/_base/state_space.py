@@ -42,6 +42,7 @@ class Cycle(NamedTuple):
     throw: bool = False
     truncate: int | None = None
     own: Own | None = None  # what the loop of an earlier run carried
+    hopeful: bool = False  # whether to leave out the fallback of a cycled method
 
 
 class StateSpace:

@@ -15,6 +15,7 @@ from dagrad._core.partition import Packed, replaced
 from dagrad._core.status import Status
 from dagrad._core.tree import Vector
 from dagrad.analysis._base.method import Method
+from dagrad.analysis.variational import Var4D
 from dagrad.errors import FilterWarning, InputError
 from dagrad.filters._base.belief import Own
 from dagrad.filters._base.ensemble import as_members
@@ -80,7 +81,7 @@ def cycle(
     elif progress or checkpoint is not None:
         carry, kept, report = in_pieces(whole, progress, checkpoint)
     else:
-        carry, kept, report = loop.whole(whole, whole.schedule.legs())
+        carry, kept, report = _in_one_piece(whole)
     state, messages = whole.problem.background, tuple(report.messages)
     plan, layout = Packed(tree.cast(whole.plan, tree.dtype(state))), tree.Layout(state)
     ending = Ending(*carry, whole.seed, plan, layout, whole.shown, whole.method.kind, messages)
@@ -88,6 +89,17 @@ def cycle(
     steps = jnp.asarray(whole.schedule.steps)
     run = Run(steps=steps, log_likelihood=likelihood, internals=ending, **kept)
     return checked(run, whole, carry.health, report.messages)
+
+
+def _in_one_piece(whole: Cycle) -> tuple[loop.Carry, dict[str, Any], loop.Report]:
+    """4D-Var's fallback doubles the compiling, so where it can, it waits until it is needed."""
+    legs, inner = whole.schedule.legs(), getattr(whole.method, "method", None)
+    if isinstance(inner, Var4D) and not is_traced(whole, jnp.zeros(1)):
+        found = loop.whole(whole._replace(hopeful=True), legs)
+        outcome = found[0].health.outcome
+        if not is_traced(outcome) and outcome not in (Status.IMPRECISE, Status.STALLED):
+            return found
+    return loop.whole(whole, legs)
 
 
 def cycle_of(

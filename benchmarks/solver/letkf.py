@@ -1,0 +1,56 @@
+"""One LETKF analysis of a million unknowns, beside the release that had no `stride`.
+
+python -m benchmarks.solver.letkf
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import dagrad as dg
+
+RELEASE, SIDE, MEMBERS = "4e63224", 1000, 20
+
+
+def measure(stride: int) -> None:
+    """Seconds, less those spent compiling; and the error before and after."""
+    jax.config.update("jax_enable_x64", True)
+    grid, rng = dg.grids.Regular((SIDE, SIDE), periodic=True), np.random.default_rng(0)
+    B = dg.covariance.Spatial(grid, dg.covariance.Matern52(8.0))
+    truth, *members = np.asarray(B.sample(jax.random.key(0), 1 + MEMBERS))
+    places = np.sort(rng.choice(grid.size, grid.size // 20, replace=False))
+    values = truth.ravel()[places] + 0.5 * rng.normal(size=len(places))
+    seen = dg.Observations(values=values, operator=dg.observations.Select(places), error=0.25)
+    method = dg.LETKF(half_width=10.0, **{"stride": stride} if stride > 1 else {})
+    members, compiling = np.array(members), []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, seconds, **_: compiling.append(
+            seconds * ("backend_compile" in event or "mlir" in event)
+        )
+    )
+    begun = time.perf_counter()
+    after = np.asarray(dg.update(members, seen, method, grid=grid).ensemble)
+    seconds = time.perf_counter() - begun - sum(compiling)
+    errors = (np.sqrt(np.mean((each.mean(0) - truth) ** 2)) for each in (members, after))
+    print(f"{seconds:.1f} s, error", " to ".join(f"{each:.4f}" for each in errors), flush=True)
+
+
+def main() -> None:
+    root = Path(__file__).resolve().parents[2]
+    with tempfile.TemporaryDirectory() as old:
+        archive = subprocess.check_output(["git", "archive", RELEASE, "dagrad"], cwd=root)
+        subprocess.run(["tar", "x"], input=archive, cwd=old, check=True)
+        for name, folder, stride in (RELEASE, old, 1), ("Now", root, 3), ("Now", root, 4):
+            print(f"{name}, stride {stride}: ", end="", flush=True)
+            command = [sys.executable, "-P", __file__, str(stride)]
+            subprocess.run(command, env=os.environ | {"PYTHONPATH": str(folder)}, check=True)
+
+
+if __name__ == "__main__":
+    measure(int(sys.argv[1])) if sys.argv[1:] else main()
