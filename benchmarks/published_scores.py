@@ -42,7 +42,7 @@ ROWS: list[tuple[str, str, dict[str, Any], str, float]] = [
 def main(words: list[str]) -> None:
     jax.config.update("jax_enable_x64", "--float32" not in words)
     models = [word for word in words if word != "--float32"]
-    print("| Model | Method | Published | dagrad | Range of seeds | Target |\n" + "|---" * 6 + "|")
+    print("| Model | Method | Published | dagrad | Range of seeds | Limit |\n" + "|---" * 6 + "|")
     for model, method, settings, label, published in ROWS:
         if models and model not in models:
             continue

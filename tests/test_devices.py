@@ -21,6 +21,9 @@ AT_ONCE = [
 WINDOWED = [dg.BLUE(), dg.PSAS(), dg.Var4D(), dg.Var4D(incremental=False), dg.EnVar(np.eye(8)[:3])]
 FILTERS = [
     dg.ExtendedKalmanFilter(),
+    dg.ExtendedKalmanFilter(form="covariance"),
+    dg.KalmanFilter(form="parallel"),
+    dg.LETKF(members=5, stride=2),
     dg.ReducedRankKalmanFilter(rank=3),
     dg.EnKF(members=5, half_width=2.0),
     dg.ETKF(members=5, rotate=True),
@@ -54,6 +57,25 @@ def test_float32_programs_suit_accelerators(method):
             return dg.cycle(problem, single, key=key, throw=False).mean.sum()
         return dg.analyse(problem, single, throw=False).state.sum()
 
+    check_lowering(loss)
+
+
+def test_so_does_a_cycle_with_a_long_memory():
+    def loss(theta, _):
+        seen = dg.Observations(
+            values=jnp.full((2, 4), theta[0]), operator=lambda x: x[:4], error=1.0, steps=[32, 64]
+        )
+        problem = dg.Problem(
+            background=jnp.ones(1024), background_error=theta[1], observations=seen, model=jnp.sin
+        )
+        run = dg.cycle(problem, dg.Var4D(accuracy=0.1), keep="mean", throw=False)
+        assert run.internals.state.learnt is not None
+        return run.mean.sum()
+
+    check_lowering(loss)
+
+
+def check_lowering(loss):
     with jax.enable_x64(False):
         export = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda", "tpu"])
         text = export(jnp.ones(5), jax.random.PRNGKey(0)).mlir_module()
