@@ -4,6 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
 from dagrad._core.checks import is_traced
@@ -24,7 +25,7 @@ def as_sharding(given: Any) -> Sharding:
             'sharding must split one axis, as `NamedSharding(mesh, PartitionSpec("x"))` does.'
         )
     # The compiler must be free to place what lies between the inputs and the result.
-    return NamedSharding(Mesh(given.mesh.devices, given.mesh.axis_names), given.spec)
+    return NamedSharding(Mesh(np.asarray(given.mesh.devices), given.mesh.axis_names), given.spec)
 
 
 def like_state(x: Any, state: Any, sharding: NamedSharding) -> Any:

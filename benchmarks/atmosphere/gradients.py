@@ -82,9 +82,8 @@ def slopes(atmosphere: Atmosphere, method: Any, places: np.ndarray) -> tuple[flo
 
 
 def parameter() -> None:
-    for method in (dg.ETKF(20), dg.Cycled(dg.Var4D(tolerance=1e-9))):
-        found = slopes(Atmosphere(), method, sites())
-        print(type(method).__name__, "autodiff {:.8e}, differences {:.8e}".format(*found))
+    found = slopes(Atmosphere(), dg.ETKF(20), sites())
+    print("autodiff {:.8e}, differences {:.8e}".format(*found))
 
 
 if __name__ == "__main__":

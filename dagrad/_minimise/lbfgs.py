@@ -117,7 +117,7 @@ def lbfgs(
         pairs = with_pair(pairs, moved, tree.add(gradient, line.gradient, -1), accepted & ~first)
         # The cost can fall by no more than itself (Polyak 1969). Others may have false minima.
         blank = jnp.minimum(1, abs(cost) / norm**2 if objective.has_floor else 1 / norm)
-        pairs = pairs._replace(scale=jnp.where(first & (pairs.count == 0), blank, pairs.scale))
+        pairs = pairs._replace(scale=jnp.where(first & (pairs.length == 0), blank, pairs.scale))
         direction = newton_step(pairs, gradient)
         idle = jnp.where((norm < line.least_norm) | (fall > rounding), 0, line.idle + 1)
         least = jnp.minimum(norm, line.least_norm)

@@ -26,7 +26,7 @@ class Pairs(NamedTuple):
     changes: Vector  # y, scaled with s so that sᵀy = 1
     inverse: Float[Array, "blocks size size"]  # of the upper triangle of SᵀY; 0 where unused
     scale: Scalar  # stands for the inverse Hessian in all other directions
-    count: Int[Array, ""]
+    length: Int[Array, ""]  # of all that it has ever held
 
 
 def affordable(like: Vector) -> int:
@@ -46,7 +46,7 @@ def with_pair(pairs: Pairs, s: Vector, y: Vector, when: Array) -> Pairs:
     curvature = tree.dot(s, y)
     useful = when & (curvature > 0) & jnp.isfinite(curvature)
     s, y = tree.scale(jax.lax.rsqrt(jnp.where(useful, curvature, 1)), (s, y))
-    block, place = jnp.divmod(pairs.count % (blocks * size), size)
+    block, place = jnp.divmod(pairs.length % (blocks * size), size)
 
     def stored(table: Array, row: Array) -> Array:
         return table.at[jnp.where(useful, block, blocks), place].set(row, mode="drop")
@@ -60,13 +60,13 @@ def with_pair(pairs: Pairs, s: Vector, y: Vector, when: Array) -> Pairs:
         changes,
         pairs.inverse.at[block].set(jnp.where(useful, inverse, pairs.inverse[block])),
         jnp.where(useful, 1 / tree.dot(y, y), pairs.scale),
-        pairs.count + useful,
+        pairs.length + useful,
     )
 
 
 def newton_step(pairs: Pairs, gradient: Vector) -> Vector:
     blocks, size, _ = pairs.inverse.shape
-    begun = -(-pairs.count // size)
+    begun = -(-pairs.length // size)
     used = jnp.minimum(begun, blocks)
 
     def backwards(age: Array, both: tuple[Vector, Array]) -> tuple[Vector, Array]:

@@ -12,6 +12,7 @@ from dagrad._tracing.compiled import compiled
 from dagrad.analysis._base.driver import analyse
 from dagrad.analysis._base.method import Method
 from dagrad.analysis._base.window import Window, with_values
+from dagrad.analysis.variational import Var4D
 from dagrad.covariance.varying import at_step
 from dagrad.errors import InputError
 from dagrad.linalg.maps import tabulate

@@ -28,7 +28,9 @@ from dagrad.analysis._base.method import (
     Iterative,
     Solution,
     Windowed,
+    continued,
     failure,
+    is_held_back,
     require_one_time,
 )
 from dagrad.analysis._base.window import Window
@@ -43,7 +45,7 @@ from dagrad.linalg.cg import (
     tight_tolerance,
 )
 from dagrad.linalg.implicit import MAX_ITERATIONS, as_minimum, detached
-from dagrad.linalg.precision import epsilon
+from dagrad.linalg.precision import epsilon, rarely
 from dagrad.problem import Problem, has_laws
 
 _OUTER_LOOPS = 200
@@ -114,12 +116,23 @@ class Variational(Iterative):
 
     def resume(self, window: Window, pairs: Pairs | None) -> tuple[Solution, Pairs | None]:
         """`solve`, with the `memory` that a similar window has filled; and that memory after."""
-        cost, patient = self._cost(window.problem), self.fallback(window) is None
+        cost, later = self._cost(window.problem), self.fallback(window) is not None
         # An optimiser's step sizes are in the units that the user chose.
         cost = cost if self.optimiser is not None or self.unroll else cost.equilibrated()
-        search = functools.partial(self._search, cost, patient, pairs or self.memory(window))
+        pairs = pairs or self.memory(window)
+        at_once = pairs is not None and not later and _has_tangents(window)
+
+        def search() -> Minimum:
+            found = self._search(cost, not (later or at_once), pairs)
+            if not at_once:
+                return found
+            first = found._replace(pairs=None)
+            again = functools.partial(self._minimise, cost, first.control, True, None, True)
+            both = rarely(is_held_back(first), lambda: continued(first, again()), lambda: first)
+            return both._replace(pairs=found.pairs)
+
         minimum = search() if self.unroll else detached(search)
-        return self._solution(cost, minimum, window.throw, not patient), minimum.pairs
+        return self._solution(cost, minimum, window.throw, later), minimum.pairs
 
     def covariance(self, problem: Problem, state: Vector) -> Covariance:
         return InverseHessian(problem, state, getattr(self, "trajectory", "auto"))
@@ -133,6 +146,9 @@ class Variational(Iterative):
     def fallback(self, window: Window) -> Fallback | None:
         """Gradients alone cannot fit a stiff problem, nor prove that they have."""
         long = jax.eval_shape(lambda: self.memory(window)) is not None
+        # Under a transformation, `resume` hands over, so that one derivative serves both solvers.
+        if long and window.problem.internals.may_be_batched:
+            return None
         if not long and (self.unroll or self.accuracy or self._is_incremental(window.problem)):
             return None
 
@@ -147,8 +163,7 @@ class Variational(Iterative):
             status = jnp.where(settled, second.status, first.status)
             return second._replace(status=status)
 
-        can = has_tangents(jax.make_jaxpr(window.observe)(window.background).jaxpr)
-        return by_newton if can else None
+        return by_newton if _has_tangents(window) else None
 
     def _search(self, cost: Cost, patient: bool, pairs: Pairs | None) -> Minimum:
         """Where the cost has false minima, start from the minimum of a convex stand-in."""
@@ -215,6 +230,10 @@ class Variational(Iterative):
         kept = control if keep or not is_linear(cost.window.B) else None
         state, increment = cost.state(control), cost.increment(control)
         return Solution(state, status.astype(jnp.int32), *minimum[2:5], kept, increment)
+
+
+def _has_tangents(window: Window) -> bool:
+    return has_tangents(jax.make_jaxpr(window.observe)(window.background).jaxpr)
 
 
 def _is_determined(cost: Cost, control: Vector) -> Bool[Array, ""]:

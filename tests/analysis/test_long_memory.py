@@ -1,5 +1,6 @@
 """L-BFGS with a long memory, which takes costly models."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -68,7 +69,8 @@ def test_the_default_finds_the_minimum(dtype, decades):
 
 def test_a_stiff_cycle_is_handed_over_too():
     problem, _, best = posed(0, decades=9)
-    close(dg.cycle(problem, dg.Var4D(), keep="mean").mean[0, PLACES], G @ best, 1e-6)
+    for cycle in dg.cycle, eqx.filter_jit(dg.cycle):
+        close(cycle(problem, dg.Var4D(), keep="mean").mean[0, PLACES], G @ best, 1e-6)
 
 
 def test_a_setting_of_the_outer_loops_brings_them_back():

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
+from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -23,6 +23,7 @@ from dagrad.linalg.cg import default_lanczos_vectors
 from dagrad.linalg.precision import rarely
 from dagrad.problem import Problem
 
+T = TypeVar("T")
 _MAX_ENTRIES = 2**28
 
 
@@ -111,9 +112,22 @@ def completed(window: Window, found: Solution) -> Solution:
     return solution._replace(status=status, iterations=jnp.asarray(found.iterations, jnp.int32))
 
 
-def is_held_back(solution: Solution) -> Bool[Array, ""]:
+def is_held_back(solution: Any) -> Bool[Array, ""]:
     """Whether rounding may be all that kept it from converging."""
     return (solution.status == Status.IMPRECISE) | (solution.status == Status.STALLED)
+
+
+def continued(first: T, second: Any) -> T:
+    """The second, if the first was held back. Its last cost takes the place of the first's."""
+    given: Any = first
+    table, length = given.history.table, given.history.length
+    earlier = jnp.arange(len(table))[:, None] < length - 1
+    second = second._replace(
+        iterations=given.iterations + second.iterations,
+        history=History(jnp.where(earlier, table, second.history.table[-1]), length),
+        inner_history=given.inner_history,
+    )
+    return tree.where(is_held_back(given), second, first)
 
 
 def mended(method: Method, window: Window, first: Solution) -> Solution:
@@ -123,16 +137,9 @@ def mended(method: Method, window: Window, first: Solution) -> Solution:
 
     def again() -> Solution:
         second = completed(window, fallback(first))
-        # Its last entry takes the place of the first history's.
-        table, length = first.history.table, first.history.length
-        earlier = jnp.arange(len(table))[:, None] < length - 1
-        second = second._replace(
-            iterations=first.iterations + second.iterations,
-            history=History(jnp.where(earlier, table, second.history.table[-1]), length),
-            inner_history=first.inner_history,
-            control=None if first.control is None else second.control,
+        return continued(
+            first, second._replace(control=None if first.control is None else second.control)
         )
-        return tree.where(is_held_back(first), second, first)
 
     return rarely(is_held_back(first), again, lambda: first)
 

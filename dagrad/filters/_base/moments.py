@@ -72,7 +72,9 @@ def _draws(covariance: Matrix, turn: Any) -> Float[Array, "probes n"]:
 
 
 def _rows(state: Moments) -> Float[Array, "r n"]:
-    return jnp.vstack([state.covariance, state.noise, *[state.moved] * (state.link is not None)])
+    return jnp.vstack(
+        [state.covariance, state.noise, *([] if state.moved is None else [state.moved])]
+    )
 
 
 def forecaster(system: StateSpace) -> Callable[[Moments, Int[Array, ""]], Moments]:

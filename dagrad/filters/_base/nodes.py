@@ -75,7 +75,7 @@ def _tables(geometry: Geometry, stride: int, sharding: Sharding) -> Nodes:
     entries, slots = np.full((len(nodes), counts.max()), len(flat), np.int32), np.zeros_like(flat)
     entries[flat[order], rank], slots[order] = order, flat[order] * counts.max() + rank
     given = geometry.grid, geometry.points, sites, geometry.half_width, geometry.vertical
-    table = nodes, entries // served.shape[1], slots.reshape(served.shape), shares
+    table: Any = nodes, entries // served.shape[1], slots.reshape(served.shape), shares
     return Nodes(*given, *table, bool((sites == GLOBAL).any()), sharding)
 
 

@@ -21,8 +21,8 @@ from dagrad.linalg.dense import matmul
 
 def smoothed_moments(run: Run, names: tuple[str, ...], parallel: bool, throw: bool) -> Run:
     """From a run that kept each analysis with its link, and its own state."""
-    ending = run.internals
-    smoothed, fine = _backward(*run.kept, ending.shown, names, parallel)
+    ending, (analyses, own) = run.internals, run.kept
+    smoothed, fine = _backward(analyses, own, ending.shown, names, parallel)
     well = with_failure(ending.health, ~fine * jnp.int32(Status.IMPRECISE), run.steps[0])
     smoothed = fail_if(smoothed, ~fine, BADLY_SCALED) if throw else smoothed
     ending = replaced(ending, state=ending.state._replace(moved=None, link=None), health=well)
@@ -37,8 +37,11 @@ def _backward(
     if parallel:
         future = jax.lax.associative_scan(looking_back, links, reverse=True)
     else:
-        last = tree.take(links, -1)
-        future = jax.lax.scan(lambda *a: (looking_back(*a),) * 2, last, links, reverse=True)[1]
+
+        def back(later: Link, link: Link) -> tuple[Link, Link]:
+            return (both := looking_back(later, link)), both
+
+        future = jax.lax.scan(back, tree.take(links, -1), links, reverse=True)[1]
 
     def smoothed(analysis: Moments, later: Link, own: Any) -> tuple[dict[str, Any], Array]:
         x, P, noise = analysis[:3]

@@ -96,7 +96,7 @@ def whole(cycle: Cycle, legs: Leg) -> tuple[Carry, dict[str, Any], Report]:
         well = carry.health._replace(outcome=well.outcome, failed_at=well.failed_at)
         return carry._replace(health=well), record
 
-    ends = (tree.take(states, part) for part in (slice(-1), slice(1, None)))
-    carries, records = jax.vmap(travel)(*ends, legs)
+    before, after = (tree.take(states, part) for part in (slice(-1), slice(1, None)))
+    carries, records = jax.vmap(travel)(before, after, legs)
     last = Carry(tree.take(carries.state, -1), health.in_turn(carries.health))
     return last, on_arrival(cycle, legs, records), loop.report
