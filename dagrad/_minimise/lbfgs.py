@@ -12,7 +12,7 @@ from jaxtyping import Array, Int
 
 from dagrad._core import tree
 from dagrad._core.status import RUNNING, History, Status, append, close, empty_history, first_of
-from dagrad._core.tree import Scalar, Vector
+from dagrad._core.tree import Map, Scalar, Vector
 from dagrad._minimise.minimum import ROUNDING_MARGIN, Goal, Minimum, Objective
 from dagrad._minimise.pairs import Pairs, newton_step, with_pair
 
@@ -89,13 +89,14 @@ def lbfgs(
     *,
     max_iterations: int,
     patience: int | None,
+    preconditioner: Map | None = None,
 ) -> Minimum:
     """It starts from `pairs`, which may come from a similar problem, and adds its own to them.
 
     With a `patience`, it gives up as imprecise after so many iterations, or sooner where a stiff
     direction makes it crawl.
     """
-    dtype = tree.dtype(start)
+    dtype, precondition = tree.dtype(start), preconditioner or (lambda g: g)
     one, zero = jnp.ones((), dtype), jnp.zeros((), jnp.int32)
     new_search = _Search(one, 0 * one, jnp.inf * one, zero)
 
@@ -113,12 +114,12 @@ def lbfgs(
         short = lower & (slope < 0.9 * line.slope) & (s.search.trials < _MAX_TRIALS // 2)
         accepted = finite & (first | (lower & ~short))
 
-        pairs, moved = s.pairs, tree.scale(step, line.direction)
-        pairs = with_pair(pairs, moved, tree.add(gradient, line.gradient, -1), accepted & ~first)
+        pair = tree.scale(step, line.direction), tree.add(gradient, line.gradient, -1)
+        pairs = with_pair(s.pairs, *pair, accepted & ~first, precondition)
+        direction = newton_step(pairs, gradient, precondition)
         # The cost can fall by no more than itself (Polyak 1969). Others may have false minima.
-        blank = jnp.minimum(1, abs(cost) / norm**2 if objective.has_floor else 1 / norm)
-        pairs = pairs._replace(scale=jnp.where(first & (pairs.length == 0), blank, pairs.scale))
-        direction = newton_step(pairs, gradient)
+        blind = abs(cost / tree.dot(gradient, direction)) if objective.has_floor else 1 / norm
+        direction = tree.scale(jnp.where(pairs.length == 0, jnp.fmin(1, blind), 1), direction)
         idle = jnp.where((norm < line.least_norm) | (fall > rounding), 0, line.idle + 1)
         least = jnp.minimum(norm, line.least_norm)
         turned = _Line(x, cost, direction, tree.dot(gradient, direction), gradient, least, idle)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from dagrad._core import tree
-from dagrad._core.tree import Scalar, Vector
+from dagrad._core.tree import Map, Scalar, Vector
 from dagrad.linalg.cg import combine, project
 from dagrad.linalg.dense import matmul
 
@@ -25,7 +25,7 @@ class Pairs(NamedTuple):
     steps: Vector  # s, with two leading axes: the block, and the place in it
     changes: Vector  # y, scaled with s so that sᵀy = 1
     inverse: Float[Array, "blocks size size"]  # of the upper triangle of SᵀY; 0 where unused
-    scale: Scalar  # stands for the inverse Hessian in all other directions
+    scale: Scalar  # times a preconditioner, stands for the inverse Hessian in other directions
     length: Int[Array, ""]  # of all that it has ever held
 
 
@@ -41,7 +41,7 @@ def no_pairs(like: Vector, capacity: int) -> Pairs:
     return Pairs(vectors, vectors, inverse, jnp.ones((), dtype), jnp.int32(0))
 
 
-def with_pair(pairs: Pairs, s: Vector, y: Vector, when: Array) -> Pairs:
+def with_pair(pairs: Pairs, s: Vector, y: Vector, when: Array, precondition: Map) -> Pairs:
     blocks, size, _ = pairs.inverse.shape
     curvature = tree.dot(s, y)
     useful = when & (curvature > 0) & jnp.isfinite(curvature)
@@ -59,12 +59,12 @@ def with_pair(pairs: Pairs, s: Vector, y: Vector, when: Array) -> Pairs:
         steps,
         changes,
         pairs.inverse.at[block].set(jnp.where(useful, inverse, pairs.inverse[block])),
-        jnp.where(useful, 1 / tree.dot(y, y), pairs.scale),
+        jnp.where(useful, 1 / tree.dot(y, precondition(y)), pairs.scale),
         pairs.length + useful,
     )
 
 
-def newton_step(pairs: Pairs, gradient: Vector) -> Vector:
+def newton_step(pairs: Pairs, gradient: Vector, precondition: Map) -> Vector:
     blocks, size, _ = pairs.inverse.shape
     begun = -(-pairs.length // size)
     used = jnp.minimum(begun, blocks)
@@ -81,4 +81,4 @@ def newton_step(pairs: Pairs, gradient: Vector) -> Vector:
 
     start = tree.scale(-1, gradient), jnp.zeros_like(pairs.inverse[:, 0])
     q, alphas = jax.lax.fori_loop(jnp.int32(0), used, backwards, start)
-    return jax.lax.fori_loop(jnp.int32(0), used, forwards, tree.scale(pairs.scale, q))
+    return jax.lax.fori_loop(jnp.int32(0), used, forwards, tree.scale(pairs.scale, precondition(q)))

@@ -35,6 +35,7 @@ from dagrad.analysis._base.method import (
 )
 from dagrad.analysis._base.window import Window
 from dagrad.covariance import Covariance
+from dagrad.covariance.damping import damping
 from dagrad.covariance.nonlinear import is_linear
 from dagrad.errors import InputError
 from dagrad.forecast import STORAGES, Storage, check_model
@@ -195,8 +196,15 @@ class Variational(Iterative):
         if optimiser is not None:
             return descend(cost, start, optimiser, goal, max_iterations=limit)
         if pairs is not None:
-            patience = None if patient else _PATIENCE
-            found = lbfgs(cost, start, goal, pairs, max_iterations=limit, patience=patience)
+            found = lbfgs(
+                cost,
+                start,
+                goal,
+                pairs,
+                max_iterations=limit,
+                patience=None if patient else _PATIENCE,
+                preconditioner=cost.window.B and damping(cost.window.B),
+            )
             return found._replace(
                 inner_history=None if self.incremental is False else found.history
             )

@@ -80,9 +80,16 @@ class Circulant(Correlation):
         kept = jnp.maximum(raw, 0)
         return kept / _mean(kept, self.extent)
 
+    def _convolved(self, gain: Array, x: Array) -> Array:
+        return by_rows(jnp.fft.irfftn(gain * jnp.fft.rfftn(by_rows(x), self.extent), self.extent))
+
     def _filter(self, gain: Array, x: Array) -> Array:
-        whole = by_rows(jnp.fft.irfftn(gain * jnp.fft.rfftn(by_rows(x), self.extent), self.extent))
-        return whole[tuple(slice(n) for n in self.grid.shape)]
+        return self._convolved(gain, x)[tuple(slice(n) for n in self.grid.shape)]
+
+    def damped(self, control: Float[Array, "*extent"], strength: float) -> Float[Array, "*extent"]:
+        """(I + strength C / λ)⁻¹ control, where λ is the largest eigenvalue of C."""
+        values = self._eigenvalues()
+        return self._convolved(1 / (1 + strength * values / values.max()), control)
 
     def apply(self, x: Float[Array, "*grid"]) -> Float[Array, "*grid"]:
         return self._filter(self._eigenvalues(), x)

@@ -118,6 +118,7 @@ class Cycled(Filter):
         Q: Any = (
             model_error_of(system.problem) if plan.length and (self.weak or span != 1) else None
         )
+        variational = type(self.method) is Var4D
         span = span if isinstance(span, int) else plan.length
 
         def posed(own: Any, now: TimeSlot, linear: bool = False) -> tuple[Problem, Array]:
@@ -134,11 +135,11 @@ class Cycled(Filter):
             errors = Q and tree.zeros(x, -(-plan.length // span))
             times = jnp.int32(0), jnp.int32(-1)
             state = _Anchored(own, own, x, *times, remainder, own if viewed else None, errors)
-            empty = jax.eval_shape(lambda: memory(Window(posed(own, system.slot(0))[0])))
-            return state._replace(learnt=empty and _Learnt(tree.zeros(empty)))
+            empty = memory(Window(posed(own, system.slot(0))[0])) if variational else None
+            return state._replace(learnt=empty and _Learnt(empty))
 
         def memory(window: Window) -> Any:
-            return self.method.memory(window) if type(self.method) is Var4D else None
+            return self.method.memory(window) if variational else None  # type: ignore
 
         def solve(state: _Anchored, now: TimeSlot) -> tuple[_Anchored, Array, Array]:
             problem, last = posed(state.analysis, now)

@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 
 import dagrad as dg
 from dagrad._minimise.pairs import newton_step, no_pairs, with_pair
+from dagrad.analysis import Window
+from dagrad.covariance.damping import damping
 from tests.reference import close, spd
 
 N, STEPS = 1024, 32
@@ -44,18 +46,25 @@ def posed(seed, dtype=float, decades=1, windows=1):
     return problem, cost, B * (np.linalg.solve(G * B @ G.T + np.diag(R), y[0]) @ G)
 
 
+def doubled(x):
+    return 2 * x  # which the scale of the first guess undoes
+
+
+LEARN, STEP = jax.jit(with_pair, static_argnums=4), jax.jit(newton_step, static_argnums=2)
+
+
 @given(seed=st.integers(0, 1000), count=st.integers(1, 60))
 def test_the_blocks_give_the_dense_update(seed, count):
     rng = np.random.default_rng(seed)
     A, steps, g = spd(rng, 30), rng.normal(size=(count, 30)), rng.normal(size=30)
-    pairs, learn = no_pairs(g, 24), jax.jit(with_pair)
+    pairs, learn = no_pairs(g, 24), lambda *given: LEARN(*given, doubled)
     for s in steps:
         pairs = learn(learn(pairs, s, A @ s, True), s, -s, True)
     H = steps[-1] @ A @ steps[-1] / ((A @ steps[-1]) ** 2).sum() * np.eye(30)
     for s in steps[8 * max(0, -(-count // 8) - 3) :]:
         V = np.eye(30) - np.outer(s, A @ s) / (s @ A @ s)
         H = V @ H @ V.T + np.outer(s, s) / (s @ A @ s)
-    close(jax.jit(newton_step)(pairs, g), -H @ g, 1e-10)
+    close(STEP(pairs, g, doubled), -H @ g, 1e-10)
 
 
 @pytest.mark.parametrize(("dtype", "decades"), [(np.float64, 1), (np.float32, 1), (np.float64, 9)])
@@ -65,6 +74,27 @@ def test_the_default_finds_the_minimum(dtype, decades):
     assert analysis.state.dtype == dtype
     assert 2 * (cost(analysis.state) - cost(best)) < (1e-6 if dtype is np.float64 else 0.05**2)
     assert analysis.history.length > 50 and analysis.inner_history is not None
+
+
+@pytest.mark.parametrize(("periodic", "dtype"), [(True, np.float64), (False, np.float32)])
+def test_a_smooth_background_error_preconditions(periodic, dtype):
+    grid = dg.grids.Regular(N // 2, periodic=periodic)
+    B = dg.covariance.Spatial(grid, dg.covariance.Matern32(8.0))
+    seen = dg.Observations(
+        values=np.random.default_rng(0).normal(size=(1, 256)),
+        steps=[STEPS],
+        operator=lambda x: (x["a"] + x["b"])[::2],
+        error=0.2,
+    )
+    problem = dg.Problem(
+        background=dict.fromkeys("ab", np.zeros(N // 2, dtype)),
+        background_error={"a": B, "b": 2 * B},
+        observations=seen,
+        model=lambda x: jax.tree.map(drift, x),
+    )
+    assert damping(Window(problem).B) is not None
+    found, expected = (dg.analyse(problem, m).state for m in (dg.Var4D(), dg.BLUE()))
+    close(found["b"], expected["b"], 1e-5 if dtype is np.float64 else 1e-3)
 
 
 def test_a_stiff_cycle_is_handed_over_too():

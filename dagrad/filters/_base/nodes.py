@@ -75,8 +75,8 @@ def _tables(geometry: Geometry, stride: int, sharding: Sharding) -> Nodes:
     entries, slots = np.full((len(nodes), counts.max()), len(flat), np.int32), np.zeros_like(flat)
     entries[flat[order], rank], slots[order] = order, flat[order] * counts.max() + rank
     given = geometry.grid, geometry.points, sites, geometry.half_width, geometry.vertical
-    table: Any = nodes, entries // served.shape[1], slots.reshape(served.shape), shares
-    return Nodes(*given, *table, bool((sites == GLOBAL).any()), sharding)
+    table = nodes, entries // served.shape[1], slots.reshape(served.shape), shares
+    return Nodes(*given, *table, bool((sites == GLOBAL).any()), sharding)  # type: ignore
 
 
 def _near_each_device(
