@@ -106,12 +106,11 @@ def shallow_water() -> Case:
 def dinosaur() -> Case:
     """Six hours of the primitive equations at T21, with 72 soundings at the end."""
     from benchmarks.atmosphere.model import Atmosphere, HeldSuarez
-    from benchmarks.atmosphere.twin import ERRORS, forecast
+    from benchmarks.atmosphere.twin import ERRORS, background_error, climate
 
     model = HeldSuarez(atmosphere := Atmosphere())
-    start = dg.trajectory(model, atmosphere.at_rest(), 120 * atmosphere.steps)
-    changes = jax.tree.map(lambda a: jnp.diff(a, axis=0), forecast(atmosphere, start, 60))
-    B = dg.covariance.Spectral.estimate(atmosphere.grid, changes, winds=("u", "v"))
+    past = climate(atmosphere)
+    start, B = past.last, background_error(atmosphere, past)
     columns = np.random.default_rng(1).choice(atmosphere.surface.size, 72, replace=False)
 
     def soundings(fields: dict[str, jax.Array]) -> jax.Array:

@@ -24,7 +24,7 @@ import numpy as np
 # Their code is taken to be fixed. What it closes over is not.
 _LIBRARIES = frozenset(
     {"dagrad", "jax", "jaxlib", "jaxtyping", "equinox", "optax", "diffrax", "lineax", "optimistix"}
-    | {"flax", "numpy", "scipy", "pandas", "xarray", "torch", "matplotlib"}
+    | {"flax", "numpy", "scipy", "pandas", "xarray", "torch", "matplotlib", "pint"}
 )
 _CONTAINERS = (list, tuple, set, frozenset, collections.deque)
 _PLAIN = frozenset({type(None), bool, int, str, bytes, range})
@@ -115,6 +115,27 @@ def _is_library(name: str | None) -> bool:
     return file is None or file.startswith((sys.base_prefix, sys.base_exec_prefix))
 
 
+@functools.cache
+def _installed(module: str) -> str | None:
+    """The package of this module, if it is a copy that pip made."""
+    top = module.partition(".")[0]
+    return top if "-packages" in str(getattr(sys.modules.get(top), "__file__", "")) else None
+
+
+def _within(module: Any, values: Mapping[str, Any]) -> dict[str, Any]:
+    """What one installed package imports from another is fixed, or the search would never end."""
+    if (own := _installed(str(module))) is None:
+        return dict(values)
+
+    def is_imported(value: Any) -> bool:
+        if isinstance(value, types.ModuleType):
+            return _installed(value.__name__) not in (None, own)
+        is_code = isinstance(value, type | types.FunctionType)
+        return is_code and _installed(str(value.__module__)) not in (None, own)
+
+    return {name: value for name, value in values.items() if not is_imported(value)}
+
+
 @functools.lru_cache(4096)
 def _names(code: types.CodeType) -> tuple[str, ...]:
     """The globals and attributes that code may read, and its strings, which may name others."""
@@ -167,7 +188,9 @@ class _Walk:
         if kind is types.FunctionType:
             return self._function(value)
         if isinstance(value, types.ModuleType):
-            self.unread += [] if _is_library(value.__name__) else [dict(vars(value))]
+            self.unread += (
+                [] if _is_library(value.__name__) else [_within(value.__name__, vars(value))]
+            )
             return _Identity(value)
         if isinstance(value, type):
             self.unread += [dict(vars(base)) for base in value.__mro__ if not _is_fixed(base)]
@@ -204,7 +227,8 @@ class _Walk:
         code, scope = function.__code__, function.__globals__
         if not _is_library(scope.get("__name__")):
             self.names.update(names := _names(code))
-            self.queue += [scope[name] for name in names if name in scope]
+            read = {name: scope[name] for name in names if name in scope}
+            self.queue += _within(scope.get("__name__"), read).values()
             self.unread += [dict(vars(function))] if vars(function) else []
         return _Identity(code)
 
@@ -230,6 +254,8 @@ def _contents(value: Any) -> list[Any]:
         return [value.parts]
     if library in ("pandas", "xarray") and hasattr(value, "to_numpy"):
         return [value.to_numpy()]
+    if library == "pint" and hasattr(type(value), "magnitude"):
+        return [value.magnitude, value.units]
     if isinstance(value, _CONTAINERS):
         return list(value)
     if isinstance(value, Mapping):

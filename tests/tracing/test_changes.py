@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 import dagrad as dg
+from dagrad._tracing.compiled import version
 
 RATE = 0.9
 CONFIG = types.ModuleType("a_users_config")
@@ -201,3 +202,16 @@ def test_a_checkpoint_of_another_computation_is_refused(model, tmp_path):
     np.testing.assert_array_equal(run(1.0), run(1.0))
     with pytest.raises(dg.InputError, match="another run"):
         run(3.0)
+
+
+def test_a_quantity_counts_but_its_registry_is_not_searched():
+    units = pytest.importorskip("pint").UnitRegistry()
+    rate = np.array([0.5]) * units.metre
+
+    def model(x):
+        return x * rate.m_as(units.metre)
+
+    assert len(version(model)) < 100
+    for expected in (0.5, 1.0):
+        assert dg.trajectory(model, np.ones(1), 1) == expected
+        rate *= 2
