@@ -66,9 +66,14 @@ def _model(name: str, n: int) -> tuple[Any, Any]:
     return model, rng.normal(0, 1e5, model.grid.shape)
 
 
+def _calls(name: str, n: int) -> int:
+    """With only two of a quick model, the program's first touch of its memory would dominate."""
+    return max(2 if name in ("Barotropic", "KuramotoSivashinsky") else 8, 10**5 // n)
+
+
 def model_forward(name: str, n: int) -> Side:
     model, x = _model(name, n)
-    side = _repeated(lambda x: dg.trajectory(model, x, 8, throw=False), x, max(2, 10**5 // n))
+    side = _repeated(lambda x: dg.trajectory(model, x, 8, throw=False), x, _calls(name, n))
     return side._replace(score=lambda _: np.nan)
 
 
@@ -79,9 +84,7 @@ def model_gradient(name: str, n: int) -> Side:
     cost = dg.CostFunction(
         dg.Problem(background=x, background_error=1.0, observations=observations, model=model)
     )
-    return _repeated(jax.grad(cost), cost.start, max(2, 10**5 // n))._replace(
-        score=lambda _: np.nan
-    )
+    return _repeated(jax.grad(cost), cost.start, _calls(name, n))._replace(score=lambda _: np.nan)
 
 
 def var4d() -> Side:
