@@ -18,7 +18,9 @@ gc.set_threshold(200_000, 50, 1000)  # tracing makes many objects, and few cycle
 jax.config.update("jax_enable_compilation_cache", False)
 
 # Tests on real data run the command in its own process, with the compiler as users have it.
-compile_quickly()
+# OPTIMISE=1 does that for all.
+if not os.environ.get("OPTIMISE"):
+    compile_quickly()
 
 settings.register_profile(
     "quick",

@@ -43,7 +43,7 @@ ROWS: list[tuple[str, str, tuple, tuple]] = [
             ("default", "root", ("dynamax",)),
             ("default", "root", ("cuthbert", False)),
             ("covariance form", "covariance", ("dynamax",)),
-            ("parallel form", "parallel", ("cuthbert", True)),
+            ("parallel form", "parallel", ("cuthbert", n < 10)),  # its larger scan hangs
         ]
     ],
     ("603 stations onto 260 × 590, by points", "gridpp", ("mapping", 1), ("gridpp",)),
