@@ -19,6 +19,7 @@ from benchmarks.solver import kernels as counting
 from benchmarks.solver import plain
 from benchmarks.solver.windows import CASES, Case
 from dagrad.analysis._base.driver import _solve
+from dagrad.problem import noting_tracers
 
 METHODS = {"`accuracy=0.1`": dg.Var4D(accuracy=0.1), "Exact": dg.Var4D()}
 
@@ -79,7 +80,11 @@ def cycle(name: str, case: Case) -> None:
 def kernels(name: str, case: Case) -> None:
     """Kernels and MiB in one iteration, and in one gradient of the plain cost."""
     problem, start = case.problem(), optax.tree.zeros_like(case.B.control_structure)
-    ours = eqx.filter_jit(lambda p: _solve(p, dg.Var4D(), False)[0].state).lower(problem).lowered
+    ours = (
+        eqx.filter_jit(lambda p: _solve(p, dg.Var4D(), False)[0].state)
+        .lower(noting_tracers(problem))
+        .lowered
+    )
     cost = plain.cost_of(case, problem.background, problem.instruments[0].values)
     theirs = jax.jit(jax.value_and_grad(cost)).lower(start)
     counts = [counting.of_an_iteration(ours.compile().as_text())]
