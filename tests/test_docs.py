@@ -58,6 +58,7 @@ def test_code_blocks_run_and_give_a_result(page, tmp_path, monkeypatch, capsys):
     assert "nan" not in printed and (printed or list(tmp_path.iterdir()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.py")), ids=lambda path: path.name)
 def test_a_notebook_runs_and_draws(path):
     if "gfortran" in path.read_text("utf-8") and not shutil.which("gfortran"):
