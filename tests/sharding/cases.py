@@ -50,13 +50,17 @@ def solved(name, xb):
     return dg.analyse(posed(xb, name), method, throw=False).state
 
 
-def main(devices, address=None, process=None):
+def start_devices(devices, address, process):
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", int(devices))
     if address:
         jax.config.update("jax_cpu_collectives_implementation", "gloo")
         jax.distributed.initialize(address, 2, int(process))
     compile_quickly()
+
+
+def main(devices, address=None, process=None):
+    start_devices(devices, address, process)
     mesh, results = Mesh(np.reshape(jax.devices(), (1 if address else 2, -1)), ("batch", "x")), {}
     for name in ("3dvar", "4dvar", "letkf", "members"):
         # One problem for each device: simulated devices share their threads, and jaxlib's batched

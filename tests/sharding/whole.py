@@ -15,7 +15,7 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 import dagrad as dg
-from tests.quick import compile_quickly
+from tests.sharding.cases import start_devices
 
 
 def model(x):
@@ -85,12 +85,7 @@ def measured(solve, problem):
 
 
 def main(devices, side, names, address=None, process=None):
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_num_cpu_devices", int(devices))
-    if address:
-        jax.config.update("jax_cpu_collectives_implementation", "gloo")
-        jax.distributed.initialize(address, 2, int(process))
-    compile_quickly()
+    start_devices(devices, address, process)
     side, results = int(side), {}
     sharding = NamedSharding(jax.make_mesh((jax.device_count(),), ("x",)), PartitionSpec("x"))
     for name in names.split(","):
