@@ -14,7 +14,7 @@ _ARGUMENTS = {"forward": 1, "tangent": 2, "adjoint": 2, "reference": 1}
 
 class Link(NamedTuple):
     name: str | None
-    forward: Routine
+    forward: Routine | None
     tangent: Routine | None
     adjoint: Routine | None
     reference: Routine | None
@@ -22,6 +22,10 @@ class Link(NamedTuple):
 
 def links_of(forward: Any, tangent: Any, adjoint: Any, reference: Any, steps: Any) -> list[Link]:
     given = dict(zip(_ARGUMENTS, (forward, tangent, adjoint, reference), strict=True))
+    if forward is None and (tangent is None or adjoint is None):
+        raise InputError("With no forward routine, give both a tangent and an adjoint.")
+    if forward is None and (reference is not None or steps is not None):
+        raise InputError("The transpose test alone takes neither a reference nor steps.")
     stages = _stages(given)
     links = []
     for step in [None] if steps is None else range(as_count(steps, "steps")):
@@ -32,7 +36,7 @@ def links_of(forward: Any, tangent: Any, adjoint: Any, reference: Any, steps: An
             routines = {
                 role: Routine(at_step(function, _ARGUMENTS[role], step), role, name)
                 for role, function in functions.items()
-                if function is not None or role == "forward"
+                if function is not None or (role == "forward" and forward is not None)
             }
             links.append(Link(name, *map(routines.get, _ARGUMENTS)))  # type: ignore
     return links

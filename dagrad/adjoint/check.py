@@ -1,7 +1,6 @@
 """`check_adjoint` and `check_gradient`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from functools import partial, wraps
 from typing import Any, TypeAlias
 
@@ -9,15 +8,15 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from dagrad._core.checks import as_count, is_traced
 from dagrad._core.conversion import is_numbers
-from dagrad.adjoint._compiled.isolation import isolated
-from dagrad.adjoint._compiled.library import CompiledRoutine
+from dagrad.adjoint._compiled.library import Library, stated_call
+from dagrad.adjoint._compiled.routines import CompiledRoutine
 from dagrad.adjoint.chain import Link, links_of
-from dagrad.adjoint.examination import Examination
+from dagrad.adjoint.operators import as_routines
+from dagrad.adjoint.plan import Case, Plan, compiled_in
 from dagrad.adjoint.report import Report
 from dagrad.adjoint.routine import Routine
-from dagrad.adjoint.subject import Subject
+from dagrad.adjoint.waivers import Waiver
 from dagrad.errors import InputError
 
 Function: TypeAlias = Callable[..., Any]
@@ -25,9 +24,9 @@ Routines: TypeAlias = Function | Sequence[Function | None] | Mapping[str, Functi
 
 
 def check_adjoint(
-    forward: Routines,
+    forward: Routines | Any,
     *,
-    at: PyTree,
+    at: PyTree = None,
     tangent: Routines | None = None,
     adjoint: Routines | None = None,
     reference: Routines | None = None,
@@ -38,6 +37,9 @@ def check_adjoint(
     seed: int = 0,
     isolate: bool | None = None,
     timeout: float = 60.0,
+    setup: Function | str | Sequence[Function | str] | None = None,
+    also_at: Sequence[PyTree] = (),
+    waivers: Sequence[Waiver] = (),
 ) -> Report:
     """Test hand-coded tangent-linear and adjoint code, and locate what is wrong with it.
 
@@ -46,6 +48,8 @@ def check_adjoint(
     Args:
         forward: `forward(x)` gives y. A list or a dict of routines is a chain, each feeding the
             next, and the others are then given likewise. The report names the first that fails.
+            A linear operator with `matvec` and `rmatvec` needs no other argument. None asks for
+            the transpose test alone, for a tangent that is simplified on purpose.
         at: a typical state x: an array or any pytree of them, real or complex.
         tangent: `tangent(x, dx)` gives dy = J dx.
         adjoint: `adjoint(x, dy)` gives dx = Jᴴ dy.
@@ -61,15 +65,40 @@ def check_adjoint(
         isolate: run in another process, so that a crash or a hang is reported. By default
             routines from a shared library do.
         timeout: when isolated, the seconds that one call may take.
+        setup: what must be called before the routines: a function of no arguments, or for a
+            library a call such as "configure(levels=30)". It runs here and, when isolated, in
+            the other process too.
+        also_at: further states, to reach branches that `at` does not.
+        waivers: faults that are known and accepted.
     """
+    forward, tangent, adjoint, at = as_routines(forward, tangent, adjoint, at)
     links = links_of(forward, tangent, adjoint, reference, steps)
     weights = input_weights, output_weights
     if len(links) > 1 and input_weights is not output_weights:
         raise InputError("A chain has one inner product: give the same object for both weights.")
-    if isolate is None:
-        given = jax.tree.leaves([forward, tangent, adjoint])
-        isolate = any(isinstance(each, CompiledRoutine) for each in given)
-    return _run(links, at, weights, accuracy, seed, timeout if isolate else None)
+    if not isinstance(also_at, list | tuple):
+        raise InputError("also_at must be a list of states.")
+    compiled, first = compiled_in(links), compiled_in(links[:1])
+    cases = [Case(links, first[0].state(x) if first else x) for x in (at, *also_at)]
+    plan = Plan(cases, weights, accuracy, seed, _calls(setup, compiled), waivers)
+    is_isolated = bool(compiled) if isolate is None else isolate
+    return plan.elsewhere(timeout) if is_isolated else plan.here()
+
+
+def _calls(setup: Any, compiled: list[CompiledRoutine]) -> list[Callable[[], Any]]:
+    given = [] if setup is None else setup if isinstance(setup, list | tuple) else [setup]
+    if all(map(callable, given)):
+        return list(given)
+    code = compiled[0].code if compiled else None
+    if code is None or not all(isinstance(each, str) for each in given):
+        raise InputError("setup must be functions, or for a shared library calls in text.")
+    if code.description or code.library.setup:
+        raise InputError("Give these set-up calls to `load`.")
+    known = {name: each.value for name, each in code.declared.items() if each.value is not None}
+    precision = np.finfo(code.declared[compiled[0].inputs[0]].dtype).dtype.name
+    language = "fortran" if code.order == "F" else "c"
+    calls = tuple(stated_call(text, known, language, precision) for text in given)
+    return [Library(code.library.path, calls).prepare]
 
 
 def check_gradient(
@@ -109,49 +138,10 @@ def check_gradient(
     routines = {"function": scalar, "gradient": gradient and adjoint, "reference": reference}
     main, derivative, exact = (f and Routine(f, role) for role, f in routines.items())
     link = Link(None, main, None, derivative, exact)  # type: ignore
-    return _run([link], at, (None, None), accuracy, seed, timeout if isolate else None)
+    plan = Plan([Case([link], at)], accuracy=accuracy, seed=seed)
+    return plan.elsewhere(timeout) if isolate else plan.here()
 
 
 def _times(factor: float, leaf: Any) -> np.ndarray:
     leaf = np.asarray(leaf)
     return leaf * factor if leaf.dtype.kind in "fc" else leaf
-
-
-def _run(
-    links: list[Link],
-    at: PyTree,
-    weights: tuple[Any, Any],
-    accuracy: float | None,
-    seed: int,
-    timeout: float | None,
-) -> Report:
-    if is_traced(at):
-        raise InputError("A check needs real values; call it outside `jit`, `vmap` and `grad`.")
-    if accuracy is not None and not 0 < accuracy < 0.01:
-        raise InputError(f"accuracy must be above 0 and below 0.01, not {accuracy!r}.")
-    work = partial(_follow, links, at, weights, accuracy, as_count(seed, "seed", least=0))
-    return work() if timeout is None else isolated(work, timeout)
-
-
-def _follow(
-    links: list[Link], at: PyTree, weights: tuple[Any, Any], accuracy: float | None, seed: int
-) -> Report:
-    """Check each link at the state that reaches it."""
-    rng, reports = np.random.default_rng(seed), []
-    # JAX would round a float64 state to float32 without a word.
-    leaves = jax.tree.leaves(at)
-    wide = any(np.asarray(leaf).dtype in (np.float64, np.complex128) for leaf in leaves)
-    with np.errstate(all="ignore"), jax.enable_x64(wide or jax.config.read("jax_enable_x64")):
-        for link in links:
-            subject = Subject(link.forward, at, accuracy, rng)
-            examination = Examination(subject, link.tangent, link.adjoint, link.reference, weights)
-            reports.append(replace(examination.report(), stage=link.name))
-            if reports[-1].verdict == "failed":
-                return reports[-1]
-            at = subject.outputs.unpack(subject.y)
-    if doubtful := [report for report in reports if not report.passed]:
-        return doubtful[0]
-    notes = [f"At {r.stage}: {note}" if r.stage else note for r in reports for note in r.notes]
-    if len(links) > 1:
-        notes = [f"All {len(links)} stages passed. The figures are for the last.", *notes[:5]]
-    return replace(reports[-1], stage=None, notes=tuple(notes))

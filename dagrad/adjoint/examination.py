@@ -1,6 +1,7 @@
 """All the tests on one routine, in order, and the verdict."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,25 +12,25 @@ from dagrad.adjoint._tests.autodiff import differentiate
 from dagrad.adjoint._tests.consistency import accumulation, linearity, repeatability
 from dagrad.adjoint._tests.dot_product import dot_products
 from dagrad.adjoint._tests.taylor import Taylor, taylor
-from dagrad.adjoint.report import Finding, Outcome, Pair, Report, outcome_of, verdict_of
+from dagrad.adjoint.chain import Link
+from dagrad.adjoint.layout import Flat
+from dagrad.adjoint.report import Finding, Outcome, Pair, Report, Verdict, outcome_of, verdict_of
 from dagrad.adjoint.routine import Routine
-from dagrad.adjoint.subject import Linear, Subject, norm
+from dagrad.adjoint.subject import MARGIN, Linear, Subject, norm
+from dagrad.adjoint.waivers import Waiver
 from dagrad.errors import InputError
 
-# Locating a fault costs some hundred calls, and one slip often spoils many pairs.
-_MOST_FINDINGS = 6
+# One slip often spoils many pairs. Past this many, only each input's first is searched in depth.
+_IN_DEPTH = 12
 
 
 class Examination:
     def __init__(
-        self,
-        subject: Subject,
-        tangent: Routine | None,
-        adjoint: Routine | None,
-        reference: Routine | None,
-        weights: tuple[Any, Any],
+        self, subject: Subject, link: Link, weights: tuple[Any, Any], waivers: Sequence[Waiver]
     ) -> None:
-        self.subject, self.reference = subject, reference
+        tangent, adjoint = link.tangent, link.adjoint
+        self.subject, self.reference, self._link = subject, link.reference, link
+        self._waivers, self.used_waivers = waivers, set()
         self.tangent = tangent and subject.linear(tangent, False)
         self.adjoint = adjoint and subject.linear(adjoint, True, weights)
         onto = getattr(adjoint and adjoint.function, "adding_onto", None)
@@ -50,21 +51,87 @@ class Examination:
             self.notes.append("The other tests mean nothing until this is mended, and did not run.")
             return Report("failed", tuple(self.findings), tuple(self.tests), tuple(self.notes))
         products = self._dot_product()
-        subject, differences = self._taylor(products)
-        exact = self._autodiff(subject)
+        if self.subject.has_forward:
+            pairs, differences = self._against_forward(products)
+        else:
+            pairs, differences = products, Taylor()
+            self.tests.append(Outcome("Taylor", "skipped", "there is no forward routine"))
+            self.notes.append(
+                "Only the transpose was tested. Whether the tangent is the derivative of the "
+                "forward code was not tested, so a fault that both routines share would pass."
+            )
+        verdict = self._verdict(pairs, products, differences.negligible)
+        for routine in filter(None, self._link[1:4]):
+            self.notes += routine.remarks(self.subject.inputs.unpack(self.subject.x))  # type: ignore
+        results = self.findings, self.tests, self.notes, differences.curves
+        return Report(verdict, *map(tuple, results))  # type: ignore
 
+    def answers(self) -> Iterator[tuple[str, Flat, float]]:
+        """Each routine's results on probes that depend on no result, and their rounding."""
+        subject = self.subject
+        found = [(subject.routine.name, subject.y, subject.outputs)]
+        for linear in self.given:
+            scale = np.ones(subject.y.size) if linear.transposed else subject.scale
+            value = linear.apply(subject.x, subject.probe(slice(None), scale))
+            found.append((linear.role, value, (subject.outputs, subject.inputs)[linear.transposed]))
+        for name, value, layout in found:
+            for part in (value[variable.span] for variable in layout.variables):
+                yield name, part, MARGIN * subject.eps * value.size**0.5 * abs(part).max()
+
+    def exercise(self) -> None:
+        """Call each derivative once, at the state itself."""
+        subject = self.subject
+        for linear in self.given:
+            scale = subject.importance() if linear.transposed else subject.scale
+            linear.apply(subject.x, subject.probe(slice(None), scale))
+
+    def _against_forward(self, products: list[Pair]) -> tuple[list[Pair], Taylor]:
+        subject, differences = self._taylor()
+        exact = self._autodiff(subject)
+        if (
+            any(each.test == "Taylor" for each in self.findings)
+            and verdict_of(products) == "passed"
+        ):
+            self.notes.append(
+                "The adjoint is the transpose of the tangent, so the fault is in the tangent's "
+                "linearisation. If that is simplified on purpose, ask for the transpose test "
+                "alone, with --transpose-only or with None for the forward routine."
+            )
         # A pair that finite differences cannot see may still be vouched for by autodiff.
         vouched = {_key(pair) for pair in exact if pair.verdict == "passed"}
         vouched -= {_key(pair) for pair in exact if pair.verdict != "passed"}
         pairs = [p for p in differences.pairs if p.verdict == "failed" or _key(p) not in vouched]
-        pairs += [pair for pair in exact if pair.verdict != "inconclusive"]
-        verdict = "failed" if self.findings else verdict_of(pairs and pairs + products)
-        if verdict == "inconclusive":
-            self._explain([pair for pair in pairs + products if pair.verdict == "inconclusive"])
-        elif verdict == "passed":
-            self._mention_untested({pair.input for pair in pairs})
-        results = self.findings, self.tests, self.notes, differences.curves
-        return Report(verdict, *map(tuple, results))  # type: ignore
+        return pairs + [pair for pair in exact if pair.verdict != "inconclusive"], differences
+
+    def _verdict(self, pairs: list[Pair], products: list[Pair], negligible: set) -> Verdict:
+        self.findings = [
+            replace(each, waiver=self._waiver(each.input, each.output, each.routine))
+            for each in self.findings
+        ]
+        if not all(each.waiver for each in self.findings):
+            return "failed"
+        names = {part.name: part.variable.name for part in self.subject.parts}
+        doubtful = [pair for pair in pairs + products if pair.verdict == "inconclusive"]
+        if any(pair.verdict == "passed" for pair in pairs):
+            if faint := [pair for pair in doubtful if _key(pair) in negligible]:
+                self.notes.append(
+                    f"Below the rounding of the output, and so not confirmed: {_listed(faint)}."
+                )
+            doubtful = [pair for pair in doubtful if pair not in faint]
+        for pair in list(doubtful):
+            if reason := self._waiver(names.get(pair.input, pair.input), pair.output, None):
+                self.notes.append(f"{_listed([pair])} is inconclusive. Waived: {reason}")
+                doubtful.remove(pair)
+        if doubtful or not pairs:
+            self._explain(doubtful)
+            return "inconclusive"
+        self._mention_untested({pair.input for pair in pairs})
+        return "passed"
+
+    def _waiver(self, input: str | None, output: str | None, routine: str | None) -> str | None:
+        fitting = [each for each in self._waivers if each.covers(input, output, routine)]
+        self.used_waivers.update(fitting)
+        return fitting[0].reason if fitting else None
 
     def _is_consistent(self) -> bool:
         subject = self.subject
@@ -90,8 +157,11 @@ class Examination:
             known = self._blamed.get(key, "")
             roles = {mismatch.first.role, mismatch.second.role}
             settled = " or " not in known and roles & set(known.split())
-            if not settled and len(self.findings) < _MOST_FINDINGS:
-                self.findings.append(finding := blame(mismatch, test, None if known else also))
+            if not settled:
+                is_first = all(each.input != mismatch.part.variable.name for each in self.findings)
+                in_depth = is_first or len(self.findings) < _IN_DEPTH
+                finding = blame(mismatch, test, None if known else also, in_depth)
+                self.findings.append(finding)
                 self._blamed[key] = f"{known.replace(' or ', '/')} {finding.routine}"
 
     def _dot_product(self) -> list[Pair]:
@@ -102,7 +172,7 @@ class Examination:
         self._locate("dot product", mismatches)
         return pairs
 
-    def _taylor(self, products: list[Pair]) -> tuple[Subject, Taylor]:
+    def _taylor(self) -> tuple[Subject, Taylor]:
         """The result, and the state that it is for, which moves if it is on a kink."""
         subject, linear = self.subject, self.given[0]
         result = taylor(subject, linear, self.adjoint, smooth=False)
@@ -162,11 +232,10 @@ class Examination:
                 )
 
     def _explain(self, doubtful: list[Pair]) -> None:
-        names = list(dict.fromkeys(f"{pair.input} -> {pair.output}" for pair in doubtful))
         self.notes.append(
-            f"The check is inconclusive for {', '.join(names[:8])}: there is too little signal "
+            f"The check is inconclusive for {_listed(doubtful)}: there is too little signal "
             "above rounding. Try a shorter window, float64, another state, or a JAX `reference`."
-            if names
+            if doubtful
             else "The check is inconclusive: no output responds to any input at this state, so "
             "wrong code would pass too. Choose a state at which the routine does its work."
         )
@@ -176,6 +245,10 @@ class Examination:
             self.notes.append(f"No output responds to {', '.join(idle)} at this state.")
         if constants := self.subject.inputs.constants:
             self.notes.append(f"Held constant, as not floating-point: {', '.join(constants)}.")
+
+
+def _listed(pairs: list[Pair]) -> str:
+    return ", ".join(dict.fromkeys(f"{pair.input} -> {pair.output}" for pair in pairs))
 
 
 def _key(pair: Pair) -> tuple[str, str]:

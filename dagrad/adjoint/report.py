@@ -1,7 +1,9 @@
 """What a check found, for people and for programs."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
+from pathlib import Path
 from textwrap import fill
 from typing import Any, Literal, TypeAlias
 
@@ -21,6 +23,8 @@ class Finding:
         input_index, output_index: where in them, counted from 0.
         found, expected: the value there. With both indices, it is an entry of the Jacobian.
         pattern: what the wrong values have in common, if anything.
+        waiver: the reason for which it was waived, if it was.
+        state: with several states, the one at which it showed, counted from 0.
     """
 
     test: str
@@ -33,6 +37,23 @@ class Finding:
     found: float | None = None
     expected: float | None = None
     pattern: str | None = None
+    waiver: str | None = None
+    state: int | None = None
+
+
+@dataclass(frozen=True)
+class Unrun:
+    """The lines of a routine, in a file, that no state ran. A fault in them cannot show."""
+
+    file: str
+    routine: str
+    lines: tuple[int, ...]
+
+    def __str__(self) -> str:
+        starts = [n for n in self.lines if n - 1 not in self.lines]
+        ends = [n for n in self.lines if n + 1 not in self.lines]
+        runs = (str(a) if a == b else f"{a}-{b}" for a, b in zip(starts, ends, strict=True))
+        return f"{Path(self.file).name} ({self.routine}): {', '.join(runs)}"
 
 
 @dataclass(frozen=True)
@@ -74,6 +95,8 @@ class Report:
         verdict: "passed", "failed" or "inconclusive".
         stage: in a chain, the first routine or step that did not pass; the rest of the
             report is about that one.
+        findings: one for each pair of input and output that fails, waived or not.
+        unrun: after a build from source, the lines of the derivatives that no state ran.
     """
 
     verdict: Verdict
@@ -82,6 +105,7 @@ class Report:
     notes: tuple[str, ...] = ()
     taylor: tuple[TaylorCurve, ...] = field(default=())
     stage: str | None = None
+    unrun: tuple[Unrun, ...] = ()
 
     @property
     def passed(self) -> bool:
@@ -101,15 +125,45 @@ class Report:
         return _plain({"format_version": 1, "passed": self.passed, **asdict(self)})
 
     def __repr__(self) -> str:
-        culprits = ", ".join(dict.fromkeys(each.routine for each in self.findings))
+        culprits = ", ".join(dict.fromkeys(f.routine for f in self.findings if not f.waiver))
         headline = self.verdict.upper() + (f" at {self.stage}" if self.stage else "")
+        headline += ", with waivers" if any(each.waiver for each in self.findings) else ""
         headline += f": look at the {culprits}." if culprits else "."
+        # One slip often spoils many pairs. The table has them all, so a long account has one of
+        # each kind for each input.
+        kinds = {(f.input, f.routine, f.waiver): f for f in reversed(self.findings)}
+        told = [f for f in self.findings if len(self.findings) <= 6 or f in kinds.values()]
         paragraphs = [
-            _wrapped(f"{number}. ", each.message) for number, each in enumerate(self.findings, 1)
+            _wrapped(f"{number}. ", each.message + f"\nWaived: {each.waiver}" * bool(each.waiver))
+            for number, each in enumerate(told, 1)
         ]
         rows = [f"{t.name:<15}{t.verdict:<14}{t.detail}".rstrip() for t in self.tests]
         notes = [_wrapped("Note: ", note) for note in self.notes]
-        return "\n\n".join(filter(None, [headline, *paragraphs, "\n".join(rows), *notes]))
+        if self.unrun:
+            lead = "No state ran these lines, so a fault in them cannot show:"
+            notes.append("\n".join([lead, *(_wrapped("  ", str(each)) for each in self.unrun)]))
+        parts = headline, _pairs(self.findings), *paragraphs, "\n".join(rows), *notes
+        return "\n\n".join(filter(None, parts))
+
+
+def _pairs(findings: Sequence[Finding]) -> str:
+    rows = [
+        (
+            f"{each.input}" + f" (state {each.state})" * (each.state is not None),
+            each.output,
+            each.routine + " (waived)" * bool(each.waiver),
+            each.test,
+            (each.pattern or "").rpartition("; ")[2],
+        )
+        for each in findings
+        if each.input and each.output
+    ]
+    return table([("input", "output", "wrong", "test", "pattern"), *rows]) if rows else ""
+
+
+def table(rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def verdict_of(pairs: list[Pair]) -> Verdict:

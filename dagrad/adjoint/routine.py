@@ -3,6 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Callable
+from copy import copy
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from dagrad.adjoint._compiled.isolation import running
+from dagrad.adjoint._compiled.routines import CompiledRoutine, ResultError
 from dagrad.adjoint.layout import Flat, Layout
 from dagrad.errors import InputError
 
@@ -35,7 +37,8 @@ class Routine:
         try:
             result = self._attempt(arguments(), bool(self._wants_jax))
         except InputError as error:
-            raise InputError(f"{self.name}: {error}") from None
+            error.args = (f"{self.name}: {error}",)
+            raise
         except Exception as error:
             failure = InputError(f"{self.name} raised {type(error).__name__}: {error}")
             if self._wants_jax is not None or not isinstance(error, AttributeError | TypeError):
@@ -46,6 +49,18 @@ class Routine:
                 raise failure from error
         self._wants_jax = bool(self._wants_jax)
         return result
+
+    def bound(self, first: Callable[[], PyTree]) -> "Routine":
+        """The same routine, with its first argument made by `first()`."""
+        other = copy(self)
+        other.function = lambda *rest: self(lambda: (first(), *jax.tree.map(np.copy, rest)))
+        return other
+
+    def remarks(self, x: PyTree) -> list[str]:
+        """What compiled code shows of its habits at a state."""
+        routine = inspect.unwrap(self.function)
+        with running(self.name):
+            return list(routine.remarks(x)) if isinstance(routine, CompiledRoutine) else []
 
     def _attempt(self, arguments: tuple[PyTree, ...], in_jax: bool) -> PyTree:
         if in_jax:
@@ -63,10 +78,12 @@ def require_finite(vector: Flat, layout: Layout, what: str) -> Flat:
     if not (finite := np.isfinite(vector)).all():
         place = int(finite.argmin())
         count = np.count_nonzero(~finite)
-        raise InputError(
+        error = ResultError(
             f"{what} {'NaN' if np.isnan(vector[place]) else 'infinity'} in "
             f"{layout.holder(place).label(place)}"
             + (f", and {count - 1} more values that are not finite" if count > 1 else "")
             + ". Look for a value that is never set, or choose a state at which the code works."
         )
+        error.role = what.partition(" ")[0]
+        raise error
     return vector

@@ -62,6 +62,7 @@ class Subject:
         self._coarsest = max(self.inputs.eps, self.outputs.eps)
         self.eps = self.forward_eps = max(self._coarsest, accuracy or 0.0)
         self.wide = False
+        self.has_forward = True  # or else the routine is a stand-in, which is no judge
         self.settle(x, self.outputs.pack(value, forward.name))
 
     def settle(self, x: Flat, y: Flat) -> None:

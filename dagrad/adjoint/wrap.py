@@ -13,7 +13,9 @@ from jaxtyping import Array, Int, PyTree
 from dagrad._core import tree
 from dagrad._core.conversion import as_floats, is_numbers
 from dagrad._tracing.products import Arrays, Places, Products, Some
+from dagrad.adjoint._compiled.routines import CompiledRoutine
 from dagrad.adjoint.chain import at_step
+from dagrad.adjoint.operators import as_routines
 from dagrad.adjoint.routine import Routine
 from dagrad.errors import InputError
 
@@ -34,9 +36,18 @@ def as_model(forward: Function, tangent: Function | None, adjoint: Function | No
 
 
 def as_operator(
-    forward: Function, tangent: Function | None, adjoint: Function | None, *, at: PyTree
+    forward: Function,
+    tangent: Function | None = None,
+    adjoint: Function | None = None,
+    *,
+    at: PyTree = None,
 ) -> Function:
-    """`operator(state)`. The forward routine runs once on the state `at`, to show its shapes."""
+    """`operator(state)`. The forward routine runs once on the state `at`, to show its shapes.
+
+    A linear operator with `matvec` and `rmatvec` needs no other argument.
+    """
+    forward, tangent, adjoint, at = as_routines(forward, tangent, adjoint, at)
+    at = forward.state(at) if isinstance(forward, CompiledRoutine) else at
     code = _Code(forward, tangent, adjoint, stepped=False)
     value = Routine(forward, "forward")(lambda: (jax.tree.map(np.array, at, is_leaf=is_numbers),))
     shapes = tree.structure(as_floats(value, "The forward routine's result"))

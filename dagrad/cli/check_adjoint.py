@@ -1,15 +1,16 @@
 """`dagrad check-adjoint`"""
 
 import sys
-from collections.abc import Callable
-from functools import partial
+import time
+from contextlib import chdir
 from json import dumps
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from cyclopts import Parameter
 
 from dagrad._core.paths import PICTURES, check_suffix, check_writable, existing, replacing
 from dagrad.cli.runtime import start_jax
-from dagrad.cli.user_code import defined_in, python_module
 from dagrad.errors import AnalysisError, InputError
 
 if TYPE_CHECKING:
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 def check_adjoint(
     file: Path,
     /,
-    *,
+    *more_files: Path,
     forward: str | None = None,
     tangent: str | None = None,
     adjoint: str | None = None,
@@ -28,19 +29,25 @@ def check_adjoint(
     at: list[str] | None = None,
     steps: int | None = None,
     language: Literal["fortran", "c"] = "fortran",
-    precision: Literal["float64", "float32"] = "float64",
-    constant: list[str] | None = None,
+    precision: Literal["float64", "float32"] | None = None,
+    constant: Annotated[list[str] | None, Parameter(alias="--set")] = None,
+    setup: list[str] | None = None,
+    argument: list[str] | None = None,
+    flags: Annotated[list[str] | None, Parameter(allow_leading_hyphen=True)] = None,
+    transpose_only: bool = False,
     accuracy: float | None = None,
     timeout: float = 60.0,
     seed: int = 0,
     plot: Path | None = None,
     json: bool = False,
+    junit: Path | None = None,
 ) -> None:
     """Test hand-coded tangent-linear and adjoint code, and locate what is wrong with it.
 
     Args:
-        file: A Python file, or a shared library.
-        forward: In Python, the function's name (forward by default). In a library, the routine
+        file: Fortran source, a Python file, a shared library, or a TOML file with a suite.
+        more_files: The rest of the Fortran source, in any order.
+        forward: The routine's name (in Python, forward by default). In a library, the routine
             with its arguments, as in "step(n=40, dt=0.05, x[n], out y[n])".
         tangent: Likewise (tangent by default), as in "step_tl(n, dt, x, d_x, d_y)".
         adjoint: Likewise (adjoint by default), as in "step_ad(n, dt, x, +d_x, d_y)", where +
@@ -48,41 +55,47 @@ def check_adjoint(
         gradient: In Python, the gradient of a scalar forward function, in place of those two.
         reference: In Python, the forward function written in JAX, to compare with autodiff.
         at: The state: a .npy, .npz or text file, or a name in the Python file (at by default).
-            Repeat NAME=FILE for several variables. For a library, a number in place of a file
-            gives random values of that size.
+            Repeat NAME=FILE for several variables. For compiled code, a number in place of a file
+            gives random values of that size. A variable that comes again begins a further state.
         steps: Check each of this many time steps along the trajectory.
         language: Of a library. Fortran is column-major and passes scalars by reference.
-        precision: Of a library's real arguments.
-        constant: NAME=FILE or NAME=NUMBER, for a constant among a library's arguments.
+        precision: Of a library's real arguments (float64 by default). For source, float64 makes
+            the default real that wide.
+        constant: NAME=VALUE or NAME=FILE, for a constant among the arguments of compiled code.
+        setup: A call to make before any other, as in "configure(levels=30, wet=true)".
+        argument: A correction to what is read from the source: "out y[n]", "passive z", "+d_x",
+            or "xp=d_x" to say that the argument xp of a derivative is the perturbation of x.
+        flags: Further options for gfortran, as in --flags="-DSINGLE -Iinclude".
+        transpose_only: Test only that the adjoint is the transpose of the tangent.
         accuracy: The routines' relative accuracy, if it is worse than rounding.
         timeout: The seconds that one call may take.
         seed: Chooses the random perturbations.
         plot: A picture of the Taylor test to draw.
         json: Print the report as JSON.
+        junit: An XML file to write for a CI system.
     """
-    existing(file)
-    if plot is not None:
-        check_suffix(plot, PICTURES)
-        check_writable(plot, [file])
+    options = dict(locals())
+    files = [existing(each) for each in (file, *more_files)]
+    for path, suffixes in ((plot, PICTURES), (junit, (".xml",))):
+        if path is not None:
+            check_suffix(path, suffixes)
+            check_writable(path, files)
     start_jax()
-    from dagrad.adjoint._compiled.isolation import isolated
+    from dagrad.cli.adjoint_job import Job
 
-    routines = {"forward": forward, "tangent": tangent, "adjoint": adjoint}
-    settings = {"steps": steps, "accuracy": accuracy, "seed": seed}
-    if file.suffix.lower() == ".py":
-        if constant:
-            raise InputError("--constant is for a shared library; set it in the Python file.")
-        if gradient and (tangent or adjoint or steps):
-            raise InputError("--gradient goes without --tangent, --adjoint and --steps.")
-        routines |= {"gradient": gradient, "reference": reference}
-        work = partial(_check_python, file, routines, at or [], settings)
-    else:
-        if gradient or reference:
-            raise InputError("--gradient and --reference need a Python file.")
-        build = {"language": language, "precision": precision}
-        work = partial(_check_library, file, routines | build, at or [], constant or [], settings)
-    report = isolated(work, timeout)
-
+    for name in ("file", "more_files", "plot", "json", "junit"):
+        del options[name]
+    options["set"] = options.pop("constant")
+    given = {n: v for n, v in options.items() if v is not None and v != getattr(Job, n, None)}
+    if file.suffix.lower() == ".toml":
+        if extra := [*given, *(["plot"] if plot else []), *map(str, more_files)]:
+            raise InputError(f"A suite takes only --json and --junit, and not {extra[0]}.")
+        return _suite(file, json, junit)
+    results = {forward or file.name: _timed(Job(files, **given), Path.cwd())}
+    _write(junit, results)
+    ((report, _),) = results.values()
+    if isinstance(report, Exception):
+        raise report
     print(dumps(report.to_dict()) if json else report)
     if plot is not None and report.taylor:
         from dagrad.plot.taylor import plot_taylor
@@ -92,61 +105,41 @@ def check_adjoint(
     elif plot is not None:
         print(f"dagrad: the Taylor test did not run, so {plot} was not drawn.", file=sys.stderr)
     if not report.passed:
-        raise AnalysisError(f"The check {'failed' if report.findings else 'is inconclusive'}.")
+        verdict = "failed" if report.verdict == "failed" else "is inconclusive"
+        raise AnalysisError(f"The check {verdict}.")
 
 
-def _check_python(
-    file: Path, names: dict[str, str | None], at: list[str], settings: dict[str, Any]
-) -> "Report":
-    from dagrad.adjoint import check
-    from dagrad.adjoint._compiled.isolation import running
-    from dagrad.cli.states import state_from
+def _suite(file: Path, json: bool, junit: Path | None) -> None:
+    from dagrad.cli.adjoint_suite import read_suite
 
-    with running(f"loading of {file.name}"):
-        module = python_module(file)
-    # A routine that is not named is looked for under the name of its role.
-    if not any(names[role] for role in ("tangent", "adjoint", "gradient")):
-        pair = [role for role in ("tangent", "adjoint") if hasattr(module, role)]
-        found = pair or ["gradient"] * hasattr(module, "gradient")
-        names = names | {role: role for role in found}
-    names = names | {"forward": names["forward"] or "forward"}
-    routines = {role: defined_in(module, name) for role, name in names.items() if name}
-    if at and not (len(at) == 1 and at[0].isidentifier() and not Path(at[0]).exists()):
-        state = state_from(at)
-    elif callable(state := defined_in(module, at[0] if at else "at", "state")):
-        state = _called(state, f"{file.name}: making the state")
-    forward = routines.pop("forward")
-    if "gradient" in routines:
-        if settings.pop("steps") is not None:
-            raise InputError("A gradient has no --steps.")
-        return check.check_gradient(forward, at=state, **routines, **settings)
-    return check.check_adjoint(forward, at=state, isolate=False, **routines, **settings)
+    results, plain = {}, {}
+    for name, job in read_suite(file).items():
+        result, _ = results[name] = _timed(job, file.parent)
+        is_error = isinstance(result, Exception)
+        plain[name] = {"verdict": "error", "error": str(result)} if is_error else result.to_dict()
+        if not json:
+            print(f"==== {name}\n{'ERROR: ' * is_error}{result}\n", flush=True)
+    _write(junit, results)
+    summary = "\n".join(f"{each['verdict']:<14}{name}" for name, each in plain.items())
+    print(dumps({"format_version": 1, "checks": plain}) if json else summary)
+    if broken := [name for name, each in plain.items() if each["verdict"] == "error"]:
+        raise InputError(f"These checks could not run: {', '.join(broken)}.")
+    if failed := [name for name, each in plain.items() if each["verdict"] != "passed"]:
+        raise AnalysisError(f"These checks did not pass: {', '.join(failed)}.")
 
 
-def _called(function: Callable[[], Any], what: str) -> Any:
+def _timed(job: Any, folder: Path) -> "tuple[Report | Exception, float]":
+    start = time.monotonic()
     try:
-        return function()
-    except Exception as error:
-        raise InputError(f"{what} raised {type(error).__name__}: {error}") from None
+        with chdir(folder):
+            result = job.run()
+    except (InputError, AnalysisError) as error:
+        result = error
+    return result, time.monotonic() - start
 
 
-def _check_library(
-    file: Path, stated: dict[str, Any], at: list[str], constants: list[str], settings: dict
-) -> "Report":
-    from dagrad.adjoint import check, load
-    from dagrad.cli.states import constants_from, library_state
+def _write(junit: Path | None, results: dict[str, Any]) -> None:
+    if junit is not None:
+        from dagrad.io.junit import write_junit
 
-    if file.suffix.lower() in (".f", ".for", ".f90", ".f95", ".f03", ".f08", ".c"):
-        compiler = "cc" if file.suffix.lower() == ".c" else "gfortran"
-        raise InputError(
-            f"{file} is source code. Build it first: {compiler} -shared -fPIC {file} -o code.so"
-        )
-    if stated["forward"] is None:
-        raise InputError('A library needs --forward, as in "step(n=40, x[n], out y[n])".')
-    forward, tangent, adjoint = load(file, constants=constants_from(constants), **stated)
-    if not at:
-        print("dagrad: no --at was given, so the state is random and near 1.", file=sys.stderr)
-    state = library_state(at or ["1"], forward, settings["seed"])
-    return check.check_adjoint(
-        forward, at=state, tangent=tangent, adjoint=adjoint, isolate=False, **settings
-    )
+        write_junit(junit, results)

@@ -1,5 +1,6 @@
 """The state and the constants of `dagrad check-adjoint`, from files and numbers."""
 
+import re
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -9,30 +10,43 @@ from charset_normalizer import from_bytes
 from jaxtyping import Float
 
 from dagrad._core.paths import existing
-from dagrad.adjoint._compiled.library import Forward
+from dagrad.adjoint._compiled.library import literal
+from dagrad.adjoint._compiled.routines import Forward
 from dagrad.errors import InputError
 
 
-def state_from(options: list[str]) -> Any:
+def states_from(options: list[str]) -> list[dict[Any, Any]]:
+    """Values by name, and under None one that has no name, for each state.
+
+    A name that comes again begins a new state, which has the first one's values for the rest.
+    """
+    states: list[dict[Any, Any]] = [{}]
+    for text in options:
+        if (given := _given([text], "--at")).keys() & states[-1].keys():
+            states.append({})
+        states[-1] |= given
+    return [states[0] | state for state in states]
+
+
+def as_state(given: dict[Any, Any]) -> Any:
     """One array, or a dict of them."""
-    given = _given(options, "--at")
     if None in given and len(given) > 1:
         raise InputError("With several --at, name each variable: --at NAME=FILE.")
     return given.get(None, given)
 
 
 def constants_from(options: list[str]) -> dict[str, Any]:
-    if None in (given := _given(options, "--constant")):
-        raise InputError("--constant must be NAME=FILE or NAME=NUMBER, or a .npz file.")
+    if None in (given := _given(options, "--set")):
+        raise InputError("--set must be NAME=VALUE or NAME=FILE, or a .npz file.")
     return given
 
 
-def library_state(options: list[str], routine: Forward, seed: int) -> Any:
+def library_state(given: dict[Any, Any], routine: Forward, seed: int) -> Any:
     """The routine's inputs, in its shapes and types. A flat list is in its order of storage."""
-    given, rng, state = _given(options, "--at"), np.random.default_rng(abs(seed)), {}
+    rng, state = np.random.default_rng(seed), {}
     if unknown := set(given) - {None, *routine.inputs}:
         raise InputError(f"--at gives {min(unknown)}; the inputs are {', '.join(routine.inputs)}.")
-    if len(routine.inputs) > 1 and np.ndim(given.get(None, 0)):
+    if len(routine.inputs - given.keys()) > 1 and np.ndim(given.get(None, 0)):
         raise InputError(f"--at needs NAME=FILE for each of {', '.join(routine.inputs)}.")
     for name in routine.inputs:
         if (value := given.get(name, given.get(None))) is None:
@@ -57,9 +71,15 @@ def _given(options: list[str], option: str) -> dict[Any, Any]:
     given = {}
     for text in options:
         name, _, source = text.partition("=")
-        if not (source and name.isidentifier()) or Path(text).is_file():
+        if not (source and re.fullmatch(r"[^\W\d][\w%.]*", name)) or Path(text).is_file():
             name, source = None, text
-        value = _value(source)
+        is_text = option == "--set" and name and not re.search(r"[/.]", source)
+        try:
+            value = _value(source)
+        except InputError:
+            if not is_text or Path(source).exists():
+                raise
+            value = source
         if isinstance(value, dict) and name:
             if name not in value:
                 raise InputError(f"{source} has no array {name}. It has: {', '.join(value)}.")
@@ -72,6 +92,8 @@ def _given(options: list[str], option: str) -> dict[Any, Any]:
 
 
 def _value(source: str) -> Any:
+    if source.lower().strip(".") in ("true", "false") or source.startswith(("[", "'", '"')):
+        return literal(source, source)
     try:
         return int(source) if source.lstrip("+-").isdigit() else _number(source)
     except ValueError:

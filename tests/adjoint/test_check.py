@@ -295,3 +295,89 @@ def test_the_report_is_plain_json_with_a_version():
     plain = json.loads(json.dumps(report.to_dict(), allow_nan=False))
     assert (plain["format_version"], plain["passed"]) == (1, False)
     assert plain["findings"][0]["found"] == pytest.approx(1.5 * plain["findings"][0]["expected"])
+
+
+def test_every_failing_pair_is_in_the_table():
+    def forward(x):
+        return {f"y{k}": k * sum(x.values()) for k in range(1, 8)}
+
+    def adjoint(x, dy):
+        return dict.fromkeys(x, 2 * sum(k * dy[f"y{k}"] for k in range(1, 8)))
+
+    code = {"at": dict.fromkeys("abc", X), "tangent": lambda x, dx: forward(dx), "adjoint": adjoint}
+    report = dg.check_adjoint(forward, **code)
+    rows = [row.split()[:3] for row in str(report).split("\n\n")[1].splitlines()[1:]]
+    assert rows == [[name, f"y{k}", "adjoint"] for name in "abc" for k in range(1, 8)]
+
+    waivers = [dg.adjoint.Waiver(input=name, reason="Scaled by the caller.") for name in "abcd"]
+    assert not dg.check_adjoint(forward, waivers=waivers[:2], **code).passed
+    report = dg.check_adjoint(forward, waivers=waivers, **code)
+    assert report.passed and len(report.findings) == 21
+    assert "Waived: Scaled by" in str(report) and "d -> any output was not needed" in str(report)
+    other = [dg.adjoint.Waiver(input=name, routine="tangent", reason="No.") for name in "abc"]
+    assert not dg.check_adjoint(forward, waivers=other, **code).passed
+    with pytest.raises(dg.InputError, match="needs a reason"):
+        dg.adjoint.Waiver(input="a", reason=" ")
+
+
+@pytest.mark.parametrize(
+    ("factor", "pattern"),
+    [
+        (3600, "3,600 times too large (a constant factor of 3600)"),
+        (-0.01, "100 times too small, with the wrong sign (a constant factor of -0.01)"),
+        (np.where(np.arange(12) < 3, 1.5, 1), "only within y[0:3]; only within x[0:3]; a const"),
+    ],
+)
+def test_a_pattern_is_never_the_jacobians_own_sparsity(factor, pattern):
+    cold = np.arange(12) < 7
+    report = dg.check_adjoint(
+        lambda x: cold * x**2, at=X, adjoint=lambda x, dy: factor * cold * twice(x, dy)
+    )
+    assert report.findings[0].pattern.startswith(pattern)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_pair_below_rounding_is_noted(dtype):
+    def forward(x):
+        return {"rain": x["q"] + 1e-19 * np.exp(-(x["u"] ** 2)), "cloud": x["u"] * x["q"]}
+
+    def tangent(x, d):
+        weak = -2e-19 * x["u"] * np.exp(-(x["u"] ** 2)) * d["u"]
+        return {"rain": d["q"] + weak, "cloud": x["u"] * d["q"] + x["q"] * d["u"]}
+
+    report = dg.check_adjoint(forward, at=dict.fromkeys("qu", X.astype(dtype)), tangent=tangent)
+    assert report.passed and "not confirmed: u -> rain" in str(report)
+
+
+@given(dtype=st.sampled_from([np.float32, np.float64]), seed=st.integers(0, 1000))
+def test_the_transpose_test_alone(dtype, seed):
+    rng = np.random.default_rng(seed)
+    units = 10.0 ** rng.integers(-6, 6, 9)
+    A, x = (rng.normal(size=(5, 9)) / units).astype(dtype), (X[:9] * units).astype(dtype)
+    report = dg.check_adjoint(**linear(A) | {"forward": None}, at=x)
+    assert report.passed and verdicts(report)["Taylor"] == "skipped"
+    B = A.copy()
+    B[3, 4] *= 1.5
+    (finding,) = dg.check_adjoint(**linear(A, B=B) | {"forward": None}, at=x).findings
+    assert (finding.routine, finding.input_index) == ("tangent or adjoint", (4,))
+
+
+def test_linear_operators_as_they_are():
+    import pylops
+    from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+    A = np.random.default_rng(4).normal(size=(5, 12, 2)) @ [1, 1j]
+    for operator in (
+        aslinearoperator(A),
+        aslinearoperator(A.real.astype(np.float32)),
+        pylops.FirstDerivative((4, 6), axis=1),
+        pylops.signalprocessing.FFT(16, real=True),
+        [pylops.Restriction(12, np.array([1, 4, 7])), aslinearoperator(A.real[:, :3])],
+    ):
+        dg.check_adjoint(operator).assert_passed()
+    wrong = LinearOperator(A.shape, lambda x: A @ x, lambda y: A.T @ y, dtype=complex)
+    assert "conjugate" in dg.check_adjoint(wrong).findings[0].pattern
+    operator = dg.adjoint.as_operator(aslinearoperator(A.real))
+    np.testing.assert_allclose(jax.jacrev(operator)(X), A.real)
+    with pytest.raises(dg.InputError, match="no rmatvec"):
+        dg.check_adjoint(LinearOperator((3, 3), lambda x: x))

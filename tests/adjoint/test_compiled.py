@@ -1,6 +1,9 @@
 """The Fortran and C examples: checked, broken on purpose, and used inside 4D-Var."""
 
+import ctypes
 import shutil
+import subprocess
+from functools import partial
 
 import jax
 import numpy as np
@@ -118,3 +121,48 @@ def test_a_wrong_statement_of_the_arguments(lorenz, change, message):
     with pytest.raises(dg.InputError, match=message):
         code = dg.adjoint.load(lorenz.forward._path, **compiled.ARGUMENTS["lorenz96.f90"] | change)
         check(code, np.arange(40.0), isolate=False)
+
+
+DRAG = """
+subroutine configure(value, side)
+  real(8) :: value, c
+  integer :: side
+  common /physics/ c(2)
+  c(side) = value
+end
+subroutine drag(x, saved, y)
+  real(8) :: x(4), saved(4), y(4), c
+  common /physics/ c(2)
+  saved = x
+  y(2:3) = x(2:3) + c(1)*x(2:3)**2
+end
+subroutine drag_ad(saved, dx, dy)
+  real(8) :: saved(4), dx(4), dy(4), c
+  common /physics/ c(2)
+  dx(2:3) = dy(2:3) + 2*c(2)*saved(2:3)*dy(2:3)
+end
+"""
+
+
+@pytest.fixture
+def drag(tmp_path):
+    (tmp_path / "drag.f90").write_text(DRAG)
+    command = ["gfortran", "-shared", "-fPIC", "drag.f90", "-o", "drag.so"]
+    subprocess.run(command, cwd=tmp_path, check=True)
+    lists = {"forward": "drag(x[4], out saved[4], out y[4])", "adjoint": "drag_ad(saved, d_x, d_y)"}
+    return partial(dg.adjoint.load, tmp_path / "drag.so", **lists)
+
+
+@pytest.mark.parametrize("side", [1, 2])
+def test_a_set_up_that_the_other_process_lacks_never_passes(drag, tmp_path, side):
+    value, side = ctypes.c_double(0.5), ctypes.c_int(side)
+    ctypes.CDLL(tmp_path / "drag.so").configure_(ctypes.byref(value), ctypes.byref(side))
+    report = check(drag(), np.linspace(1, 2, 4))
+    assert report.verdict == "failed" and "answers differently" in str(report)
+
+
+def test_a_set_up_is_replayed(drag):
+    x, calls = np.linspace(1, 2, 4), ["configure(value=0.5, side=1)", "configure(5d-1, 2)"]
+    assert check(drag(), x, setup=calls[0]).findings[0].input == "x"
+    report = check(drag(setup=calls), x)
+    assert report.passed and "adjoint leaves alone 2 of the 4 cells" in str(report)

@@ -1,5 +1,7 @@
 import json
 import shutil
+from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ import pytest
 import dagrad as dg
 from benchmarks.adjoints import compiled
 from dagrad.cli import main
-from dagrad.cli.states import library_state, state_from
+from dagrad.cli.states import library_state, states_from
 
 needs_fortran = pytest.mark.skipif(not shutil.which("gfortran"), reason="gfortran is not installed")
 
@@ -80,11 +82,12 @@ def test_states_from_text_and_numbers(tmp_path):
     t = np.arange(60.0).reshape(12, 5)
     text = "# K\r\n" + "\r\n".join(f" {value:.3E}".replace("E", "D") for value in t.T.ravel())
     (tmp_path / "t.txt").write_text(text, "utf-16")
-    state = library_state([f"t={tmp_path / 't.txt'}", "q=1d-6", "p=100000"], forward, 0)
+    (given,) = states_from([f"t={tmp_path / 't.txt'}", "q=1d-6", "p=100000"])
+    state = library_state(given, forward, 0)
     assert (state["t"] == t).all()
     assert state["q"] == pytest.approx(1e-6, rel=0.2) and len(set(state["p"])) == 5
     with pytest.raises(dg.InputError, match="no value for q"):
-        library_state(["t=280"], forward, 0)
+        library_state({"t": 280}, forward, 0)
 
 
 @pytest.mark.parametrize(
@@ -98,4 +101,63 @@ def test_states_from_text_and_numbers(tmp_path):
 def test_a_bad_state_file(tmp_path, name, content, message):
     (tmp_path / name).write_bytes(content)
     with pytest.raises(dg.InputError, match=message):
-        state_from([str(tmp_path / name)])
+        states_from([str(tmp_path / name)])
+
+
+SUITE = """
+files = "code.py"
+
+[[check]]
+name = "right <&>"
+
+[[check]]
+name = "waived"
+adjoint = "halved"
+waive = [{ input = "x", reason = "The caller doubles it." }]
+
+[[check]]
+name = "transpose"
+tangent = "tangent"
+adjoint = "halved"
+transpose_only = true
+"""
+
+
+def test_a_suite_with_a_waiver_and_junit(run, tmp_path):
+    (tmp_path / "team").mkdir()
+    (tmp_path / "code.py").rename(tmp_path / "team" / "code.py")
+    (tmp_path / "team" / "suite.toml").write_text(SUITE, "utf-8-sig")
+    code, out, err = run("team/suite.toml", "--junit", "out.xml")
+    assert code == 1 and "did not pass: transpose." in err and "The caller doubles it." in out
+    suite = ElementTree.parse("out.xml").find("testsuite")
+    assert [suite.get(key) for key in ("tests", "failures", "errors")] == ["3", "1", "0"]
+    assert suite[0].get("name") == "right <&>" and "Waived" in suite[1][0].text
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        (', reason = "The caller doubles it."', "", "check 2: A waiver needs a reason"),
+        ("transpose_only", "transposed", "no key transposed"),
+        ("= true", '= "no"', "must be bool"),
+        ("code.py", "*.F90", "no file matches"),
+        ("[[check]]", "[[check]", "not TOML"),
+    ],
+)
+def test_a_bad_suite(run, tmp_path, old, new, message):
+    (tmp_path / "suite.toml").write_text(SUITE.replace(old, new))
+    code, out, err = run("suite.toml")
+    assert (code, out) == (2, "") and message in err
+
+
+@needs_fortran
+def test_source_at_two_states_and_without_its_forward_routine(run):
+    source = Path(__file__).parents[1] / "adjoint" / "fortran" / "tile.f90"
+    np.savez("a.npz", u=np.linspace(1, 2, 8), weight=np.ones(6))
+    np.savez("b.npz", u=-np.linspace(1, 2, 5), weight=np.ones(3))
+    names = "--forward=drag", "--tangent=g_drag", "--adjoint=a_drag"
+    code, out, err = run(source, *names, "--at", "a.npz", "--at", "b.npz")
+    assert code == 0 and "Every line of the derivatives ran" in out and "g_u = d_u" in err
+    names = "--tangent=emit_tl", "--adjoint=emit_ad", "--set=n=4", "--set=m=2", "--transpose-only"
+    state = "--at=t=260", "--at=q=1e-4", "--at=p=1e5"
+    assert run(compiled.SOURCES / "radiance.f90", *names, *state)[0] == 0

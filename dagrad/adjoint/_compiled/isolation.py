@@ -16,11 +16,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
+from typing import TypeVar
 
 import cloudpickle
 
 from dagrad.adjoint.report import Finding, Report
 from dagrad.errors import AnalysisError, InputError
+
+Result = TypeVar("Result")
 
 _SLOT = 512
 _slot: mmap.mmap | None = None
@@ -32,17 +35,18 @@ def running(name: str) -> Iterator[None]:
     if _slot is None:
         yield
         return
+    outer = _slot[:]
     _slot[:] = f"{next(_calls)} {name}".encode()[:_SLOT].ljust(_SLOT)
     try:
         yield
     except SystemExit as stop:
         os._exit(stop.code if isinstance(stop.code, int) else 1)
     finally:
-        _slot[:] = b"".ljust(_SLOT)
+        _slot[:] = outer
 
 
-def isolated(work: Callable[[], Report], timeout: float) -> Report:
-    """The report of `work()`, or one of how it died. What it prints goes to standard error."""
+def isolated(work: Callable[[], Result], timeout: float) -> Result | Report:
+    """The result of `work()`, or a report of how it died. It prints to standard error."""
     if not timeout > 0:
         raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}.")
     environment = dict(os.environ, PYTHONPATH=os.pathsep.join(map(os.path.abspath, sys.path)))
@@ -95,7 +99,9 @@ def _obituary(name: str, code: int) -> str:
     else:
         how = (
             f"crashed with {signal.Signals(-code).name} ({signal.strsignal(-code)}). Check the "
-            "order, types and sizes of its arguments, and compile it with bounds checks."
+            "order, types and sizes of its arguments, and compile it with bounds checks. An "
+            "assumed-shape array such as x(:), an optional argument or a derived type cannot be "
+            "passed to a library; give the source files instead."
         )
     if name:
         return f"The {name} {how}"
@@ -110,7 +116,7 @@ def _serve() -> None:
     try:
         result = pickle.loads((folder / "work").read_bytes())()
     except InputError as error:
-        result = InputError(str(error))
+        result = type(error)(str(error))
     except Exception as error:
         result = AnalysisError(f"The check failed: {type(error).__name__}: {error}")
     (folder / "part").write_bytes(pickle.dumps(result))

@@ -22,7 +22,9 @@ _ARGUMENT = re.compile(r"((?:\w+\s+)*)(\+?)\s*([A-Za-z_]\w*)\s*(?:\[(.*)\])?\s*(
 
 
 class Declaration(NamedTuple):
-    kind: Literal["in", "out", "inout", "constant", "step"]
+    """What a name stands for. An output is "saved" if it is passive: it has no perturbation."""
+
+    kind: Literal["in", "out", "inout", "saved", "constant", "step", "absent"]
     shape: tuple[int, ...]
     dtype: np.dtype
     by_value: bool
@@ -30,9 +32,12 @@ class Declaration(NamedTuple):
 
 
 class Argument(NamedTuple):
+    """A result that `adds` must be added into. One that is `zeroed` may be."""
+
     name: str
     derivative: bool
     adds: bool
+    zeroed: bool = False
 
     def __str__(self) -> str:
         return "d_" * self.derivative + self.name
@@ -70,7 +75,13 @@ def parse(
                 declared[name] = _declare(name, words.split(), shape, values, language, precision)
             arguments.append(Argument(name, derivative, bool(plus)))
         signatures[role] = Signature(symbol, tuple(arguments))
-        _check(role, signatures[role], declared)
+    perturbed = {a.name for each in signatures.values() for a in each.arguments if a.derivative}
+    if any(declared[name].kind in ("out", "inout") for name in perturbed):
+        for name, each in declared.items():
+            if each.kind == "out" and name not in perturbed:
+                declared[name] = each._replace(kind="saved")
+    for role, signature in signatures.items():
+        _check(role, signature, declared)
     return signatures, declared
 
 
@@ -93,6 +104,8 @@ def _split(role: str, text: str) -> tuple[str, list[tuple[str, str, str, str | N
 
 
 def _number(text: str, what: str) -> int | float:
+    if (word := text.lower().strip(".")) in ("true", "false"):
+        return int(word == "true")
     try:
         return int(text) if text.lstrip("+-").isdigit() else float(text.lower().replace("d", "e"))
     except ValueError:
@@ -103,11 +116,11 @@ def _declare(
     name: str, words: list[str], sizes: str | None, values: dict, language: str, precision: str
 ) -> Declaration:
     value = np.asarray(values[name]) if name in values else None
-    if value is not None and value.dtype.kind not in "iuf":
+    if value is not None and value.dtype.kind not in "biuf":
         raise InputError(f"The constant {name} must hold real numbers, not {value.dtype}.")
     intent = next((word for word in words if word in _WORDS[:3]), "in")
     kind: Any = "constant" if value is not None else "step" if name == "step" else intent
-    whole = kind == "step" or (value is not None and value.dtype.kind in "iu")
+    whole = kind == "step" or (value is not None and value.dtype.kind in "biu")
     dtype = np.dtype(next((w for w in words if w in _TYPES), "int32" if whole else precision))
     if dtype.kind == "i" and not whole:
         raise InputError(f"{name} is an integer, so it needs a whole value, as in {name}=40.")
@@ -125,15 +138,19 @@ def _declare(
 
 
 def _size(text: str, name: str, values: dict) -> int:
-    """A size such as 40, n, n+1 or 2*n."""
+    if (size := whole_number(text, name, values)) < 1:
+        raise InputError(f"The size {text.strip()!r} of {name} must be 1 or more.")
+    return size
+
+
+def whole_number(text: str, name: str, values: dict) -> int:
+    """A size or a bound such as 40, n, n+1 or 2*n."""
     total = 0
     for sign, term in re.findall(r"([+-]?)([^+-]+)", text.replace(" ", "")):
         factors = [int(word) if word.isdigit() else values.get(word) for word in term.split("*")]
         if not all(isinstance(factor, int | np.integer) for factor in factors):
             raise InputError(f"The size {text.strip()!r} of {name} needs whole values, as in n=40.")
         total += int(np.prod(factors)) * (-1 if sign == "-" else 1)  # type: ignore
-    if total < 1:
-        raise InputError(f"The size {text.strip()!r} of {name} must be 1 or more.")
     return total
 
 

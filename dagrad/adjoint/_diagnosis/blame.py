@@ -8,8 +8,11 @@ from dagrad.adjoint._tests.ladder import NEAR, Ladder, Sums
 from dagrad.adjoint.report import Finding
 
 
-def blame(mismatch: Mismatch, test: str, also: str | None = None) -> Finding:
-    """`also` is a routine that is known to agree with the mismatch's first."""
+def blame(mismatch: Mismatch, test: str, also: str | None, in_depth: bool) -> Finding:
+    """`also` is a routine that is known to agree with the mismatch's first.
+
+    Patterns other than a factor cost some hundred calls, and are sought only `in_depth`.
+    """
     forms, values = [mismatch.first, mismatch.second], list(mismatch.values)
     roles = [form.role for form in forms]
     if roles[1] == "finite differences":
@@ -30,7 +33,7 @@ def blame(mismatch: Mismatch, test: str, also: str | None = None) -> Finding:
         reason = f"by the {roles[0]}; {reason}"
     else:
         culprit = roles[wrong] + (f" and {also}" if also else "")
-    pattern = pattern_of(mismatch, forms[wrong], forms[1 - wrong])
+    pattern = pattern_of(mismatch, forms[wrong], forms[1 - wrong], in_depth)
     return _finding(
         mismatch, test, culprit, values[wrong], values[1 - wrong], f"({reason})", pattern
     )
@@ -40,6 +43,8 @@ def _arbitrate(mismatch: Mismatch) -> tuple[int | None, str, float | None]:
     """Which of two accounts of an entry is wrong, why, and the true value if both are."""
     subject, (column, row) = mismatch.subject, mismatch.entry
     roles = mismatch.first.role, mismatch.second.role
+    if not subject.has_forward:
+        return None, "without a forward routine, nothing tells which is right", None
     reading = Sums(only(np.ones(subject.y.size), row), np.array([0]))
     scale = subject.scale[column]
     claims = scale * np.array(mismatch.values)

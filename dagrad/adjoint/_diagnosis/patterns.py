@@ -13,18 +13,23 @@ import numpy as np
 from dagrad.adjoint._diagnosis.mismatch import Form, Mismatch, Miss
 from dagrad.adjoint.layout import Flat, Indices, Variable
 
+Probes = Callable[[Flat], tuple[Flat, Flat]]
 
-def pattern_of(mismatch: Mismatch, found: Form, expected: Form) -> str | None:
+
+def pattern_of(mismatch: Mismatch, found: Form, expected: Form, in_depth: bool) -> str | None:
     search = _Search(mismatch, found, expected)
     clear = mismatch.whole and mismatch.miss(mismatch.dx, mismatch.dy) > 10 * mismatch.tolerance
     if not clear:
         return None
+    if not in_depth:
+        return search.factor(mismatch.dx, mismatch.dy)
     if repair := next(search.repairs(), None):
         return repair
     (column, row), dx, dy = mismatch.entry, mismatch.dx, mismatch.dy
-    rows, kept_dy = search.extent(mismatch.output, dy, row, lambda v: mismatch.miss(dx, v), "row")
-    variable = mismatch.part.variable
-    columns, kept_dx = search.extent(variable, dx, column, lambda v: mismatch.miss(v, dy), "column")
+    rows, kept_dy = search.extent(mismatch.output, dy, row, lambda v: (dx, v), "row")
+    columns, kept_dx = search.extent(
+        mismatch.part.variable, dx, column, lambda v: (v, dy), "column"
+    )
     return "; ".join(filter(None, [rows, columns, search.factor(kept_dx, kept_dy)])) or None
 
 
@@ -85,18 +90,27 @@ class _Search:
                     yield f"the diagonal is 1 {words}"
 
     def extent(
-        self, variable: Variable, probe: Flat, place: int, miss: Miss, line: str
+        self, variable: Variable, probe: Flat, place: int, both: Probes, line: str
     ) -> tuple[str | None, Flat]:
         """The region of a variable that holds all the fault, and the probe on that region."""
+
+        def miss(v: Flat) -> float:
+            return self.mismatch.miss(*both(v))
+
+        def is_clue(rest: Flat) -> bool:
+            """Not if the Jacobian is zero outside, where wrong code is right at no cost."""
+            outside, whole = (abs(self.expected(*both(v))) for v in (rest, probe))
+            return outside > self.tolerance or whole <= self.tolerance
+
         if np.prod(variable.shape) == 1:
             return None, probe
         for words, region in _regions(variable, variable.element(place), line):
             rest = probe.copy()
             variable.view(rest)[region] = 0
-            if miss(rest) <= self.tolerance:
+            if miss(rest) <= self.tolerance and is_clue(rest):
                 return words, probe - rest
         for axis in range(len(variable.shape)):
-            if found := self._stretch(variable, axis, probe, miss):
+            if (found := self._stretch(variable, axis, probe, miss)) and is_clue(probe - found[1]):
                 return found
         return None, probe
 
@@ -144,9 +158,16 @@ class _Search:
         digits = 4 + max(0, int(-np.log10(abs(factor - 1) + 1e-12)) - 1)
         is_round = any(np.isclose(f, float(f"{f:.0e}"), 1e-4, 0) for f in (factor, 1 / factor))
         several = bool(np.count_nonzero(dx) * np.count_nonzero(dy) > 1)
-        if several or (is_round and digits == 4):
-            return f"a {'constant ' * several}factor of {factor:.{digits}g}"
-        return None
+        times = max(abs(factor), 1 / abs(factor))
+        is_whole = times > 1.5 and np.isclose(times, round(times), 1e-5, 0)
+        if not (several or is_whole or (is_round and digits == 4)):
+            return None
+        words = f"a {'constant ' * several}factor of {factor:.{digits}g}"
+        if not (is_whole or times >= 10):
+            return words
+        amount = f"{round(times):,}" if is_whole and times < 1e9 else f"{times:,.4g}"
+        size = "large" if abs(factor) > 1 else "small"
+        return f"{amount} times too {size}{', with the wrong sign' * (factor < 0)} ({words})"
 
 
 def _changed(vector: Flat, variable: Variable, change: Callable[..., Flat] | None) -> Flat:

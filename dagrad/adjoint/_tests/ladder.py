@@ -153,7 +153,9 @@ class Ladder:
             subject.size * self._units if self._sums is None else self._sums.spread(subject.size)
         )
         floor = max(np.nan_to_num(remainders[:2]).max(), subject.forward_eps * norm(sizes))
-        clear = np.flatnonzero(remainders > 30 * floor)[:3]
+        # A remainder that stands still is rounding too, such as that of terms that cancel.
+        grows = np.append(remainders[1:] > 2 * remainders[:-1], True)
+        clear = np.flatnonzero((remainders > 30 * floor) & grows)[:3]
         order = None
         if len(clear) > 1:
             order = float(np.polyfit(np.log(steps[clear]), np.log(remainders[clear]), 1)[0])

@@ -16,12 +16,16 @@ from dagrad.adjoint.subject import MARGIN, RESOLUTION, Linear, Subject
 
 @dataclass
 class Taylor:
-    """What the test found. `kink` names an output that is not smooth here, and the input."""
+    """What the test found. `kink` names an output that is not smooth here, and the input.
+
+    A pair is `negligible` if changing the input by its own size is lost in the output's rounding.
+    """
 
     pairs: list[Pair] = field(default_factory=list)
     mismatches: list[Mismatch] = field(default_factory=list)
     curves: list[TaylorCurve] = field(default_factory=list)
     kink: str | None = None
+    negligible: set[tuple[str, str]] = field(default_factory=set)
 
 
 def taylor(subject: Subject, linear: Linear, adjoint: Linear | None, smooth: bool) -> Taylor:
@@ -37,6 +41,7 @@ def taylor(subject: Subject, linear: Linear, adjoint: Linear | None, smooth: boo
                 result.curves.append(ladder.curve(part.name))
         result.pairs += [pair for pair in test.pairs.values() if pair]
         result.mismatches += test.mismatches
+        result.negligible |= {(part.name, name) for name, faint in test.faint.items() if faint}
     return result
 
 
@@ -48,6 +53,7 @@ class _PartTest:
         self.outputs = subject.outputs.variables
         self.pairs: dict[str, Pair | None] = {}
         self.mismatches: list[Mismatch] = []
+        self.faint: dict[str, bool] = {}
         self.importance = subject.importance()
         self.sums = None
         self.spans = [output.span for output in self.outputs]
@@ -191,6 +197,11 @@ class _PartTest:
             return
         error = self._median(ladder, index, ladder.closeness)
         tolerance = MARGIN * self._median(ladder, index, ladder.bound)
+        size = self.subject.size if self.sums is None else self.sums.spread(self.subject.size)
+        rounding = MARGIN**2 * self.subject.forward_eps * size[span]
+        is_guess = doubted and self.part.is_zero  # of the scale, which longer steps put in doubt
+        faint = not is_guess and bool((abs(ladder.claimed[span]) <= rounding).all())
+        self.faint[output.name] = faint and self.faint.get(output.name, True)
         if held is None or error < held.error:
             verdict = "passed" if error <= RESOLUTION and not doubted else "inconclusive"
             self.pairs[output.name] = Pair(*names, verdict, error, max(error, tolerance))

@@ -1,0 +1,269 @@
+"""Fortran and C routines in a shared library, as Python functions."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import PyTree
+
+from dagrad.adjoint._compiled.buffers import Buffer, is_frame, unset
+from dagrad.adjoint._compiled.library import Library
+from dagrad.adjoint._compiled.signature import Declaration, Signature
+from dagrad.errors import InputError
+
+Arrays: TypeAlias = dict[str, np.ndarray]
+
+
+class ResultError(InputError):
+    """A result is not set, or not finite, which is the code's fault if its arguments are right."""
+
+    role: str = ""
+
+
+@dataclass(frozen=True)
+class Code:
+    """Routines that belong together, and what their arguments stand for.
+
+    Attributes:
+        ignored: names that a state may hold beside the inputs and the constants.
+        description: for a source build, what was inferred.
+    """
+
+    library: Library
+    signatures: dict[str, Signature]
+    declared: dict[str, Declaration]
+    order: Literal["C", "F"] = "F"
+    ignored: frozenset[str] = frozenset()
+    description: str = ""
+    aliases: dict[str, str] = field(default_factory=dict)
+
+    def routines(self) -> "Routines":
+        forward = Forward(self, "forward")
+        others = {role: Derivative(forward, role) for role in self.signatures if role != "forward"}
+        return Routines(forward, others.get("tangent"), others.get("adjoint"))
+
+
+class CompiledRoutine:
+    """`forward(x)`, `tangent(x, dx)` or `adjoint(x, dy)`, with the step's index if it has one.
+
+    One variable is a plain array, and several are a dict. The routine works on copies.
+    """
+
+    def __init__(self, code: Code, role: str) -> None:
+        self.code, self._role, self.declared = code, role, code.declared
+        self.order: Literal["C", "F"] = code.order
+        self._path, self._signature = code.library.path, code.signatures[role]
+        self.__name__ = self._signature.symbol or role
+        self.inputs = [name for name, d in self.declared.items() if d.kind in ("in", "inout")]
+        self._outputs = [name for name, d in self.declared.items() if d.kind in ("out", "inout")]
+        self._symbols = self.inputs[0], self._outputs[0]
+
+    def state(self, at: PyTree) -> PyTree:
+        """The inputs alone, from a state that may hold the constants that were loaded as well."""
+        if not (isinstance(at, Mapping) and self.code.description):
+            return at
+        named = {self.code.aliases.get(str(key), str(key)): at[key] for key in at}
+        for name in named.keys() - self.inputs - self.code.ignored:
+            known = self.declared.get(name)
+            if known is None or known.value is None:
+                raise InputError(f"at holds {name}; the inputs are {', '.join(self.inputs)}.")
+            if not (known.value == np.asarray(named[name]).astype(known.dtype)).all():
+                raise InputError(f"at changes the constant {name}; `load` again with that state.")
+        chosen = self._named(
+            {name: named[name] for name in named.keys() & self.inputs}, self.inputs
+        )
+        return self._results(
+            {name: array.astype(self.declared[name].dtype) for name, array in chosen.items()},
+            {name: name for name in self.inputs},
+        )
+
+    def __call__(self, *arguments: Any, **options: Any) -> PyTree:
+        raise NotImplementedError
+
+    def remarks(self, x: PyTree) -> Iterator[str]:
+        """What a user should know of the way in which it treats its arguments at this state."""
+        raise NotImplementedError
+
+    def _call(
+        self, values: Mapping[str, Any], step: int, start: Mapping[str, Any] | None = None
+    ) -> Arrays:
+        """Every array after the call. Results start as unset, unless `start` has a value."""
+        buffers, passed = {}, []
+        for argument in self._signature.arguments:
+            declaration, key = self.declared[argument.name], str(argument)
+            value = values.get(key, None if argument.derivative else declaration.value)
+            if value is None:
+                value = (start or {}).get(key, 0 if argument.adds or argument.zeroed else None)
+            value = step if declaration.kind == "step" else value
+            if declaration.kind == "absent":
+                passed.append(None)
+            elif declaration.by_value and not argument.derivative:
+                scalar: Any = np.ctypeslib.as_ctypes_type(declaration.dtype)
+                passed.append(scalar(np.asarray(value, declaration.dtype).item()))
+            else:
+                if key not in buffers:
+                    buffers[key] = Buffer(declaration, value, self.order)
+                passed.append(buffers[key].array)
+        self.code.library.call(self._signature.symbol, self._role, passed)
+        for key, buffer in buffers.items():
+            if not buffer.is_intact():
+                raise self._error(
+                    f"wrote outside {key}, which is stated as {buffer.array.dtype} "
+                    f"of shape {buffer.array.shape}. Check its indices, shape and precision."
+                )
+        return {key: buffer.array for key, buffer in buffers.items()}
+
+    def _error(self, problem: str) -> ResultError:
+        error = ResultError(f"{self.__name__} {problem}")
+        error.role = self._role
+        return error
+
+    def _named(self, given: PyTree, names: list[str], prefix: str = "") -> Arrays:
+        if not isinstance(given, Mapping) and len(names) == 1:
+            given = {names[0]: given}
+        if not isinstance(given, Mapping) or set(given) != set(names):
+            raise InputError(f"{self.__name__} takes a dict with the keys {', '.join(names)}.")
+        arrays = {name: np.asarray(given[name]) for name in names}
+        for name, array in arrays.items():
+            shape, dtype = self.declared[name].shape, self.declared[name].dtype
+            if array.shape != shape or not np.can_cast(array.dtype, dtype, "same_kind"):
+                raise InputError(
+                    f"{self.__name__} takes {prefix}{name} as {dtype} of shape {shape}, but got "
+                    f"{array.dtype} of shape {array.shape}."
+                )
+        return {prefix + name: array for name, array in arrays.items()}
+
+    def _results(self, arrays: Arrays, keys: dict[str, str]) -> PyTree:
+        results = {name: np.array(arrays[key], order="C") for name, key in keys.items()}
+        return results if len(results) > 1 else next(iter(results.values()))
+
+
+class Forward(CompiledRoutine):
+    def __call__(self, x: PyTree, step: int = 0) -> PyTree:
+        return self._results(self.run(x, step)[0], {name: name for name in self._outputs})
+
+    def run(self, x: PyTree, step: int) -> tuple[Arrays, Arrays]:
+        """Every array after the call, and the cells of each output that it left alone, now 0."""
+        if not self._signature.symbol:
+            return {}, {}
+        arrays = self._call(self._named(x, self.inputs), step)
+        halos = {name: cells for name in self._outputs if (cells := unset(arrays[name])).any()}
+        if len(halos) == len(self._outputs) and all(cells.all() for cells in halos.values()):
+            raise self._error(f"does not set {', '.join(halos)}. Check its sizes and switches.")
+        for name, cells in halos.items():
+            arrays[name][cells] = 0
+        return arrays, halos
+
+    def remarks(self, x: PyTree) -> Iterator[str]:
+        if halos := self.run(x, 0)[1]:
+            yield f"The forward routine leaves alone {_cells(halos)}. They count as 0."
+        if saved := [n for n, d in self.declared.items() if d.kind == "saved" and n.isidentifier()]:
+            yield f"Passive outputs, whose derivatives are not tested: {', '.join(saved)}."
+
+
+class Derivative(CompiledRoutine):
+    def __init__(self, forward: Forward, role: str) -> None:
+        super().__init__(forward.code, role)
+        self._forward = forward
+        self._takes = self._outputs if role == "adjoint" else self.inputs
+        gives = self.inputs if role == "adjoint" else self._outputs
+        self._gives = {name: f"d_{name}" for name in gives}
+        results = [a for a in self._signature.arguments if a.derivative and a.name in gives]
+        self._added = [str(a) for a in results if a.adds]
+        self._zeroed = [str(a) for a in results if a.zeroed and a.name not in self._takes]
+
+    def _run(
+        self, x: PyTree, v: PyTree, step: int, start: Mapping[str, Any] | None = None
+    ) -> tuple[Arrays, Arrays]:
+        # The forward routine comes first every time, for what it saves in arguments or modules.
+        after, halos = self._forward.run(x, step)
+        values = {n: a for n, a in after.items() if self.declared[n].kind in ("out", "saved")}
+        values |= self._named(x, self.inputs) | self._named(v, self._takes, "d_")
+        arrays, skipped = self._call(values, step, start), {}
+        for name, key in self._gives.items():
+            if (cells := unset(arrays[key])).any() and self._may_skip(name, cells, halos):
+                arrays[key][cells], skipped[key] = 0, cells
+        return arrays, skipped
+
+    def _may_skip(self, name: str, cells: np.ndarray, halos: Arrays) -> bool:
+        if self._role == "tangent" and self.code.signatures["forward"].symbol:
+            return not (cells & ~halos.get(name, np.False_)).any()
+        return is_frame(cells) or any(np.array_equal(cells, halo) for halo in halos.values())
+
+    def __call__(self, x: PyTree, v: PyTree, step: int = 0) -> PyTree:
+        arrays = self._run(x, v, step)[0]
+        if missing := [key for key in self._gives.values() if np.isnan(arrays[key]).any()]:
+            zeroed = self._run(x, v, step, dict.fromkeys(missing, 0))[0]
+            if all(np.isfinite(zeroed[key]).all() for key in missing):
+                where = np.argwhere(np.isnan(arrays[missing[0]]))[0].tolist()
+                raise self._error(
+                    f"does not set {missing[0]}{where or ''}, or reads it before it does. Zero "
+                    f"it first, or write +{missing[0]} if it is meant to be added into."
+                )
+        return self._results(arrays, self._gives)
+
+    def _again(self, x: PyTree, v: PyTree, step: int) -> tuple[Arrays, Arrays]:
+        """The results, and the same after a second call that starts from them."""
+        first = self._run(x, v, step)[0]
+        return first, self._run(x, v, step, {k: first[k] for k in self._added + self._zeroed})[0]
+
+    @property
+    def adding_onto(self) -> Any:
+        """The same routine, run on results that already hold something, which it then takes off.
+
+        Where the source does not say which it should do, it may add or overwrite.
+        """
+
+        def onto(x: PyTree, v: PyTree, step: int = 0) -> PyTree:
+            first, second = self._again(x, v, step)
+            for key in self._added + self._zeroed:
+                added = key in self._added or _was_added(first[key], second[key])
+                second[key] = second[key] - added * first[key]
+            return self._results(second, self._gives)
+
+        return onto if self._added or self._zeroed else None
+
+    def remarks(self, x: PyTree) -> Iterator[str]:
+        rng, shapes = np.random.default_rng(0), {n: self.declared[n].shape for n in self._takes}
+        v = {name: rng.uniform(0.5, 1, shape) for name, shape in shapes.items()}
+        if self._role == "adjoint" and (skipped := self._run(x, v, 0)[1]):
+            yield f"The adjoint leaves alone {_cells(skipped)}. They count as 0."
+        first, second = self._again(x, v, 0)
+        live = [key for key in self._zeroed if first[key].any()]
+        adds = [key[2:] for key in live if _was_added(first[key], second[key]).any()]
+        if adds and (others := [key[2:] for key in live if key[2:] not in adds]):
+            yield (
+                f"The {self._role} overwrites its result for {', '.join(others)}, but adds into "
+                "the others. A caller that counts on a sum would lose what was there."
+            )
+        if self._role == "tangent" and self._zeroed:
+            after = self._run(x, v, 0, dict.fromkeys(self._zeroed))[0]
+            if needy := [key[2:] for key in self._zeroed if np.isnan(after[key]).any()]:
+                yield f"The tangent needs its result for {', '.join(needy)} to start at 0."
+
+
+def _was_added(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return abs(second - 2 * first) < abs(second - first)
+
+
+def _cells(masks: Arrays) -> str:
+    return "; ".join(
+        f"{cells.sum()} of the {cells.size} cells of {name}"
+        + (f", from {name}{np.argwhere(cells)[0].tolist()}" if not cells.all() else "")
+        for name, cells in masks.items()
+    )
+
+
+class Routines(NamedTuple):
+    """What `load` gives: functions for `check_adjoint`, `as_model` and `as_operator`.
+
+    Print it to see what was inferred from the source.
+    """
+
+    forward: Forward
+    tangent: Derivative | None
+    adjoint: Derivative | None
+
+    def __str__(self) -> str:
+        return self.forward.code.description or repr(self)
