@@ -22,6 +22,7 @@ from .analysis.digital_filter import DigitalFilter as DigitalFilter
 from .analysis.early import PolynomialFit as PolynomialFit
 from .analysis.early import SuccessiveCorrection as SuccessiveCorrection
 from .analysis.envar import EnVar as EnVar
+from .analysis.learned import LearnedVar as LearnedVar
 from .analysis.optimal_interpolation import OptimalInterpolation as OptimalInterpolation
 from .analysis.perturbed import perturbed_analyses as perturbed_analyses
 from .analysis.psas import PSAS as PSAS

@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree
 
 from dagrad._core import tree
-from dagrad._core.checks import as_callable, fail_if, is_traced
+from dagrad._core.checks import fail_if, is_traced
 from dagrad._core.tree import Vector
+from dagrad._tracing.callables import as_callable
 from dagrad._tracing.compiled import compiled, tracing
 from dagrad.errors import InputError
 from dagrad.models.stepping import Wrapper, is_stochastic, step_of, stepped
@@ -120,10 +121,19 @@ def _read_afterwards(
     _, path = jax.lax.scan(
         lambda x, s: (advance(x, s),) * 2, state, jnp.arange(count, dtype=jnp.int32)
     )
-    path = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), state, path)
+    return read_path(joined(state, path), probes)
+
+
+def joined(first: Vector, rest: Vector) -> Vector:
+    """A trajectory, from the state at step 0 and a row for each later one."""
+    return jax.tree.map(lambda a, rows: jnp.concatenate([a[None], rows]), first, rest)
+
+
+def read_path(path: Vector, probes: Sequence[Probe]) -> list[PyTree]:
+    """Each probe's readings of a trajectory that is known whole."""
 
     def readings(probe: Probe) -> PyTree:
-        states = jax.tree.map(lambda a: a[jnp.minimum(probe.steps, count)], path)
+        states = jax.tree.map(lambda a: a[jnp.minimum(probe.steps, len(a) - 1)], path)
         return jax.vmap(probe.read)(states, jnp.arange(len(probe.steps), dtype=jnp.int32))
 
     return list(map(readings, probes))

@@ -12,19 +12,11 @@ import numpy as np
 from jax.tree_util import Partial
 
 from dagrad._core import tree
-from dagrad._core.checks import (
-    Fault,
-    as_callable,
-    is_traced,
-    named,
-    naming,
-    not_finite,
-    output_of,
-    refuse,
-)
+from dagrad._core.checks import Fault, is_traced, named, naming, not_finite, output_of, refuse
 from dagrad._core.conversion import as_floats, check_resolution
 from dagrad._core.partition import replaced
 from dagrad._core.tree import Vector
+from dagrad._tracing.callables import as_callable
 from dagrad._tracing.compiled import compiled, tracing
 from dagrad.covariance.base import Covariance
 from dagrad.covariance.block import Block, as_covariance, is_whole

@@ -10,9 +10,10 @@ from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
 from dagrad._core import tree
-from dagrad._core.checks import as_callable, output_of
+from dagrad._core.checks import output_of
 from dagrad._core.partition import replaced
 from dagrad._core.tree import Vector
+from dagrad._tracing.callables import as_callable
 from dagrad._tracing.calls import call
 from dagrad.errors import InputError
 from dagrad.ordering import in_order_of

@@ -52,6 +52,12 @@ def test_each_outside_model_connects_in_five_lines_of_public_names():
     ids=lambda page: page.name,
 )
 def test_code_blocks_run_and_give_a_result(page, tmp_path, monkeypatch, capsys):
+    if page.name == "fortran.md":
+        if not shutil.which("gfortran"):
+            pytest.skip("gfortran is absent")
+        shutil.copytree(ROOT / "docs" / "examples", tmp_path, dirs_exist_ok=True)
+    if page.name == "pytorch.md":
+        pytest.importorskip("torch")
     monkeypatch.chdir(tmp_path)
     exec("\n".join(code_of(page)), {})
     printed = capsys.readouterr().out

@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dagrad._core.flax import with_weights
 from dagrad.errors import AnalysisError, InputError
 
 T = TypeVar("T")
@@ -118,15 +117,6 @@ def raise_outcome(value: T, outcome: Any, messages: list[str], failures: int, no
             else InputError(messages[index])
         )
     return value
-
-
-def as_callable(function: Any, name: str) -> Callable[..., Any]:
-    """A callable that is also a pytree of arrays, so that it passes through `jax.jit`."""
-    if not callable(function) or isinstance(function, type):
-        raise InputError(f"{name} must be a function or a module instance, not {function!r:.60}.")
-    function = with_weights(function, name)
-    is_leaf = jax.tree_util.all_leaves([function])
-    return jax.tree_util.Partial(function) if is_leaf else function
 
 
 def as_count(value: Any, name: str, least: int = 1) -> int:

@@ -16,7 +16,7 @@ from dagrad.linalg.dense import safe_sqrt
 _POWER_ITERATIONS = 10
 
 
-def unrolled(objective: Objective, start: Vector, optimiser: Any, count: int) -> Minimum:
+def unrolled(objective: Any, start: Vector, optimiser: Any, count: int) -> Minimum:
     """Take `count` steps of an optimiser, or with none, of Nesterov's accelerated gradient.
 
     Conjugate gradients would converge sooner, but their derivative breaks down once they have.

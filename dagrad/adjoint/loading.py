@@ -20,6 +20,10 @@ from dagrad.errors import InputError
 
 Texts = str | Sequence[str]
 
+OWN_KINDS = (
+    "is for a library. Source has its own kinds, which flags such as -fdefault-real-8 change"
+)
+
 
 def load(
     path: str | Path | Sequence[str | Path],
@@ -28,7 +32,7 @@ def load(
     tangent: str | None = None,
     adjoint: str | None = None,
     language: Literal["fortran", "c"] = "fortran",
-    precision: Literal["float64", "float32"] | None = None,
+    precision: Literal["float64", "float32"] = "float64",
     constants: Mapping[str, Any] | None = None,
     setup: Texts = (),
     at: PyTree = None,
@@ -46,8 +50,7 @@ def load(
             into d_x.
         language: of a library. Fortran has column-major arrays and passes everything by
             reference. C has row-major arrays and passes scalar constants by value.
-        precision: for a library, of every real argument that states no type; float64 by default.
-            For source, "float64" makes the default `real` that wide.
+        precision: of every real argument of a library that states no type of its own.
         constants: values by name, arrays too. An input that is named here is held fixed.
         setup: calls such as "configure(levels=30)", made once in each process before any other.
         at: for source, a state, from which sizes and passive inputs are taken.
@@ -55,20 +58,22 @@ def load(
         flags: for source, further options of gfortran, such as "-DSINGLE -O2".
     """
     check_choice(language, "language", ("fortran", "c"))
-    check_choice(precision or "float64", "precision", ("float64", "float32"))
+    check_choice(precision, "precision", ("float64", "float32"))
     given = [path] if isinstance(path, str | Path) else path
     paths = list(dict.fromkeys(existing(each).resolve() for each in given))
     texts = {"forward": forward, "tangent": tangent, "adjoint": adjoint}
     texts = {role: text for role, text in texts.items() if text is not None or role == "forward"}
     if is_source(paths):
-        program = built(paths, texts, language, precision, setup, flags)  # type: ignore
+        if precision != "float64":
+            raise InputError(f"precision {OWN_KINDS}.")
+        program = built(paths, texts, language, setup, flags)  # type: ignore
         state = at if hasattr(at, "keys") else {} if at is None else {None: at}
-        return bound(program, dict(state), constants or {}, arguments, precision).routines()
+        return Binding(program, dict(state), constants or {}, listed(arguments)).code().routines()
     if len(paths) != 1:
         raise InputError("Give one shared library, or Fortran source files.")
     if at is not None or arguments or flags:
         raise InputError("at, arguments and flags are for source files, not for a library.")
-    stated: Any = constants or {}, language, precision or "float64"
+    stated: Any = constants or {}, language, precision
     signatures, declared = parse(texts, *stated)  # type: ignore
     known = {n: each.value for n, each in declared.items() if each.value is not None} | {
         **stated[0]
@@ -92,7 +97,6 @@ def built(
     paths: Sequence[Path],
     texts: dict[str, str],
     language: str,
-    precision: str | None,
     setup: Texts,
     flags: Texts,
 ) -> Program:
@@ -101,7 +105,7 @@ def built(
     for role, text in texts.items():
         if not isinstance(text, str):
             raise InputError(f"{role} must be the name of a routine, not {text!r}.")
-    options = ["-fdefault-real-8", "-fdefault-double-8"] * (precision == "float64")
+    options = []
     for flag in (word for text in listed(flags) for word in shlex.split(text)):
         if options[-1:] in (["-I"], ["-L"], ["-D"]):
             flag = options.pop() + flag
@@ -109,21 +113,3 @@ def built(
         is_folder = flag[:2] in ("-I", "-L") and flag[2:]
         options.append(flag[:2] + str(Path(flag[2:]).resolve()) if is_folder else flag)
     return compile_program(paths, texts, listed(setup), options)
-
-
-def bound(
-    program: Program,
-    at: Mapping[Any, Any],
-    constants: Mapping[str, Any],
-    arguments: Texts,
-    precision: str | None,
-) -> Code:
-    code = Binding(program, at, constants, listed(arguments)).code()
-    for name, each in code.declared.items():
-        is_real = each.kind in ("in", "out", "inout") and each.dtype.kind == "f"
-        if precision and is_real and each.dtype != precision:
-            raise InputError(
-                f"The source declares {name} as {each.dtype}, not {precision}. Leave the precision "
-                "out, or give the compiler flags that change it."
-            )
-    return code

@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dagrad._core import tree
-from dagrad._core.checks import as_callable, as_count, fail_if
+from dagrad._core.checks import as_count, fail_if
 from dagrad._core.conversion import as_floats
 from dagrad._core.partition import replaced
 from dagrad._core.tree import Vector
+from dagrad._tracing.callables import as_callable
 from dagrad._tracing.compiled import compiled
 from dagrad.errors import InputError
 from dagrad.forecast import Model, check_model, repeat

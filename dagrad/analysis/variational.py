@@ -6,11 +6,10 @@ from typing import Any, Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Bool
 
 from dagrad._core import tree
-from dagrad._core.checks import as_callable, as_count, check_choice, naming
+from dagrad._core.checks import as_count, check_choice, naming
 from dagrad._core.partition import replaced
 from dagrad._core.status import Status
 from dagrad._core.tree import Vector
@@ -18,8 +17,10 @@ from dagrad._minimise.descent import descend
 from dagrad._minimise.gauss_newton import gauss_newton
 from dagrad._minimise.lbfgs import lbfgs
 from dagrad._minimise.minimum import Goal, Minimum
+from dagrad._minimise.optimisers import as_optimiser, rule_of
 from dagrad._minimise.pairs import SHORT, Pairs, affordable, no_pairs
 from dagrad._minimise.unrolled import unrolled
+from dagrad._tracing.callables import as_callable
 from dagrad._tracing.products import has_tangents
 from dagrad.analysis._base.cost import Cost
 from dagrad.analysis._base.inverse_hessian import InverseHessian
@@ -53,26 +54,9 @@ _OUTER_LOOPS = 200
 _PATIENCE = 1000  # iterations of a long memory, before conjugate gradients take over
 
 
-class _Fixed(eqx.Module):
-    """An optax optimiser, whose functions could not otherwise pass through `jax.jit`."""
-
-    rule: optax.GradientTransformation = eqx.field(static=True)
-
-
-def _as_optimiser(value: Any) -> Any:
-    if value is None or isinstance(value, _Fixed):
-        return value
-    if not (hasattr(value, "init") and hasattr(value, "update")):
-        raise InputError(
-            "optimiser must be an optax optimiser, such as `optax.lbfgs()`, or a module with the "
-            "same `init` and `update`."
-        )
-    return value if isinstance(value, eqx.Module) else _Fixed(value)
-
-
 class Variational(Iterative):
     incremental: bool | None = eqx.field(default=None, static=True, kw_only=True)
-    optimiser: Any = eqx.field(default=None, kw_only=True, converter=_as_optimiser)
+    optimiser: Any = eqx.field(default=None, kw_only=True, converter=as_optimiser)
     accuracy: float | None = eqx.field(default=None, static=True, kw_only=True)
     outer_loops: int = eqx.field(default=_OUTER_LOOPS, static=True, kw_only=True)
     inner_iterations: int | None = eqx.field(default=None, static=True, kw_only=True)
@@ -182,8 +166,7 @@ class Variational(Iterative):
     def _minimise(
         self, cost: Cost, start: Vector, patient: bool, pairs: Pairs | None, by_newton: bool = False
     ) -> Minimum:
-        optimiser = None if by_newton else self.optimiser
-        optimiser = optimiser.rule if isinstance(optimiser, _Fixed) else optimiser
+        optimiser = None if by_newton else rule_of(self.optimiser)
         if self.unroll is not None:
             return unrolled(cost, start, optimiser, self.unroll)
         # With no background, nothing bounds the Hessian below, and a small gradient says less.

@@ -12,9 +12,10 @@ from dagrad.adjoint import Report, Waiver, check, load
 from dagrad.adjoint._compiled.isolation import isolated, running
 from dagrad.adjoint._compiled.library import parse_call, resolved
 from dagrad.adjoint._compiled.routines import Routines
+from dagrad.adjoint._source.binding import Binding
 from dagrad.adjoint._source.program import Program
 from dagrad.adjoint.chain import links_of
-from dagrad.adjoint.loading import bound, built, is_source
+from dagrad.adjoint.loading import OWN_KINDS, built, is_source
 from dagrad.adjoint.operators import is_operator
 from dagrad.adjoint.plan import Case, Plan
 from dagrad.cli.states import as_state, constants_from, library_state, states_from
@@ -62,9 +63,8 @@ class Job:
             return isolated(self._library, self.timeout)
         if self.forward is None and not (self.transpose_only and self.tangent and self.adjoint):
             raise InputError("Name the routines, as in --forward step --adjoint step_ad.")
-        program = built(
-            paths, self._stated(), self.language, self.precision, self.setup, self.flags
-        )
+        self._refuse(OWN_KINDS, "precision")
+        program = built(paths, self._stated(), self.language, self.setup, self.flags)
         return isolated(partial(self._source, program), self.timeout)
 
     def _refuse(self, why: str, *options: str) -> None:
@@ -120,7 +120,10 @@ class Job:
             raise InputError(f"{file} is C source. Build it: cc -shared -fPIC {file} -o code.so")
         if self.forward is None:
             raise InputError('A library needs --forward, as in "step(n=40, x[n], out y[n])".')
-        stated: Any = self._stated() | {"language": self.language, "precision": self.precision}
+        stated: Any = self._stated() | {
+            "language": self.language,
+            "precision": self.precision or "float64",
+        }
         routines = load(file, constants=constants_from(self.set), setup=self.setup, **stated)
         return self._checked([(routines, given) for given in self._states()])
 
@@ -128,7 +131,7 @@ class Job:
         loaded, constants = [], constants_from(self.set)
         for given in self._states():
             with running("reading of the shapes"):
-                code = bound(program, given, constants, self.argument, self.precision)
+                code = Binding(program, given, constants, self.argument).code()
             routines = code.routines()
             if not loaded:
                 print(code.description, end="\n\n", file=sys.stderr)

@@ -59,8 +59,7 @@ def check_adjoint(
             gives random values of that size. A variable that comes again begins a further state.
         steps: Check each of this many time steps along the trajectory.
         language: Of a library. Fortran is column-major and passes scalars by reference.
-        precision: Of a library's real arguments (float64 by default). For source, float64 makes
-            the default real that wide.
+        precision: Of a library's real arguments (float64 by default).
         constant: NAME=VALUE or NAME=FILE, for a constant among the arguments of compiled code.
         setup: A call to make before any other, as in "configure(levels=30, wet=true)".
         argument: A correction to what is read from the source: "out y[n]", "passive z", "+d_x",

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from dagrad._core import tree
-from dagrad._core.checks import Fault, as_callable, as_count, fail_if, negative, not_finite, refuse
+from dagrad._core.checks import Fault, as_count, fail_if, negative, not_finite, refuse
 from dagrad._core.conversion import as_float, as_floats
 from dagrad._core.tree import Map, Scalar, Vector
+from dagrad._tracing.callables import as_callable
 from dagrad.errors import InputError
 from dagrad.linalg import implicit
 from dagrad.linalg.dense import safe_sqrt

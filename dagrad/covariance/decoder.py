@@ -11,9 +11,10 @@ import numpy as np
 from jaxtyping import PyTree
 
 from dagrad._core import tree
-from dagrad._core.checks import as_callable, as_count, output_of
+from dagrad._core.checks import as_count, output_of
 from dagrad._core.flax import Linen, is_flax
 from dagrad._core.tree import Vector
+from dagrad._tracing.callables import as_callable
 from dagrad._tracing.calls import call
 from dagrad.covariance.base import Covariance
 from dagrad.covariance.nonlinear import Nonlinear

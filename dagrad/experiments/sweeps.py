@@ -12,10 +12,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from dagrad._core import tree
-from dagrad._core.checks import as_callable, as_count, refuse
+from dagrad._core.checks import as_count, refuse
 from dagrad._core.conversion import as_float
 from dagrad._core.partition import replaced
 from dagrad._core.tree import Vector
+from dagrad._tracing.callables import as_callable
 from dagrad._tracing.compiled import compiled
 from dagrad.analysis._base.method import Method
 from dagrad.errors import InputError

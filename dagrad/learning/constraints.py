@@ -1,17 +1,19 @@
 """Free variables for an optimiser, which keep variances, lengths and matrices valid."""
 
-from collections.abc import Callable
-from typing import TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from dagrad._core import tree
 from dagrad._core.conversion import as_float
+from dagrad.analysis.learned import LearnedVar
 from dagrad.covariance.base import Scaled
 from dagrad.covariance.matrices import Dense
 from dagrad.errors import InputError
-from dagrad.learning.fields import Field
+from dagrad.learning.fields import Field, select
 from dagrad.linalg.dense import covariance_root, matmul
 from dagrad.observations import tables
 from dagrad.observations.instrument import Observations
@@ -30,10 +32,11 @@ _POSITIVE = (
 _LARGEST = {"relaxation": 1.5, "threshold": 1.0, "weight": 1.0, "probability": 1.0}
 
 
-def chart(name: str, field: Field, problem: Problem, positive: bool) -> Chart:
+def chart(name: str, field: Field, problem: Problem | None, positive: bool) -> Chart:
     """`positive` marks a field of the user's own. Zeros among positive values stay zero."""
     start, kind = as_float(field.value, name), field.attribute if field.is_ours else None
     kind = "width" if isinstance(field.owner, Huber) and kind == "threshold" else kind
+    kind = "variance" if isinstance(field.owner, LearnedVar) and kind == "weight" else kind
     if _is_covariance_matrix(field, problem):
         root = jnp.vectorize(covariance_root, signature="(n,n)->(n,n)")((start + start.mT) / 2)
         diagonal = jnp.eye(start.shape[-1], dtype=bool)
@@ -56,13 +59,31 @@ def chart(name: str, field: Field, problem: Problem, positive: bool) -> Chart:
     return lambda free: jnp.where(known, jnp.where(known, start, 0) * jnp.exp(free), start)
 
 
-def _is_covariance_matrix(field: Field, problem: Problem) -> bool:
+def charts_of(
+    root: Any, fields: str | Sequence[str] | None, positive: str | Sequence[str]
+) -> tuple[dict[str, Chart], dict[str, Array]]:
+    """A chart for each named field of a pytree, and the free variables at their start."""
+    names = [[n] if isinstance(n, str) else n for n in (fields, positive)]
+    chosen, kept = (select(root, each) for each in names)
+    if not chosen or set(kept) - set(chosen):
+        raise InputError("Name at least one field, and in `positive` only fields that are fitted.")
+    nodes = jax.tree.leaves(root, is_leaf=lambda node: isinstance(node, Problem))
+    problem = next((node for node in nodes if isinstance(node, Problem)), None)
+    charts = {name: chart(name, field, problem, name in kept) for name, field in chosen.items()}
+    return charts, tree.zeros({name: as_float(field.value, name) for name, field in chosen.items()})
+
+
+def values_of(charts: dict[str, Chart], free: dict[str, Array]) -> dict[str, Array]:
+    return {name: charts[name](each) for name, each in free.items()}
+
+
+def _is_covariance_matrix(field: Field, problem: Problem | None) -> bool:
     shape = jnp.shape(field.value)
     if not field.is_ours or len(shape) not in (2, 3) or shape[-2] != shape[-1]:
         return False
     if isinstance(field.owner, Observations) and field.attribute == "error":
         return tables.variances(field.owner) is None
-    if field.attribute in _VARIANCES:
+    if field.attribute in _VARIANCES and problem is not None:
         fields = [leaf.shape for leaf in jax.tree.leaves(in_fields(problem).background)]
         return shape not in fields and shape[-2:] not in fields
     return isinstance(field.owner, Dense)

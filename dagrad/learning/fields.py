@@ -81,10 +81,12 @@ def dotted(name: str) -> str:
     return re.sub(r"\[['\"]?(.*?)['\"]?\]", r".\1", name)
 
 
-def select(root: Any, names: Iterable[str]) -> dict[str, Field]:
-    """The named leaves, and the floating-point arrays inside the named modules."""
+def select(root: Any, names: Iterable[str] | None) -> dict[str, Field]:
+    """The named leaves, and the floating-point arrays inside the named modules, or all."""
     every, chosen = fields_of(root), {}
     arrays = {name: field for name, field in every.items() if eqx.is_inexact_array(field.value)}
+    if names is None:
+        return {name: field for name, field in arrays.items() if not field.incidental}
     for name in map(dotted, names):
         inside = {n: f for n, f in arrays.items() if n.startswith(f"{name}.") and not f.incidental}
         if name in arrays or (name in every and type(every[name].value) in (float, int)):

@@ -12,14 +12,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from dagrad._core import tree
 from dagrad._core.checks import as_count, is_traced
-from dagrad._core.conversion import as_float
 from dagrad._core.tree import Scalar
 from dagrad._tracing.signatures import takes_argument
 from dagrad.analysis._base.method import Method
 from dagrad.errors import AnalysisError, InputError
 from dagrad.filters._base.filter import Filter
-from dagrad.learning.constraints import chart
-from dagrad.learning.fields import select, with_fields
+from dagrad.learning.constraints import charts_of, values_of
+from dagrad.learning.fields import with_fields
 from dagrad.learning.likelihood import log_likelihood
 from dagrad.observations import tables
 from dagrad.problem import Problem
@@ -81,17 +80,11 @@ def fit(
     if batched and key is None:
         raise InputError("This loss takes a key; give `key=jax.random.key(0)`.")
     both = problem, method
-    chosen, kept = (select(both, [n] if isinstance(n, str) else n) for n in (fields, positive))
-    if not chosen or set(kept) - set(chosen):
-        raise InputError("Name at least one field, and in `positive` only fields that are fitted.")
-    charts = {name: chart(name, field, problem, name in kept) for name, field in chosen.items()}
+    charts, start = charts_of(both, fields, positive)
     count = max(1, sum(int(tables.present(each).sum()) for each in problem.instruments))
 
-    def values(free: Parameters) -> Parameters:
-        return {name: charts[name](each) for name, each in free.items()}
-
     def objective(free: Parameters, step: Array) -> Scalar:
-        trial = with_fields(both, values(free))
+        trial = with_fields(both, values_of(charts, free))
         if loss is None:
             return -log_likelihood(*trial, key=key, truncate=truncate, throw=False) / count
         result = loss(*trial, jax.random.fold_in(key, step)) if batched else loss(*trial)  # type: ignore
@@ -99,14 +92,13 @@ def fit(
             raise InputError(f"loss must return one number, not shape {jnp.shape(result)}.")
         return result
 
-    start = tree.zeros({name: as_float(field.value, name) for name, field in chosen.items()})
     optimiser = optax.lbfgs() if optimiser is None else optimiser
     free, losses, converged = _minimise(objective, start, optimiser, steps, batched)
     if not losses:
         if loss is None:
             log_likelihood(problem, method, key=key)  # raises with the cause, if it knows one
         raise AnalysisError(f"The loss or its gradient is not finite at the start. {_ADVICE}")
-    parameters = values(free)
+    parameters = values_of(charts, free)
     return Fit(*with_fields(both, parameters), parameters, np.array(losses), converged)
 
 

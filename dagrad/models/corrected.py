@@ -6,8 +6,8 @@ from typing import Any
 from jaxtyping import ArrayLike, Int
 
 from dagrad._core import tree
-from dagrad._core.checks import as_callable
 from dagrad._core.tree import Vector
+from dagrad._tracing.callables import as_callable
 from dagrad.errors import InputError
 from dagrad.models.stepping import Wrapper, step_of
 

@@ -12,9 +12,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
 from dagrad._core import tree
-from dagrad._core.checks import as_callable, as_count, not_finite, not_positive, output_of, refuse
+from dagrad._core.checks import as_count, not_finite, not_positive, output_of, refuse
 from dagrad._core.conversion import as_float
 from dagrad._core.tree import Scalar, Vector
+from dagrad._tracing.callables import as_callable
 from dagrad._tracing.calls import call
 from dagrad._tracing.signatures import Role, place_of_key, second_argument, takes_argument
 from dagrad.errors import InputError

@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from dagrad._core import tree
-from dagrad._core.checks import as_callable, naming, refuse
+from dagrad._core.checks import naming, refuse
 from dagrad._core.conversion import as_coordinates, as_float
 from dagrad._core.partition import replaced
 from dagrad._core.tree import Vector
+from dagrad._tracing.callables import as_callable
 from dagrad.covariance import Covariance, Diagonal
 from dagrad.errors import InputError
 from dagrad.observations import tables

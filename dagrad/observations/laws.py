@@ -15,10 +15,11 @@ import jax.numpy as jnp
 from jax.scipy.special import erf, gammaln
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from dagrad._core.checks import Fault, as_callable, inspectable, not_positive, refuse
+from dagrad._core.checks import Fault, inspectable, not_positive, refuse
 from dagrad._core.conversion import numbers
 from dagrad._core.partition import replaced
 from dagrad._core.tree import Scalar
+from dagrad._tracing.callables import as_callable
 from dagrad._tracing.calls import call
 from dagrad.errors import InputError
 

@@ -12,9 +12,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from dagrad._core import tree
-from dagrad._core.checks import as_callable, is_traced, not_finite, refuse
+from dagrad._core.checks import is_traced, not_finite, refuse
 from dagrad._core.conversion import as_coordinates, as_float, is_sparse, labels_of, unmasked
 from dagrad._core.tree import Vector
+from dagrad._tracing.callables import as_callable
 from dagrad.errors import InputError
 from dagrad.grids import LatLon, SpherePoints
 from dagrad.grids.base import Grid, Stencil

@@ -138,7 +138,7 @@ def test_a_linear_routine_is_its_own_tangent(tmp_path):
         "adjoint": "halve_ad",
         "constants": {"a": 0.5},
     }
-    code = dg.adjoint.load(tmp_path / "halve.f90", at=at, precision="float64", **stated)
+    code = dg.adjoint.load(tmp_path / "halve.f90", at=at, flags="-fdefault-real-8", **stated)
     np.testing.assert_array_equal(code.forward(at), at[1:] / 2)
     check((code, at)).assert_passed()
 
@@ -152,7 +152,7 @@ def test_a_linear_routine_is_its_own_tangent(tmp_path):
         ("tile", {"constants": {"n": 6.5}}, "n is integer"),
         ("tile", {"at": {"u": TILE["u"]}}, "reads weight.*--set weight="),
         ("tile", {"arguments": "out g"}, "g is not an argument"),
-        ("tile", {"precision": "float32"}, "declares u as float64"),
+        ("tile", {"precision": "float32"}, "its own kinds"),
         ("legacy", {"setup": "init(c0=0.5)"}, "needs a value, as in m0="),
         ("legacy", {"setup": "init(0.5, 3, k=1)"}, "no argument k"),
         ("column", {"arguments": ()}, "leaves the shape of flux open"),

@@ -127,6 +127,9 @@ def breaks(old, new):
         return words[:at], set(words) - {"*"}
 
     (placed, named), (now_placed, now_named) = split(old), split(new)
+    # An argument that was required may gain a default.
+    gained = {word.partition("=")[0]: word for word in now_named if "=" in word}
+    placed, named = [gained.get(w, w) for w in placed], {gained.get(w, w) for w in named}
     required = {word for word in now_named - named if "=" not in word and word[0] != "*"}
     return (
         (named - now_named)

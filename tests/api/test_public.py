@@ -26,6 +26,7 @@ def test_whatever_is_new_is_pinned_and_documented():
     [
         ("a b=1 c=2 * d=3 k=0", False),
         ("a b=1 k=0", False),
+        ("a=0 b=1 * k=0", False),
         ("a * b=1 k=0", True),
         ("a b=2 * k=0", True),
         ("a b=1 * k=0 needed", True),

@@ -4,9 +4,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
+import numpy as np
 import pytest
 
-from benchmarks.learning import closure, tuning
+from benchmarks.learning import closure, clouds, rivers, solver, tuning
 
 
 def test_a_network_learns_the_missing_term():
@@ -33,3 +35,38 @@ print(*scores(pathlib.Path({str(data)!r}), steps=15, thin=2).values())
     output = subprocess.check_output([sys.executable, "-c", program], cwd=root)
     isotropic, sample, _, learned = map(float, output.split())
     assert learned <= min(0.65 * isotropic, sample)
+
+
+@pytest.mark.slow
+def test_a_learned_solver_improves_on_lorenz_96():
+    found = solver.learn(1, count=160, length=24, piece=24)
+    assert found.validation[1] < 0.2 * found.validation[0] and not found.dropped.any()
+
+
+@pytest.mark.slow
+def test_training_through_the_filter_improves_river_forecasts(data):
+    _, weather, flows = rivers.read(data / "rivers")
+    found = rivers.learn(weather, flows, filtered=True, epochs=40)
+    assert found.validation.min() < 0.7 * found.validation[0]
+
+
+@pytest.mark.slow
+def test_each_filling_of_the_clouds_beats_the_days_mean(data):
+    with jax.enable_x64(False):
+        field, test, results = clouds.compare(data, thin=8, epochs=1, members=4)
+    plain = (field - field.mean(["lat", "lon"])).to_numpy()[test].std()
+    for filled, _ in results.values():
+        misses = (filled.mean - field.to_numpy())[test]
+        assert (
+            np.mean(misses**2) ** 0.5 < plain and np.mean(abs(misses) < filled.margin[test]) > 0.7
+        )
+    clouds.draw(field, test, results, 3).draw_without_rendering()
+
+
+@pytest.mark.slow
+def test_torch_and_optax_train_an_operator_alike():
+    pytest.importorskip("torch")
+    from benchmarks.learning.pytorch import compare
+
+    ours, theirs = compare(batch=2, steps=15).values()
+    assert theirs[:2] == pytest.approx(ours[:2], 1e-4) and theirs[1] < 0.5 * theirs[0]

@@ -25,7 +25,7 @@ from dagrad.analysis._base.method import (
 )
 from dagrad.analysis._base.misfit import Misfit
 from dagrad.analysis._base.rounding import is_spoiled, is_suspect, linear_about
-from dagrad.analysis._base.window import Forced, Observed, Window
+from dagrad.analysis._base.window import Forced, Observed, Path, Window
 from dagrad.analysis.variational import Var4D
 from dagrad.covariance import Covariance
 from dagrad.covariance.base import Marginal
@@ -84,14 +84,7 @@ class Analysis(eqx.Module):
 
     def trajectory(self, steps: ArrayLike) -> Vector:
         """The model's states at these steps, from the analysis and with its model errors."""
-        problem, unknowns = source_of(self, "trajectory")[0], self.internals.unknowns
-        land = None if problem.view else problem.land
-        problem = problem if problem.land is None else ready(problem)
-        if (model := problem.model) is None:
-            raise InputError("The problem has no model, so the analysis has no trajectory.")
-        if isinstance(unknowns, Forced):
-            model = Partial(_forced_step, unknowns, model, problem.view)
-        return covered(land, trajectory(model, covered(land, self.state, 0), steps))
+        return path_of(self, steps, throw=True)
 
     @property
     def residuals(self) -> Any:
@@ -137,6 +130,17 @@ def source_of(analysis: Analysis, wanted: str) -> tuple[Problem, Method]:
     return problem, method
 
 
+def path_of(analysis: Analysis, steps: Any, throw: bool) -> Vector:
+    problem, unknowns = source_of(analysis, "trajectory")[0], analysis.internals.unknowns
+    land = None if problem.view else problem.land
+    problem = problem if problem.land is None else ready(problem)
+    if (model := problem.model) is None:
+        raise InputError("The problem has no model, so the analysis has no trajectory.")
+    if isinstance(unknowns, Forced | Path):
+        model = Partial(_forced_step, unknowns, model, problem.view)
+    return covered(land, trajectory(model, covered(land, analysis.state, 0), steps, throw=throw))
+
+
 def linearised(analysis: Analysis, wanted: str) -> tuple[Problem, Method]:
     """The problem as solved, with B and R Gaussian about the analysis; and the method."""
     (given, method), solved = source_of(analysis, wanted), analysis.internals
@@ -147,7 +151,9 @@ def linearised(analysis: Analysis, wanted: str) -> tuple[Problem, Method]:
     return problem, method
 
 
-def _forced_step(unknowns: Forced, model: Model, anchor: Any, x: Vector, step: Array) -> Vector:
+def _forced_step(
+    unknowns: Forced | Path, model: Model, anchor: Any, x: Vector, step: Array
+) -> Vector:
     return unknowns.forcing(model, anchor or PLAIN)(x, step)
 
 

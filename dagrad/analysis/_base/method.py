@@ -16,7 +16,7 @@ from dagrad._core.tree import Scalar, Vector
 from dagrad.analysis._base.misfit import Misfit
 from dagrad.analysis._base.posterior import Propagated
 from dagrad.analysis._base.weak import with_model_errors
-from dagrad.analysis._base.window import Forced, Window
+from dagrad.analysis._base.window import Forced, Path, Window
 from dagrad.covariance import Covariance
 from dagrad.errors import InputError
 from dagrad.linalg.cg import default_lanczos_vectors
@@ -84,7 +84,7 @@ class Method(eqx.Module):
 
     def initial(self, unknowns: Vector) -> Vector:
         """The state at step 0, picked from those unknowns."""
-        return unknowns.state if isinstance(unknowns, Forced) else unknowns
+        return unknowns.state if isinstance(unknowns, Forced | Path) else unknowns
 
 
 def _state_by(method: Method, problem: Problem) -> Vector:

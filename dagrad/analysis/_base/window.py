@@ -14,7 +14,7 @@ from dagrad.covariance import Block
 from dagrad.covariance.base import Covariance, inverse_of
 from dagrad.covariance.nonlinear import require_linear
 from dagrad.errors import InputError
-from dagrad.forecast import Model, Probe, Storage, run
+from dagrad.forecast import Model, Probe, Storage, joined, read_path, run
 from dagrad.linalg.maps import prepared, transpose
 from dagrad.models.stepping import step_of
 from dagrad.observations import tables
@@ -45,6 +45,24 @@ class Forced(eqx.Module):
                 )
 
             return anchor.add(step_of(model, x, step), jax.tree.map(error, self.errors))
+
+        return forced
+
+
+class Path(eqx.Module):
+    """A state, and a row for the state at each later step, which need not obey the model."""
+
+    state: Vector
+    later: Vector
+
+    def forcing(self, model: Model, anchor: Any = PLAIN) -> Model:
+        """A model that gives these rows, and beyond them forecasts."""
+
+        def forced(x: Vector, step: Array) -> Vector:
+            if not (count := len(jax.tree.leaves(self.later)[0])):
+                return step_of(model, x, step)
+            row = tree.take(self.later, jnp.minimum(step, count - 1))
+            return tree.where(step < count, row, step_of(model, x, step))
 
         return forced
 
@@ -86,11 +104,16 @@ class Window:
     def observe(self, state: Vector) -> Observed:
         """H(x): what the instruments would read if this were the state at step 0."""
         model, count, anchor = self.problem.model, self.problem.last_step, anchor_of(self.problem)
-        if isinstance(state, Forced) and model is not None:
-            model, state = state.forcing(model, anchor), state.state
-        state, read = (anchor.lift(state), anchor.read) if count else (state, anchor.seen)
+        read = anchor.read if count else anchor.seen
         probes = [probe for each in self.instruments for probe in probes_of(each, read)]
-        found = readings(self.instruments, run(model, state, count, probes, self._trajectory))
+        if isinstance(state, Path):
+            probed = read_path(joined(state.state, state.later), probes)
+        else:
+            if isinstance(state, Forced) and model is not None:
+                model, state = state.forcing(model, anchor), state.state
+            start = anchor.lift(state) if count else state
+            probed = run(model, start, count, probes, self._trajectory)
+        found = readings(self.instruments, probed)
         parts = zip(found, self.values, self.instruments, strict=True)
         return self.masked([nearest(table, y, each.period) for table, y, each in parts])
 

@@ -1,0 +1,181 @@
+"""A JAX function as an operation of PyTorch's autograd."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.dlpack
+import jax.numpy as jnp
+import torch
+from jaxtyping import Array, PyTree
+
+from dagrad._core.partition import Packed
+from dagrad._tracing.compiled import compiled
+
+_apply_pullback = jax.jit(lambda pull, dy: pull(dy))
+
+
+def bridged(function: Callable[..., Any], jit: bool) -> Callable[..., Any]:
+    @functools.wraps(function, updated=())
+    def on_tensors(*arguments: Any, **keywords: Any) -> Any:
+        leaves, layout = jax.tree.flatten((arguments, keywords))
+        others = [None if torch.is_tensor(leaf) else leaf for leaf in leaves]
+        call = _Call(_Flat(function, layout, others), jit)
+        return call([leaf for leaf in leaves if torch.is_tensor(leaf)])
+
+    return on_tensors
+
+
+class _Flat(eqx.Module):
+    """The user's function, on the list of those arguments that were tensors."""
+
+    function: Callable[..., Any]
+    layout: Any = eqx.field(static=True)
+    others: list[Any]
+
+    def __call__(self, x: list[Array]) -> PyTree:
+        given = iter(x)
+        arguments, keywords = self.layout.unflatten(
+            next(given) if other is None else other for other in self.others
+        )
+        return self.function(*arguments, **keywords)
+
+
+class _Pulled(eqx.Module):
+    """(x, dy) ↦ dx, in PyTorch's convention for complex values."""
+
+    function: Any
+    count: int
+    moving: tuple[int, ...]
+
+    def __call__(self, both: list[Array]) -> list[Array]:
+        pull = _with_pullback(self.function, both[: self.count], self.moving)[1]
+        return list(map(jnp.conj, pull(list(map(jnp.conj, both[self.count :])))[0]))
+
+
+class _Pushed(eqx.Module):
+    function: Any
+    moving: tuple[int, ...]
+
+    def __call__(self, both: list[Array]) -> list[Array]:
+        x, dx = both[: -len(self.moving)], both[-len(self.moving) :]
+        of_moving = functools.partial(_split, self.function, x, self.moving)
+        return jax.jvp(lambda some: of_moving(some)[0], ([x[i] for i in self.moving],), (dx,))[1]
+
+
+class _Mapped(eqx.Module):
+    function: Any
+    axes: tuple[int | None, ...]
+
+    def __call__(self, x: list[Array]) -> PyTree:
+        return eqx.filter_vmap(self.function, in_axes=(list(self.axes),))(x)
+
+
+def _split(function: Any, x: list[Array], moving: tuple[int, ...], some: list[Array]) -> Any:
+    """The results that have derivatives, and all of them."""
+    changed = dict(zip(moving, some, strict=True))
+    result = Packed(function([changed.get(i, a) for i, a in enumerate(x)]))
+    return [a for a in result.arrays if eqx.is_inexact_array(a)], result
+
+
+def _with_pullback(function: Any, x: list[Array], moving: tuple[int, ...]) -> tuple[Packed, Any]:
+    of_moving = functools.partial(_split, function, x, moving)
+    if not moving:
+        return of_moving([])[1], None
+    _, pull, result = jax.vjp(of_moving, [x[i] for i in moving], has_aux=True)
+    return result, pull
+
+
+_compiled_with_pullback = compiled(_with_pullback)
+
+
+class _Call:
+    """One call, which carries what autograd cannot: the pullback and the results' structure."""
+
+    def __init__(self, function: Any, jit: bool) -> None:
+        self.function, self.jit = function, jit
+        self.result: Any = None
+        self.pull: Any = None
+
+    def __call__(self, x: list[torch.Tensor]) -> PyTree:
+        wanted = torch.is_grad_enabled()
+        self.moving = tuple(i for i, a in enumerate(x) if wanted and a.requires_grad)
+        # JAX would round float64 tensors to float32 without a word.
+        wide = any(a.dtype in (torch.float64, torch.complex128) for a in x)
+        self.is_wide = wide or jax.config.read("jax_enable_x64")
+        y = iter(_Operation.apply(self, *x))  # type: ignore
+        pairs = zip(self.result.arrays, self.result.others, strict=True)
+        return self.result.layout.unflatten(other if a is None else next(y) for a, other in pairs)
+
+    def then(self, function: Any) -> "_Call":
+        return _Call(function, self.jit)
+
+
+def _to_jax(tensor: torch.Tensor) -> Array:
+    return jax.dlpack.from_dlpack(tensor.detach().resolve_conj().resolve_neg().contiguous())
+
+
+def _to_torch(array: Any) -> torch.Tensor:
+    return torch.from_dlpack(jax.block_until_ready(jnp.asarray(array)))
+
+
+def _has_derivative(tensor: torch.Tensor) -> bool:
+    return tensor.is_floating_point() or tensor.is_complex()
+
+
+class _Operation(torch.autograd.Function):
+    @staticmethod
+    def forward(call: _Call, *x: torch.Tensor) -> tuple[torch.Tensor, ...]:
+        run = _compiled_with_pullback if call.jit else _with_pullback
+        with jax.enable_x64(call.is_wide):
+            call.result, call.pull = run(call.function, list(map(_to_jax, x)), call.moving)
+            return tuple(_to_torch(a) for a in call.result.arrays if a is not None)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.call, ctx.count = inputs[0], len(inputs) - 1
+        ctx.has_derivative = list(map(_has_derivative, output))
+        ctx.mark_non_differentiable(*(a for a in output if not _has_derivative(a)))
+        # The pullback shares their memory, so autograd must notice a change in place.
+        ctx.save_for_backward(*inputs[1:], *output)
+        ctx.save_for_forward(*inputs[1:])
+
+    @staticmethod
+    def backward(ctx: Any, *seeds: Any) -> Any:
+        call, x = ctx.call, ctx.saved_tensors[: ctx.count]
+        dy = [a for a, wanted in zip(seeds, ctx.has_derivative, strict=True) if wanted]
+        moving = tuple(i for i in range(ctx.count) if ctx.needs_input_grad[i + 1])
+        if torch.is_grad_enabled() or moving != call.moving or not all(map(_is_plain, dy)):
+            dx = call.then(_Pulled(call.function, ctx.count, moving))([*x, *dy])
+        else:
+            with jax.enable_x64(call.is_wide):
+                given = [_to_jax(a.conj()) for a in dy]
+                (found,) = _apply_pullback(call.pull, given) if call.jit else call.pull(given)
+                dx = [_to_torch(a).conj().resolve_conj() for a in found]
+        return None, *map(dict(zip(moving, dx, strict=True)).get, range(ctx.count))
+
+    @staticmethod
+    def jvp(ctx: Any, _: Any, *changes: Any) -> Any:
+        x = ctx.saved_tensors[: ctx.count]
+        moving = tuple(i for i, a in enumerate(changes) if a is not None and _has_derivative(x[i]))
+        pushed = ctx.call.then(_Pushed(ctx.call.function, moving))
+        dy = iter(pushed([*x, *(changes[i] for i in moving)]))
+        return tuple(next(dy) if wanted else None for wanted in ctx.has_derivative)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, call: _Call, *x: torch.Tensor) -> Any:  # type: ignore
+        mapped = call.then(_Mapped(call.function, tuple(in_dims[1:])))
+        y = tuple(a for a in jax.tree.leaves(mapped(list(x))) if torch.is_tensor(a))
+        call.result = mapped.result
+        return y, (0,) * len(y)
+
+
+def _is_plain(tensor: torch.Tensor) -> bool:
+    """Inside `torch.vmap` and its kin, a tensor has no memory of its own."""
+    try:
+        tensor.data_ptr()
+    except RuntimeError:
+        return False
+    return True

@@ -1,0 +1,82 @@
+"""The losses that `train` uses by default, with a true state and without one."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from dagrad._core import tree
+from dagrad._core.tree import Scalar
+from dagrad.analysis._base.driver import analyse, path_of
+from dagrad.analysis._base.method import Method
+from dagrad.analysis._base.misfit import Misfit
+from dagrad.analysis._base.window import Path, Window, with_values
+from dagrad.errors import InputError
+from dagrad.filters._base.filter import Filter
+from dagrad.forecast import joined
+from dagrad.learning.likelihood import log_likelihood
+from dagrad.observations import tables
+from dagrad.problem import Problem, covariance_of, ready
+
+_WITHHELD = 0.2  # the share of the observations that judge an analysis of the rest
+
+
+def default_loss(method: Any, case: Any, key: PRNGKeyArray) -> Scalar:
+    problem, truth = case if isinstance(case, tuple) and len(case) == 2 else (case, None)
+    if isinstance(problem, Problem) and isinstance(method, Method):
+        return _withheld(method, problem, key) if truth is None else _error(method, problem, truth)
+    if isinstance(problem, Problem) and isinstance(method, Filter) and truth is None:
+        count = sum(tables.present(each).sum() for each in problem.instruments)
+        return -log_likelihood(problem, method, key=key, throw=False) / count
+    raise InputError(
+        "Give a `loss`. Without one, train takes a method, and cases that are each a Problem or, "
+        "for a method of `analyse`, a pair of a Problem and its true trajectory."
+    )
+
+
+def _error(method: Method, problem: Problem, truth: Any) -> Scalar:
+    """The mean square error, in the background's variances. NaN in the truth means unknown."""
+    analysis = analyse(problem, method, throw=False)
+    found, unknowns = analysis.state, analysis.internals.unknowns
+    if not tree.same_shapes(found, truth):
+        count = len(jax.tree.leaves(truth)[0])
+        if isinstance(unknowns, Path) and count <= problem.last_step + 1:
+            found = jax.tree.map(lambda a: a[:count], joined(unknowns.state, unknowns.later))
+        else:
+            found = path_of(analysis, range(count), throw=False)
+    if not tree.same_shapes(found, truth):
+        raise InputError(
+            f"The truth has shape {tree.shapes(truth)}, which is neither a state, "
+            f"{tree.shapes(analysis.state)}, nor a row of states for each step from 0."
+        )
+    B = covariance_of(ready(problem), "background_error")
+    scales = tree.ones(analysis.state) if B is None else B.diagonal()
+
+    def squares(x: Any, true: Any, variances: Any) -> Any:
+        known = jnp.isfinite(true) & (variances > 0)
+        miss = jnp.where(known, x - jnp.where(known, true, 0), 0)
+        return jnp.stack([(miss**2 / jnp.where(known, variances, 1)).sum(), known.sum()])
+
+    total, count = sum(jax.tree.leaves(jax.tree.map(squares, found, truth, scales)))  # type: ignore
+    return jnp.where(analysis.converged, total / count, jnp.nan)
+
+
+def _withheld(method: Method, problem: Problem, key: PRNGKeyArray) -> Scalar:
+    """2 Jo for each withheld observation, which is 1 for a perfect analysis."""
+    values = [each.values for each in problem.instruments]
+    keys = jax.random.split(key, len(values))
+    hidden = [
+        jax.random.bernoulli(k, _WITHHELD, a.shape) for k, a in zip(keys, values, strict=True)
+    ]
+    given, judges = (
+        with_values(
+            problem,
+            jax.tree.map(lambda h, a, s=side: jnp.where(h == s, a, jnp.nan), hidden, values),
+        )
+        for side in (False, True)
+    )
+    analysis, window = analyse(given, method, throw=False), Window(method.pose(judges))
+    cost = Misfit(window)(window.departures(window.observe(analysis.internals.unknowns)))
+    count = jnp.maximum(tree.flatten(window.present).sum(), 1)
+    return jnp.where(analysis.converged, 2 * cost / count, jnp.nan)
