@@ -66,7 +66,7 @@ def learn(
 
     first, order = jax.random.split(jax.random.key(0))
     network = dg.learning.Recurrent(np.zeros(40), key=first, periodic=True)
-    rate = optax.warmup_cosine_decay_schedule(0, 0.01, 20, max(21, epochs * count // 4), 1e-4)
+    rate = optax.warmup_cosine_decay_schedule(0, 0.003, 20, max(21, epochs * count // 4), 3e-5)
     return dg.learning.train(
         dg.LearnedVar(network, weight=10.0),
         windows(0, count, length),
@@ -94,7 +94,7 @@ def smoothed(values: jax.Array, model_error: float) -> jax.Array:
     return dg.smooth(problem, dg.ExtendedKalmanFilter(), throw=False).mean
 
 
-def main(epochs: str = "6", checkpoint: str | None = None) -> None:
+def main(epochs: str = "5", checkpoint: str | None = None) -> None:
     start = time.perf_counter()
     training = learn(int(epochs), progress=True, checkpoint=checkpoint)
     print(f"Trained for {time.perf_counter() - start:.0f} s; dropped {training.dropped.sum()}.")

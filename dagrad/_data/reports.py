@@ -20,6 +20,7 @@ class Reports:
         elevation: in metres.
         error: each report's standard deviation, in `units`.
         flagged: the reports that their source marks as bad.
+        level: in hPa if it is a pressure, and else in the source's own unit.
     """
 
     lat: Float[np.ndarray, " p"]
@@ -31,6 +32,7 @@ class Reports:
     error: Float[np.ndarray, " p"] | None = None
     flagged: Bool[np.ndarray, " p"] | None = None
     units: str | None = None
+    level: Float[np.ndarray, " p"] | None = None
 
     def __post_init__(self) -> None:
         for name, given in self._columns().items():

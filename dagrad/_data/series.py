@@ -1,7 +1,7 @@
 """Time series with no position, and how their times become model steps."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from typing import Any, NamedTuple
 
@@ -45,6 +45,11 @@ class Series:
                         "both must be (k,)."
                     )
         check_errors(self.error, self.values)
+
+    def take(self, index: np.ndarray) -> "Series":
+        """The values that an index or a mask picks."""
+        error = None if self.error is None else self.error[index]
+        return replace(self, time=self.time[index], values=self.values[index], error=error)
 
 
 def reasons_of(series: Series) -> np.ndarray:

@@ -3,28 +3,37 @@
 import functools
 import re
 import unicodedata
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from dagrad.errors import InputError
 from dagrad.grids.base import GRAVITY
 
 _DEGREES = r"(?:(?:deg(?:rees?)?|Â?°|o|¡)[ _.]*)?"
-# Spellings that Pint does not know, or takes for something else: mb is no millibarn.
+# Spellings that UDUNITS does not know, or takes for something else: mb is no millibarn, C no
+# coulomb, and mph no milliphot.
 _SPELLINGS = {
     _DEGREES + "(?:c|celsius|centigrade)": "degC",
     _DEGREES + "(?:f|fahrenheit)": "degF",
     _DEGREES + "(?:k|kelvins?)": "K",
-    "hpa|mb|mbar|millibars?": "hPa",
+    "hpa|mb|mbar": "hPa",
     "pa": "Pa",
     "kpa": "kPa",
     "in ?hg": "inHg",
-    r"m|gpm|masl|m a\.?s\.?l\.?|geopotential met(?:er|re)s?": "m",
+    r"m|gpm|m ?a\.?[sg]\.?l\.?|geopotential met(?:er|re)s?|m of water(?: equivalent)?": "m",
     "gpdam": "dam",
-    "ms|ms-1|mps|m/s": "m s-1",
+    "ms|ms-1|mps": "m s-1",
     "kts?|kn": "knot",
-    "%|pct": "percent",
-    r"1|fraction|\(?0 ?- ?1\)?": "dimensionless",
+    "mph": "mile/h",
+    "km?ph|kmh": "km/h",
+    "nmi": "nautical_mile",
+    r"deg(?:rees?)?(?:[ _]?t(?:rue)?)?": "degree",
+    "pct": "percent",
+    r"fraction|dimensionless|unitless|proportion|\(?0 ?- ?1\)?": "1",
+    r"psu|pss(?:-?78)?": "psu",
 }
+# Salinity has the same numbers under all of these.
+_SALINITY = {"psu", "ppt", "1", "1e-3", "0.001", "g/kg", "g kg-1"}
 # Height and geopotential, and a depth of water and its mass on each square metre.
 _EQUIVALENTS = {"m s-2": GRAVITY, "kg m-3": 1000.0}
 
@@ -38,50 +47,70 @@ class Conversion(NamedTuple):
 
 
 def _spelled(units: str) -> str:
-    text = unicodedata.normalize("NFKC", units).strip().replace("−", "-")
+    text = unicodedata.normalize("NFKC", units).strip().replace("−", "-").replace("μ", "u")
     text = next((to for old, to in _SPELLINGS.items() if re.fullmatch(old, text, re.I)), text)
-    text = re.sub(r"(?<=\w)[.·](?=[A-Za-z])", " ", text.replace("^", "**"))
-    return re.sub(r"(?<=[A-Za-z])(-?\d)", r"**\1", text)
+    return re.sub(r"(?<=[A-Za-z]\d)(?=[A-Za-z])", " ", re.sub(r"(?<=[A-Za-z])\*\*", "", text))
 
 
 @functools.cache
-def _registry() -> Any:
-    import pint
-
-    return pint.UnitRegistry()
-
-
 def _parsed(units: str) -> Any:
-    text = _spelled(units)
-    if len(text) > 60 or not re.fullmatch(r"(?:[^\W\d]|[ /*()]|\*\*-?\d(?!\*\*))+", text):
+    """UDUNITS's reading, if it has one that is a multiple of some unit."""
+    import cf_units
+
+    if len(text := _spelled(units)) > 80:
         return None
-    try:
-        return _registry().parse_units(text)
-    except Exception:  # Pint's parser fails in many ways on free text
+    with cf_units.suppress_errors(), suppress(ValueError):
+        unit = cf_units.Unit(text)
+        is_plain = unit.is_udunits() and not unit.is_time_reference()
+        return unit if is_plain and "(re " not in unit.definition else None
+
+
+def _between(old: Any, new: Any) -> Conversion | None:
+    # UDUNITS would also turn a unit into its reciprocal, and an angle into a plain number.
+    ratio = old / new
+    if not ratio.is_dimensionless() or "rad" in ratio.definition:
         return None
+    zero, big = (float(old.convert(value, new)) for value in (0.0, 2.0**30))
+    return Conversion(float(f"{(big - zero) / 2**30:.14g}"), float(f"{zero:.14g}"))
 
 
 def conversion(source: str | None, target: str | None) -> Conversion | None:
-    """From one to the other, or None if either is not stated or not understood."""
+    """From one to the other, or None if either is not stated. Any other doubt is an error."""
     if not source or not target:
         return None
-    if _spelled(source) == _spelled(target):
+    both = {_spelled(source), _spelled(target)}
+    if len(both) == 1 or (both <= _SALINITY and both & {"psu", "ppt"}):
         return Conversion()
     old, new = _parsed(source), _parsed(target)
     if old is None or new is None:
-        return None
-    quantity = _registry().Quantity
-    if old.dimensionality == new.dimensionality:
-        zero, big = (quantity(value, old).m_as(new) for value in (0.0, 2.0**30))
-        return Conversion(float(f"{(big - zero) / 2**30:.14g}"), zero)
-    for units, size in _EQUIVALENTS.items():
-        for power in (1, -1):
-            if (bridged := old * _parsed(units) ** power).dimensionality == new.dimensionality:
-                return Conversion(quantity(size**power, bridged).m_as(new))
+        if source.casefold() == target.casefold():
+            return Conversion()
+        raise InputError(
+            f"The units {source!r} cannot be converted to {target!r}, since "
+            f"{source if old is None else target!r} is not a unit that dagrad knows. State the "
+            "right ones with --units or --background-units."
+        )
+    bridges = [(_parsed(u) * size) ** p for u, size in _EQUIVALENTS.items() for p in (1, -1)]
+    for each in (old, *(old * bridge for bridge in bridges)):
+        if found := _between(each, new):
+            return found
     raise InputError(
         f"The units {source!r} cannot be converted to {target!r}. Check that these are the same "
         "quantity, or state the right units with --units or --background-units."
     )
+
+
+def is_like(units: str | None, other: str) -> bool:
+    """Whether both measure the same kind of thing, with no help from gravity or water."""
+    old, new = _parsed(units or ""), _parsed(other)
+    return old is not None and _between(old, new) is not None
+
+
+def in_metres(values: Any, units: str | None, what: str) -> Any:
+    """With no unit stated, they are taken to be metres."""
+    if units and not (factor := factor_to("m", units)):
+        raise InputError(f"{what} is in {units!r}, which is no length that dagrad knows.")
+    return values * factor if units else values  # type: ignore
 
 
 def factor_to(target: str, units: str | None) -> float | None:

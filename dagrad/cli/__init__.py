@@ -10,10 +10,11 @@ import dagrad
 from dagrad.cli.analyse import analyse
 from dagrad.cli.check_adjoint import check_adjoint
 from dagrad.cli.demo import demo
+from dagrad.cli.inspect import inspect
 from dagrad.cli.twin import twin
 from dagrad.errors import AnalysisError, InputError
 
-COMMANDS = analyse, check_adjoint, demo, twin
+COMMANDS = analyse, check_adjoint, demo, inspect, twin
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

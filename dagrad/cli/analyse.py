@@ -38,7 +38,7 @@ def analyse(
     """Analyse observations onto a grid, or a time series with a model. What is not given is fitted.
 
     Args:
-        observations: A CSV, Excel, netCDF, IODA, DART or BUFR file.
+        observations: A CSV, Excel, Parquet, netCDF, IODA, DART or BUFR file.
         variable: The column to analyse, or COLUMN=FIELD if the background calls it otherwise.
             Repeat it for several.
     """
@@ -58,8 +58,9 @@ def analyse(
     start_jax(request.solving.precision)
     from dagrad import io
     from dagrad.cli import gridded, series
+    from dagrad.cli.reading import Reader
 
-    places = results.points and io.read_reports(results.points)
+    places = results.points and Reader(request.reading, (), None).places(results.points)
     outcome = (series if is_series else gridded).run(request, progress)
     words = [str(observations), *(f"--variable={name}" for name in variable)]
     for group in list(vars(request).values())[2:]:
@@ -85,7 +86,7 @@ def _is_series(request: Request) -> bool:
     start = request.start
     if not given(start) and request.solving.model is not None:
         unused = given(request.on_grid) + [n for n in given(request.results) if n == "points"]
-        unused += [name for name in given(request.reading) if name in ("time", "window", "level")]
+        unused += [name for name in given(request.reading) if name in ("time", "window", "crs")]
         refuse(unused, "goes with a grid; give --background FILE or --region.")
         return True
     if (start.background is None) == (start.region is None) or (

@@ -8,8 +8,9 @@ import numpy as np
 from dagrad import experiments, io
 from dagrad._core.checks import naming
 from dagrad._data.fields import as_field, mapped, region_grid
-from dagrad._data.units import factor_to
+from dagrad._data.units import in_metres
 from dagrad.cli import options
+from dagrad.cli.reading import Reader
 from dagrad.cli.request import Request, given
 from dagrad.cli.summary import Outcome, as_text, summarise
 from dagrad.cli.user_code import load_model
@@ -29,29 +30,35 @@ def run(request: Request, progress: Callable[[str], None]) -> Outcome:
         "time": options.moment(reading.time),
         "window": options.duration(reading.window, "--window"),
     }
-    level = options.numbers(reading.level, "--level", "LEVEL or LOW,HIGH", counts=(1, 2))
+    reader = Reader(reading, fields, options.level_of(reading))
     box = options.numbers(start.region, "--region", "SOUTH,NORTH,WEST,EAST in degrees")
     grid = region_grid(*box, resolution=start.resolution or 0) if box else None
 
-    def read(path: Any) -> dict[str, Reports]:
-        return {
-            name: io.read_reports(
-                path, name, level=level, **options.for_reader(reading, name, fields)
-            )
-            for name in fields
-        }
-
-    reports, withheld = read(request.observations), read(verify) if verify else {}
+    read = reader.read(request.observations)
+    reports = {name: each.rows for name, each in read.items()}
+    withheld = (
+        {name: each.rows for name, each in reader.read(verify, False).items()} if verify else {}
+    )
     select = options.pairs(start.select, "--select", "DIMENSION=VALUE")
     likely = _likely_time(next(iter(reports.values())), **timing)
-    choice = Choice(start.background_time, level, start.member, select, likely)
-    starts = {
-        name: grid
-        or field_of(
-            start.background, field, choice, options.units_for(start.background_units, name, fields)
+    choice = Choice(start.background_time, None, start.member, select, likely)
+
+    def background(name: str) -> Field:
+        units = options.units_for(start.background_units, name, fields)
+        return reader.at_level(
+            lambda level: field_of(
+                start.background, fields[name], choice._replace(level=level), units
+            )
         )
-        for name, field in fields.items()
-    }
+
+    def members(name: str, like: Field) -> Any:
+        source, field = on_grid.ensemble, fields[name]
+        return reader.at_level(
+            lambda level: members_of(source, field, like, choice._replace(level=level))
+        )
+
+    starts = {name: grid or background(name) for name in fields}
+    reader.check()
     for source, tables in ((request.observations, reports), (verify, withheld)):
         for name, table in tables.items():
             with naming(f"{source}, {name}"):
@@ -80,7 +87,7 @@ def run(request: Request, progress: Callable[[str], None]) -> Outcome:
             reports[name],
             starts[name],
             method=method,
-            ensemble=on_grid.ensemble and members_of(on_grid.ensemble, fields[name], like, choice),
+            ensemble=on_grid.ensemble and members(name, like),
             ensemble_weight=on_grid.ensemble_weight,
             error_samples=on_grid.error_samples,
             progress=lambda message, name=name: progress(f"{name}: {message}"),
@@ -92,6 +99,7 @@ def run(request: Request, progress: Callable[[str], None]) -> Outcome:
         with naming(str(verify)):
             scores = experiments.verify(analysis, withheld[name]) if verify else None
         summaries[name] = summarise(analysis, scores, reports[name].units)
+        summaries[name]["columns"] = read[name].columns
     chosen = {*given(on_grid), *given(request.solving)}
     text = "\n\n".join(as_text(name, summary, chosen) for name, summary in summaries.items())
     return Outcome(analyses, summaries, text)
@@ -139,7 +147,7 @@ def _terrain(text: str | None) -> Field | None:
     if (file := options.field_file(text)) is None:
         return None
     field = io.read_background(*file)
-    return mapped(field, lambda values: (factor_to("m", field.units) or 1) * values)
+    return mapped(field, lambda values: in_metres(values, field.units, "--terrain"))
 
 
 def _metres(km: float | None) -> float | None:

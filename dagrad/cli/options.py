@@ -70,15 +70,8 @@ def units_for(texts: list[str] | None, name: str, names: Collection[str]) -> str
     return found.get(name)
 
 
-def for_reader(reading: Reading, name: str, names: Collection[str]) -> dict[str, Any]:
-    """The arguments that `read_reports` and `read_series` share."""
-    return {
-        "units": units_for(reading.units, name, names),
-        "columns": pairs(reading.column, "--column", "ROLE=NAME"),
-        "sheet": reading.sheet,
-        "day_first": reading.date_order and reading.date_order == "day-first",
-        "time_zone": reading.time_zone,
-    }
+def level_of(reading: Reading) -> Any:
+    return numbers(reading.level, "--level", "LEVEL or LOW,HIGH", counts=(1, 2))
 
 
 def spelled(name: str, value: Any) -> list[str]:

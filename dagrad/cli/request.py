@@ -49,6 +49,8 @@ class Reading:
         sheet: Of an Excel workbook.
         date_order: For dates such as 01/02/2024.
         time_zone: Of times that state none, such as Europe/Paris or +01:00; by default UTC.
+        period: In BUFR, that of a sum or an extreme, such as 6h.
+        crs: The projection of columns x and y, such as EPSG:28992.
     """
 
     time: str | None = None
@@ -59,6 +61,8 @@ class Reading:
     sheet: str | None = None
     date_order: Literal["day-first", "month-first"] | None = None
     time_zone: Signed = None
+    period: str | None = None
+    crs: str | None = None
 
 
 @_group("Background")

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from dagrad import experiments, io
+from dagrad import experiments
 from dagrad._data.series import reasons_of
 from dagrad._data.units import Conversion, conversion
 from dagrad.cli import options
+from dagrad.cli.reading import Reader
 from dagrad.cli.request import Request, given
 from dagrad.cli.summary import Outcome, block, figure
 from dagrad.cli.user_code import load_model, model_file
@@ -22,16 +23,17 @@ def run(request: Request, progress: Callable[[str], None]) -> Outcome:
     solving, in_time, verify = request.solving, request.in_time, request.results.verify
     names = list(dict.fromkeys(request.variables))
 
-    def read(path: Any) -> dict[str, Series]:
-        return {
-            n: io.read_series(path, n, **options.for_reader(request.reading, n, names))
-            for n in names
-        }
+    reader = Reader(request.reading, names, options.level_of(request.reading))
 
     def each(text: str | None, option: str) -> Any:
         return options.numbers(text, option, "numbers with commas between", counts=range(1, 10**6))
 
-    series, withheld = read(request.observations), read(verify) if verify else {}
+    read = reader.read(request.observations, placed=False)
+    series = {name: each.rows for name, each in read.items()}
+    withheld = (
+        {n: each.rows for n, each in reader.read(verify, False, False).items()} if verify else {}
+    )
+    reader.check()
     if in_time.operator is not None and model_file(in_time.operator) is None:
         raise InputError(f"--operator must be FILE.py:NAME, not {in_time.operator!r}.")
     analysis = experiments.analyse_series(
@@ -51,7 +53,10 @@ def run(request: Request, progress: Callable[[str], None]) -> Outcome:
         seed=in_time.seed,
         progress=progress,
     )
-    summaries = {name: _summary(analysis, name, withheld.get(name)) for name in names}
+    summaries = {
+        name: _summary(analysis, name, withheld.get(name)) | {"columns": read[name].columns}
+        for name in names
+    }
     chosen = {*given(solving), *given(in_time)}
     text = "\n\n".join(_as_text(name, summary, chosen) for name, summary in summaries.items())
     return Outcome(analysis, summaries, text)

@@ -67,7 +67,9 @@ def block(name: str, summary: dict[str, Any], settings: list[tuple[str, Any]]) -
     times, unit = summary["times"], _unit(summary)
     when = f" from {times[0]} to {times[-1]}" if times[1:] else f" at {times[0]}" if times else ""
     effort = f", {summary['iterations']} iterations" if summary.get("iterations") else ""
-    rows = [("observations used", summary["used"]), *_left_out(summary["left_out"]), *settings]
+    columns, roles = summary["columns"], ("time", "level", "error", "flagged")
+    rows = [(f"{role} taken from", columns[role]) for role in roles if role in columns]
+    rows += [("observations used", summary["used"]), *_left_out(summary["left_out"]), *settings]
     if scores := summary["verification"]:
         rows += [("verified against", scores["count"]), *_left_out(scores.get("left_out", {}))]
         rows += [

@@ -3,10 +3,12 @@
 from dagrad.io.background import read_background, read_ensemble
 from dagrad.io.dart import read_dart
 from dagrad.io.departures import to_dataframe
+from dagrad.io.inspection import inspect
 from dagrad.io.observations import read_reports, read_series
 from dagrad.io.output import to_xarray, write_analysis
 
 __all__ = [
+    "inspect",
     "read_background",
     "read_dart",
     "read_ensemble",

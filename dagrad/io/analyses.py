@@ -132,7 +132,10 @@ def _field(name: str, analysis: FieldAnalysis, points: Reports | None) -> xr.Dat
     def placed(values: Any) -> Any:
         if values is None or origin.columns is not None:
             return None if values is None else values[..., origin.columns]
-        return values.reshape(*values.shape[:-1], *(template.sizes[dim] for dim in origin.dims))
+        shape = [template.sizes[dim] for dim in origin.dims]
+        whole = np.full((*values.shape[:-1], np.prod(shape)), np.nan)
+        whole[..., origin.placed] = values
+        return whole.reshape(*values.shape[:-1], *shape)
 
     attrs = {"long_name": name} | _kept(template.attrs) | _record(analysis, origin)
     attrs |= {"units": field.units} if field.units else {}

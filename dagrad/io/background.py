@@ -1,6 +1,6 @@
 """Backgrounds and ensembles."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,13 +11,16 @@ from jaxtyping import Float
 
 from dagrad._core import limits
 from dagrad._core.checks import naming
-from dagrad._data.fields import Field, Native, check_size, gridded, regrid
+from dagrad._data.fields import Field, Native, check_size, gridded, regrid, weighted
 from dagrad._data.scattered import Scattered
 from dagrad._data.units import Conversion, conversion
 from dagrad.errors import InputError
 from dagrad.grids import LatLon
-from dagrad.io.coordinates import arrangement, check_wind, located
+from dagrad.io import winds
+from dagrad.io.coordinates import arrangement, located, spread
 from dagrad.io.datasets import label, named, opened, units_of, values_of
+from dagrad.io.grib import DISTINCTIONS
+from dagrad.io.quality import is_bad, is_described, meanings_of
 from dagrad.io.selection import Choice, Level, choose, valid_times
 
 
@@ -31,6 +34,9 @@ class Origin(NamedTuple):
     bounds: dict[Any, xr.Variable]
     attrs: dict[str, Any]
     time: np.datetime64 | None
+    placed: np.ndarray | None = (
+        None  # if scattered, those of the file's points that have a position
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,37 +108,98 @@ def members_of(source: Any, variable: str | None, like: Field, choice: Choice) -
     return values
 
 
+class _Slice(NamedTuple):
+    """A field, or several, as its file lays it out."""
+
+    array: xr.DataArray
+    values: np.ndarray  # with the horizontal dimensions last
+    lat: xr.DataArray
+    lon: xr.DataArray
+    dims: tuple
+
+
 def _read(
     source: Any, variable: str | None, choice: Choice, several: bool
 ) -> tuple[np.ndarray, LatLon | Scattered, str | None, Origin]:
     with opened(source) as groups:
-        array, dataset = _variable(list(groups.values()), variable, choice, label(source))
-        where = f"{array.name} in {label(source)}"
-        if array.dtype.kind not in "biuf":
-            raise InputError(f"{where} holds {array.dtype}, not numbers.")
-        array, lat, lon = located(array, dataset, where)
-        dims = tuple(dict.fromkeys([*array[lat].dims, *array[lon].dims]))[-2:]
-        check_size(int(np.prod([array.sizes[dim] for dim in dims])))
-        array = choose(array, dims, choice, where, several)
-        limits.check_memory(32 * array.size, f"Reading {where}", "Save a part of it.")
-        array = array.load()
-        names = {array[name].attrs.get("bounds") for name in array.coords if array[name].ndim}
-        bounds = {
-            name: dataset[name].variable.load() for name in names if name in dataset.variables
-        }
-    values = values_of(array.transpose(..., *dims))
-    if np.isnan(values).all():
+        return read_from(list(groups.values()), source, variable, choice, several)
+
+
+def read_from(
+    datasets: list[xr.Dataset], source: Any, variable: str | None, choice: Choice, several: bool
+) -> tuple[np.ndarray, LatLon | Scattered, str | None, Origin]:
+    array, dataset = _variable(datasets, variable, choice, label(source))
+    where = f"{array.name} in {label(source)}"
+    part = _slice(array, dataset, choice, where, several)
+    if np.isnan(part.values).all():
         raise InputError(f"{where} is wholly missing here. Choose another time or level.")
     with naming(where):
-        place, kept, columns = arrangement(array[lat], array[lon], dims)
-    if kept is None and array[lat].ndim == 2:
-        check_wind(array, where)
-    values = values.reshape(*values.shape[: -len(dims)], -1) if kept is None else values[..., kept]
+        place, kept, columns = arrangement(part.lat, part.lon, part.dims)
+    axis = winds.axis_followed(array, dataset)
+    if axis is not None and (columns is None and part.lat.ndim == 2):
+        others = winds.partners(array, datasets, axis)
+        part = _turned(part, axis, (_slice(*o, choice, where, several) for o in others), where)
+    array, values, dims = part.array, part.values, part.dims
+    values = values.reshape(*values.shape[: -len(dims)], -1) if columns is None else values
+    names = {array[name].attrs.get("bounds") for name in array.coords if array[name].ndim}
+    bounds = {name: dataset[name].variable.load() for name in names if name in dataset.variables}
     valid = valid_times(array)
     time: Any = None if valid is None or valid.ndim else valid.to_numpy().astype("M8[s]")[()]
     path = Path(source) if isinstance(source, str | Path) else None
-    origin = Origin(path, array, dims, columns, bounds, dict(dataset.attrs), time)
-    return values, place, units_of(array), origin
+    origin = Origin(path, array, dims, columns, bounds, dict(dataset.attrs), time, kept)
+    return values[..., kept], place, units_of(array), origin
+
+
+def _slice(
+    array: xr.DataArray, dataset: xr.Dataset, choice: Choice, where: str, several: bool
+) -> _Slice:
+    if "refusal" in array.attrs:
+        raise InputError(f"{where} {array.attrs['refusal']}")
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{where} holds {array.dtype}, not numbers.")
+    array, lat, lon = located(array, dataset, where)
+    dims = tuple(dict.fromkeys([*array[lat].dims, *array[lon].dims]))[-2:]
+    check_size(int(np.prod([array.sizes[dim] for dim in dims])))
+    linked = str(array.attrs.get("ancillary_variables", "")).split()
+    flags = [n for n in linked if n in dataset and is_described(dataset[n].attrs)]
+    flags = [n for n in flags if set(dataset[n].dims) <= set(array.dims)]
+    array = choose(
+        array.assign_coords({n: dataset[n].variable for n in flags}), dims, choice, where, several
+    )
+    limits.check_memory(32 * array.size, f"Reading {where}", "Save a part of it.")
+    ordered = (array := array.load()).transpose(..., *dims)
+    values = values_of(ordered)
+    for name in (name for name in flags if name in array.coords):
+        codes = ordered[name].variable.set_dims(dict(ordered.sizes)).to_numpy().astype(float)
+        with naming(f"{where}, {name}"):
+            for meaning, cells in meanings_of(array[name].attrs, codes).items():
+                values[cells & is_bad(meaning)] = np.nan
+    return _Slice(array.drop_vars(flags, errors="ignore"), values, array[lat], array[lon], dims)
+
+
+def _turned(part: _Slice, axis: int, others: Iterator[_Slice], where: str) -> _Slice:
+    """The eastward or the northward component, from both that follow the grid."""
+    lat, lon = spread(part.lat, part.lon, part.dims)
+    shares = winds.directions(part.array, lat, lon, part.dims)[axis]
+    values = shares[axis] * part.values
+    if np.nanmax(abs(shares[1 - axis])) > 1e-3:
+        if (other := next(others, None)) is None:
+            raise InputError(
+                f"{where} is a wind or a current along an axis of its grid. Turning it to east and "
+                "north needs the other component, so keep both in one file."
+            )
+        there, across = spread(other.lat, other.lon, other.dims), other.values
+        if there[0].shape != lat.shape or not np.allclose(there, (lat, lon), equal_nan=True):
+            # On a staggered grid, each component has points of its own.
+            stencil = Scattered(*(a.ravel() for a in there)).stencil(
+                lat.ravel(), lon.ravel(), False
+            )
+            flat = np.nan_to_num(across).reshape(*across.shape[:-2], -1)
+            across = weighted(stencil, flat).reshape(values.shape)
+        values = values + shares[1 - axis] * across
+    array = part.array.copy(deep=False)
+    array.attrs = winds.as_geographic(array.attrs, axis)
+    return part._replace(array=array, values=values)
 
 
 def _variable(
@@ -144,11 +211,14 @@ def _variable(
         array for array, _ in pairs if array.ndim >= min(rank, 2) and array.dtype.kind in "biuf"
     ]
     fields = [a for a in fields if not str(a.name).endswith(("bnds", "bounds"))]
+    flags = {n for a in fields for n in str(a.attrs.get("ancillary_variables", "")).split()}
+    fields = [a for a in fields if a.name not in flags]
     found = fields if variable is None else named([array for array, _ in pairs], variable)
     for key, value in choice.select.items():
         found = [a for a in found if str(a.attrs.get(f"GRIB_{key}", value)) == str(value)]
     if len(found) > 1 and choice.level is not None:
         found = [a for a in found if "isobaricInhPa" in a.coords] or found
+    found = [array for array in found if "refusal" not in array.attrs] or found[:1]
     if len(found) == 1:
         return next(pair for pair in pairs if pair[0] is found[0])
     names = ", ".join(dict.fromkeys(str(array.name) for array in found or fields))
@@ -157,7 +227,14 @@ def _variable(
             f"{source} has no variable {variable!r}. It has: {names:.900}. To pair a column with a "
             f"field of another name, give --variable {variable}=FIELD."
         )
-    for key in ("typeOfLevel", "stepType", "dataType", "gridType"):
+    keys = "typeOfLevel", "stepType", "dataType", "gridType", "numberOfPoints", "paramId"
+    for key in (
+        *keys,
+        "indicatorOfParameter",
+        "parameterCategory",
+        "parameterNumber",
+        *DISTINCTIONS,
+    ):
         kinds = sorted({str(array.attrs.get(f"GRIB_{key}")) for array in found})
         if len(kinds) > 1 and "," not in names:
             raise InputError(

@@ -1,6 +1,7 @@
-"""Surface reports and soundings in BUFR."""
+"""Reports in BUFR: at the surface, from aircraft and satellites, and in soundings."""
 
 import functools
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from dagrad.io.formats import check_bytes, check_last_message, from_grib_extra, 
 from dagrad.io.headings import plain
 from dagrad.io.table import Column, Table
 
-_SOUNDING = 2  # WMO's category of data
+_SURFACE, _SOUNDING = (0, 1), 2  # WMO's categories of data
 _WIND = ("windSpeed", "windSpeedAt10M"), ("windDirection", "windDirectionAt10M")
 _GEOPOTENTIAL = "nonCoordinateGeopotential", "geopotential"
 _HEIGHT = "nonCoordinateGeopotentialHeight", "geopotentialHeight"
@@ -29,16 +30,37 @@ _NAMES = {
     _GH: (*_GEOPOTENTIAL, *_HEIGHT),
     ("wind_speed",): _WIND[0],
     _COMPONENTS: (*_WIND[0], *_WIND[1]),
+    ("precipitation", "rain", "tp"): ("totalPrecipitationOrTotalWaterEquivalent",),
+    ("gust", "wind_gust"): ("maximumWindGustSpeed",),
+    ("tmax",): ("maximumTemperatureAtHeightAndOverPeriodSpecified",),
+    ("tmin",): ("minimumTemperatureAtHeightAndOverPeriodSpecified",),
 }
-_DATE = ("year", "month", "day", "hour", "minute")
-_CALL_SIGNS = ("shipOrMobileLandStationIdentifier", "shortStationName", "stationOrSiteName")
+_DATE = ("year", "month", "day", "hour", "minute", "second")
+_CALL_SIGNS = (
+    *("aircraftRegistrationNumberOrOtherIdentification", "aircraftFlightNumber"),
+    *("shipOrMobileLandStationIdentifier", "shortStationName", "stationOrSiteName"),
+)
 _GROUND = ("heightOfStationGroundAboveMeanSeaLevel", "heightOfStation")
 _DRIFT = ("latitudeDisplacement", "longitudeDisplacement")
-_PLACE = ("latitude", "longitude", "blockNumber", "stationNumber", *_DATE, *_CALL_SIGNS, *_GROUND)
+_WHERE = ("latitude", "longitude")
+_PLACE = (*_WHERE, "blockNumber", "stationNumber", *_DATE, *_CALL_SIGNS, *_GROUND)
+# Vertical coordinates and their units, the likeliest first.
+_ALOFT = {"pressure": "Pa", "flightLevel": "m", "height": "m", "heightOrAltitude": "m"}
+_BELOW = {"depthBelowWaterSurface": "m", "depthBelowLandSurface": "m", "waterPressure": "Pa"}
+_VERTICALS = _ALOFT | {"geopotentialHeight": "m", "heightAboveStation": "m"} | _BELOW
+_OF_DEPTH = re.compile(r"soil|oceanographic|salinity|OfCurrent|dissolved", re.I)
+# What is a sum or an extreme over the period before it in the message, or over one in its name.
+_OF_PERIOD = re.compile(
+    r"^(total(Prec|Sun)|m(ax|in)imum|evaporation|pastW|depthOfFresh)|OverPeriod"
+)
+_FIXED_RAIN = re.compile(r"totalPrecipitationPast(\d+)Hours?")
+_SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400, "mon": 30 * 86400, "a": 365 * 86400}
+# For each meaning of an associated field, its values that mark a value as bad (table 0 31 021).
+_SUSPECT = {1: (1,), 2: (2, 3), 8: (1,)}
 
 
 def bufr_table(path: Path, variable: str | None) -> Table:
-    """A row for each surface report, and for each level of a sounding."""
+    """A row for each report, for each of its levels, and for each period of a sum or an extreme."""
     check_bytes(path.stat().st_size, path)
     check_last_message(path, "BUFR")
     name = plain(variable or "latitude")
@@ -46,26 +68,50 @@ def bufr_table(path: Path, variable: str | None) -> Table:
     reader = _Reader(from_grib_extra("eccodes", path), keys)
     with reading(path, "BUFR"):
         frame = pd.DataFrame(reader.rows(path))
-    present = [key for key in keys if key in frame]
-    if not present or frame[present].isna().to_numpy().all():
-        everyday = [names[0] for names, own in _NAMES.items() if reader.seen & set(own)]
-        raise InputError(
-            f"{path} has no variable {variable!r}. It has: {', '.join(everyday)}; and by ecCodes' "
-            f"names, {', '.join(sorted(reader.seen - {*_PLACE, 'pressure'})):.1500}."
-        )
-
     first = functools.partial(_first, frame)
-    parts = {key: first(key) for key in _DATE} | {"minute": np.nan_to_num(first("minute"))}
+    others = sorted(reader.seen - {*_PLACE, *_VERTICALS, *keys, "timePeriod"})
+    if np.isnan(first(*keys)).all():
+        raise InputError(
+            f"{path} has no variable {variable!r}. It has: {', '.join(everyday(reader.seen))}; "
+            f"and by ecCodes' names, {', '.join(others):.1500}."
+        )
+    parts = {key: first(key) for key in _DATE[:4]}
+    time = pd.to_datetime(pd.DataFrame(parts), errors="coerce").to_numpy()
+    seconds = np.nan_to_num([60 * first("minute"), first("second"), first("@end")]).sum(0)
+    values, units = _derived(frame, name) or (first(*keys), reader.units)
     columns = [
         Column("station", _stations(frame)),
-        Column("time", pd.to_datetime(pd.DataFrame(parts), errors="coerce").to_numpy()),
+        Column("time", time + seconds.astype("m8[s]")),
         Column("lat", first("latitude") + np.nan_to_num(first(_DRIFT[0]))),
         Column("lon", first("longitude") + np.nan_to_num(first(_DRIFT[1]))),
-        Column(variable or "values", *(_derived(frame, name) or (first(*keys), reader.units))),
+        Column(variable or "values", values, units),
     ]
-    if "level" in frame:
-        return Table(str(path), [*columns, Column("level", first("level"), "Pa")])
-    return Table(str(path), [*columns, Column("elevation", first(*_GROUND))])
+    if "@period" in frame:
+        columns.append(
+            Column("period", np.nan_to_num(first("@period")), "s", attrs={"role": "period"})
+        )
+    if "@suspect" in frame:
+        columns.append(Column("flagged", first("@suspect") > 0))
+    counts = {key: (~np.isnan(first(f"@{key}") + values)).sum() for key in _VERTICALS}
+    # The variable itself may be called pressure or height.
+    verticals = {
+        f"vertical_{key}": key for key in sorted(counts, key=lambda k: -counts[k]) if counts[key]
+    }
+    columns += [Column(name, first(f"@{key}"), _VERTICALS[key]) for name, key in verticals.items()]
+    is_surface = bool((first("@surface") > 0).any())
+    if is_surface:
+        columns.append(
+            Column("elevation", np.where(first("@surface") > 0, first(*_GROUND), np.nan))
+        )
+    kinds = [*verticals, *["elevation"] * (is_surface and bool(verticals))]
+    facts: Any = {"verticals": kinds, "is_surface": is_surface, "unused": others}
+    return Table(str(path), columns, is_utc=True, **facts)
+
+
+def everyday(keys: Any) -> list[str]:
+    """The everyday names of those variables that these keys give."""
+    names = [names[0] for names, own in _NAMES.items() if set(keys) & set(own)]
+    return [*names, *["v"] * ("u" in names)]
 
 
 def _first(frame: pd.DataFrame, *keys: str) -> np.ndarray:
@@ -99,10 +145,15 @@ def _stations(frame: pd.DataFrame) -> np.ndarray:
 
 
 class _Reader:
-    """Walks each message once. A key that comes again is another sensor's, and is passed over."""
+    """Walks each message once. What the walk itself finds out has a name that starts with @.
+
+    A key that comes again at the same level and over the same period is another sensor's, and is
+    passed over.
+    """
 
     def __init__(self, codes: Any, keys: tuple[str, ...]) -> None:
         self.codes, self.keys, self.wanted = codes, keys, {*keys, *_PLACE, *_DRIFT}
+        self.has_period = bool(_OF_PERIOD.search(keys[0]))
         self.seen: set[str] = set()
         self.units: str | None = None
 
@@ -111,38 +162,94 @@ class _Reader:
         with path.open("rb") as file:
             while (message := codes.codes_bufr_new_from_file(file)) is not None:
                 try:
-                    codes.codes_set(message, "skipExtraKeyAttributes", int(bool(self.units)))
+                    is_known = bool(self.units) and not self.has_period
+                    codes.codes_set(message, "skipExtraKeyAttributes", int(is_known))
                     codes.codes_set(message, "unpack", 1)
-                    yield from self._subsets(message)
+                    yield from self._rows(message)
                 finally:
                     codes.codes_release(message)
 
-    def _subsets(self, message: Any) -> Iterator[dict[str, Any]]:
-        codes = self.codes
-        sounding = codes.codes_get(message, "dataCategory") == _SOUNDING
-        subsets: list[list[dict[str, Any]]] = [[{}]]  # each has a report, then its levels
+    def _rows(self, message: Any) -> Iterator[dict[str, Any]]:
+        codes, subsets = self.codes, [[]]
         iterator = codes.codes_bufr_keys_iterator_new(message)
         while codes.codes_bufr_keys_iterator_next(iterator):
             key = codes.codes_bufr_keys_iterator_get_name(iterator)
-            if key == "subsetNumber" and subsets[-1] != [{}]:
-                subsets.append([{}])
-            if key[0] != "#" or "->" in key:
-                continue
-            self.seen.add(name := key.rpartition("#")[2])
-            row = subsets[-1][0 if name in _PLACE else -1]
-            if sounding and name == "pressure":
-                subsets[-1].append({"level": self._values(message, key)})
-            elif name in self.wanted and name not in row:
-                row[name] = self._values(message, key)
-                if name in self.keys and not self.units:
-                    self.units = codes.codes_get(message, f"{key}->units")
+            if key == "subsetNumber" and subsets[-1]:
+                subsets.append([])
+            elif key[0] == "#" and ("->" not in key or key.endswith("->associatedField")):
+                subsets[-1].append(key)
         codes.codes_bufr_keys_iterator_delete(iterator)
+        category = codes.codes_get(message, "dataCategory")
+        walked = [self._walk(message, keys, category) for keys in subsets]
         # In a compressed message, each key holds the values of all the subsets.
         compressed = codes.codes_get(message, "compressedData")
         for i in range(codes.codes_get(message, "numberOfSubsets") if compressed else 1):
-            for report, *levels in subsets:
-                for level in levels or [{}]:
-                    yield {key: each[i % len(each)] for key, each in (report | level).items()}
+            for report, *parts in walked:
+                for part in parts or [{}]:
+                    yield {key: each[i % len(each)] for key, each in (report | part).items()}
+
+    def _verticals(self, category: int, names: set[str]) -> set[str]:
+        """The keys that begin a new level for this variable, in this kind of report."""
+        if _OF_DEPTH.search(self.keys[0]):
+            return set(_BELOW)
+        if category in _SURFACE:  # a mountain station gives the height of a pressure level
+            return {"pressure"} if self.keys[0] in (*_GEOPOTENTIAL, *_HEIGHT) else set()
+        if category == _SOUNDING:
+            return {next((key for key in _VERTICALS if key in names), "")}
+        return set(_ALOFT)
+
+    def _walk(self, message: Any, keys: list[str], category: int) -> list[dict[str, Any]]:
+        """What holds for a whole report, and then a part for each level or period."""
+        names = [key.rpartition("#")[2] for key in keys]
+        self.seen.update(name for name in names if "->" not in name)
+        verticals = self._verticals(category, set(names))
+        report: dict[str, Any] = {"@surface": [category in _SURFACE and not verticals & set(names)]}
+        parts, periods, row = [report], [], report
+        for index, (key, name) in enumerate(zip(keys, names, strict=True)):
+            if name in verticals:
+                if len(parts) == 1 or f"@{name}" in parts[-1]:
+                    parts.append({})
+                parts[-1][f"@{name}"] = self._values(message, key)
+            if name == "timePeriod" and self.has_period:
+                periods = [*periods[-1:], key] if names[index - 1] == name else [key]
+            rain = self.keys[0].startswith("totalPrecipitationOr") and _FIXED_RAIN.fullmatch(name)
+            if rain or (name in self.keys and self.has_period):
+                span = self._span(message, periods)
+                own = rain or _FIXED_RAIN.fullmatch(name) or re.search(r"Past(\d+)Hour", name)
+                span = {"@period": [3600 * int(own[1])]} if own else span
+                name = self.keys[0] if rain else name
+                if any(part.get("@period") == span["@period"] for part in parts):
+                    row = {}
+                    continue
+                parts.append(span)
+            if name in self.wanted:
+                moves = name in _WHERE and name in report and category != _SOUNDING
+                row = parts[-1 if name not in _PLACE or (moves and verticals) else 0]
+                if name in row:
+                    row = {}
+                    continue
+                row[name] = self._values(message, key)
+                if name in self.keys and not self.units:
+                    self.units = self.codes.codes_get(message, f"{key}->units")
+            elif name.partition("->")[0] in self.keys:
+                self._note_quality(message, key, row)
+        return parts
+
+    def _span(self, message: Any, periods: list[str]) -> dict[str, list[Any]]:
+        """The length of a period in seconds, and when it ends. Two keys give its start and end."""
+        ends = []
+        for key in periods:
+            unit = _SECONDS.get(self.codes.codes_get(message, f"{key}->units"), np.nan)
+            ends.append(unit * np.array(self._values(message, key), float))
+        start, end = (*ends, np.zeros(1), np.zeros(1))[:2]
+        end = np.nan_to_num(end)
+        return {"@period": np.nan_to_num(abs(end - start)).tolist(), "@end": end.tolist()}
+
+    def _note_quality(self, message: Any, key: str, row: dict[str, Any]) -> None:
+        meaning = self.codes.codes_get(message, f"{key}->associatedFieldSignificance")
+        if bad := _SUSPECT.get(meaning):
+            marks = np.isin(self.codes.codes_get_array(message, key), bad)
+            row["@suspect"] = (marks | np.array(row.get("@suspect", [False]))).tolist()
 
     def _values(self, message: Any, key: str) -> list[Any]:
         missing = self.codes.CODES_MISSING_DOUBLE, self.codes.CODES_MISSING_LONG

@@ -25,6 +25,12 @@ _VERTICAL = {
     4: "scale height",
 }
 _UNITS = {"TEMPERATURE": "K", "WIND_COMPONENT": "m s-1", "SPECIFIC_HUMIDITY": "kg kg-1"}
+_OCEAN = "SEA_|ARGO|FLOAT|[XMD]BT|CTD|STD_|MOORING|BOTTLE|GLIDER|DRIFTER|APB|OCEAN|TMI_"
+# Words that make another quantity of one: the temperature of the soil is not that of the air.
+_QUALIFIERS = re.compile(
+    r"(?<![A-Z])(SOIL|SKIN|SNOW|ICE|SEAICE|LAKE|GROUND|LEAF|VEG\w*?|CANOPY|WATER|DEWPOINT|POTENTIAL"
+    r"|VIRTUAL|BRIGHTNESS|RADIATIVE|ION|ELECTRON|RELATIVE|SPECIFIC|ABSOLUTE|U|V|SURFACE|VAPOR)_"
+)
 
 
 class _Sequence(NamedTuple):
@@ -71,45 +77,71 @@ def read_dart(path: str | Path) -> pd.DataFrame:
 
 
 def dart_table(path: Path, variable: str | None) -> Table:
-    """The observations of one kind, or of all whose kind ends in this name."""
+    """The observations of one kind, or of all the kinds of one quantity."""
     frame = read_dart(path)
     if "location" in frame:
         raise InputError(
             f"{path} has places on a circle, not on Earth. In Python, `io.read_dart` reads it."
         )
-    kinds, wanted = sorted(set(frame.kind)), plain(variable or "")
-    wanted = {"t": "temperature", "u": "u_wind_component", "v": "v_wind_component"}.get(
-        wanted, wanted
-    )
-    chosen = [k for k in kinds if plain(k) == wanted] or [
-        k for k in kinds if plain(k).endswith(f"_{wanted}") or not variable
-    ]
-    if not chosen:
-        raise InputError(f"{path} has no kind {variable!r}. It has: {', '.join(kinds)}.")
+    kinds = sorted(set(frame.kind))
+    chosen = _kinds_of(variable, kinds, path) if variable else kinds
     frame = frame.loc[frame.kind.isin(chosen)]
     names = list(frame.columns[7:])
     values = next((name for name in names if "observation" in name.lower()), None)
     if values is None:
         raise InputError(f"{path} has no observed values. Its copies are: {', '.join(names)}.")
-    units = next((unit for end, unit in _UNITS.items() if chosen[0].endswith(end)), None)
-    units = (
-        None
-        if re.search("SEA|ARGO|FLOAT|XBT|CTD|MOORING|BOTTLE|GLIDER|DRIFTER", chosen[0])
-        else units
-    )
+    units = next((u for end, u in _UNITS.items() if _quantity(chosen[0]).endswith(end)), None)
+    units = None if re.search(_OCEAN, chosen[0]) else units
     vertical, kind = frame.vertical.to_numpy(), frame.vertical_kind.to_numpy()
     columns = [Column(name, frame[name].to_numpy()) for name in ("time", "lat", "lon", "error")]
     columns.append(Column(variable or "values", frame[values].to_numpy(), units))
     if (kind == "surface").any():
         columns.append(Column("elevation", np.where(kind == "surface", vertical, np.nan)))
-    for name, unit in (("pressure", "Pa"), ("height", "m"), ("level", None)):
-        if (kind == name).any():
-            columns.append(Column("level", np.where(kind == name, vertical, np.nan), unit))
-            break
+    ways = {"pressure": "Pa", "height": "m", "level": None, "scale height": None}
+    ways = {way: unit for way, unit in ways.items() if (kind == way).any()}
+    # The variable itself may be called pressure or height.
+    verticals = [f"vertical_{plain(way)}" for way in ways]
+    for name, (way, unit) in zip(verticals, ways.items(), strict=True):
+        columns.append(Column(name, np.where(kind == way, vertical, np.nan), unit))
+    is_surface = bool((kind == "surface").any())
+    verticals += ["elevation"] * (is_surface and bool(verticals))
     quality = [name for name in names if re.search("QC|(?<!DART )quality control", name, re.I)]
     if quality:
         columns.append(Column("flagged", frame[quality[0]].to_numpy() > _WORST_QC))
-    return Table(str(path), columns)
+    unused = [each for each in kinds if each not in chosen]
+    facts: Any = {"verticals": verticals, "is_surface": is_surface, "unused": unused}
+    return Table(str(path), columns, is_utc=True, **facts)
+
+
+def _quantity(kind: str) -> str:
+    """The name of a kind, without the height of the sensor."""
+    return re.sub(r"_(\d+_METER|2M|10M)", "", re.sub("_10_METER_WIND", "_WIND_COMPONENT", kind))
+
+
+def _kinds_of(variable: str, kinds: list[str], path: Path) -> list[str]:
+    """One kind by its name, or all that measure one thing in one medium, by default the air."""
+    wanted = plain(variable)
+    wanted = {"t": "temperature", "u": "u_wind_component", "v": "v_wind_component"}.get(
+        wanted, wanted
+    )
+    if exact := [kind for kind in kinds if plain(kind) == wanted]:
+        return exact
+    families: dict[frozenset, list[str]] = {}
+    for kind in kinds:
+        for name in dict.fromkeys((_quantity(kind), kind)):
+            if plain(name).endswith(f"_{wanted}"):
+                rest = name[: -len(wanted)]
+                marks = [*_QUALIFIERS.findall(rest), *["SEA"] * bool(re.search(_OCEAN, rest))]
+                families.setdefault(frozenset(marks), []).append(kind)
+                break
+    if not families:
+        raise InputError(f"{path} has no kind {variable!r}. It has: {', '.join(kinds)}.")
+    if len(families) > 1 and frozenset() not in families:
+        choices = ", ".join(kind for each in families.values() for kind in each)
+        raise InputError(
+            f"{path} has different things that end in {variable!r}. Name one: {choices}."
+        )
+    return families.get(frozenset()) or next(iter(families.values()))
 
 
 def _text(text: str) -> _Sequence:

@@ -1,6 +1,5 @@
 """netCDF, GRIB and Zarr, opened as xarray datasets that have not been read yet."""
 
-import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -11,10 +10,12 @@ import xarray as xr
 
 from dagrad.errors import InputError
 from dagrad.io.classic import classic_size
-from dagrad.io.formats import check_last_message, format_of, from_grib_extra, reading
+from dagrad.io.formats import reading, unpacked
+from dagrad.io.grib import grib_datasets
 from dagrad.io.headings import plain
 
 _RAW: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
+_PACKING = {"scale_factor": 1, "add_offset": 0}
 
 
 def label(source: Any) -> str:
@@ -27,35 +28,32 @@ def opened(source: Any) -> Iterator[dict[str, xr.Dataset]]:
     if isinstance(source, xr.DataArray):
         source = source.to_dataset(name="field" if source.name is None else source.name)
     if isinstance(source, xr.Dataset | xr.DataTree):
-        yield {"/": source} if isinstance(source, xr.Dataset) else source.to_dict()
+        groups = {"/": source} if isinstance(source, xr.Dataset) else source.to_dict()
+        yield {name: _unpacked_values(group) for name, group in groups.items()}
         return
     if not isinstance(source, str | Path):
         raise InputError(f"Give a path or an xarray object, not {label(source)}.")
-    kind = format_of(path := Path(source))
-    if kind not in ("netCDF", "GRIB", "Zarr"):
-        raise InputError(
-            f"{path} is not a readable netCDF, GRIB or Zarr file. If it is compressed, unpack it."
-        )
-    with reading(path, kind), ExitStack() as stack:
-        groups = {"netCDF": _netcdf, "GRIB": _grib, "Zarr": _zarr}[kind](path, stack)
-        for dataset in groups.values():
-            stack.enter_context(dataset)
-        yield groups
+    with unpacked(Path(source)) as (path, kind):
+        if kind not in ("netCDF", "GRIB", "Zarr"):
+            raise InputError(f"{source} is not a readable netCDF, GRIB or Zarr file.")
+        with reading(path, kind), ExitStack() as stack:
+            groups = {"netCDF": _netcdf, "GRIB": grib_datasets, "Zarr": _zarr}[kind](path, stack)
+            for dataset in groups.values():
+                stack.enter_context(dataset)
+            yield groups
+
+
+def _unpacked_values(dataset: xr.Dataset) -> xr.Dataset:
+    """For one that was opened with `mask_and_scale=False`."""
+    keys = {"scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"}
+    is_raw = any(keys & (set(v.attrs) - set(v.encoding)) for v in dataset.variables.values())
+    return xr.decode_cf(dataset, **_RAW) if is_raw else dataset
 
 
 def _netcdf(path: Path, _: ExitStack) -> dict[str, xr.Dataset]:
     if (promised := classic_size(path)) > path.stat().st_size:
         raise EOFError(f"its header promises {promised:,} bytes")
     return xr.open_groups(path, engine="netcdf4", **_RAW)
-
-
-def _grib(path: Path, _: ExitStack) -> dict[str, xr.Dataset]:
-    check_last_message(path, "GRIB")
-    cfgrib = from_grib_extra("cfgrib", path)
-    logging.getLogger("cfgrib").setLevel(logging.CRITICAL)
-    # With no index path, nothing is written beside the input.
-    parts = cfgrib.open_datasets(str(path), {"indexpath": "", "errors": "raise"}, **_RAW)
-    return {f"/{i}": part for i, part in enumerate(parts)}
 
 
 def _zarr(path: Path, stack: ExitStack) -> dict[str, xr.Dataset]:
@@ -86,12 +84,40 @@ def units_of(array: xr.DataArray) -> str | None:
 
 
 def values_of(array: xr.DataArray) -> np.ndarray:
-    """Unpacked, with NaN for fill values that were never declared and outside the valid range."""
-    values = array.to_numpy().astype(float)
-    low, high = array.attrs.get("valid_min", -9e36), array.attrs.get("valid_max", 9e36)
+    """Unpacked, with NaN wherever the netCDF library would mask a value.
+
+    xarray has masked the declared fill values. That leaves the default one and the valid range,
+    which are both in terms of the numbers as they are stored.
+    """
+    values, encoding = array.to_numpy().astype(float), array.encoding
+    scale, offset = (float(np.ravel(encoding.get(k, v))[0]) for k, v in _PACKING.items())
+    stored, kind = (values - offset) / scale, np.dtype(encoding.get("dtype", array.dtype))
+    stored = np.round(stored) if kind.kind in "iu" else stored
+    is_unsigned = str(encoding.get("_Unsigned", "")).lower() == "true" and kind.kind == "i"
+    valid = abs(values) <= 9e36
+    if "source" in encoding and encoding.get("_FillValue") is None and kind.kind in "iuf":
+        from netCDF4 import default_fillvals
+
+        fill = float(default_fillvals.get(kind.str[1:], np.nan))
+        valid &= ~np.isclose(stored, fill, 1e-6 * (kind.kind == "f"), 0)
+    limits = [array.attrs.get("valid_min"), array.attrs.get("valid_max")]
     if np.size(given := array.attrs.get("valid_range", ())) == 2:
-        low, high = given
-    # Files differ on whether a packed variable's range is packed too.
-    if {"scale_factor", "add_offset"} & set(array.encoding) or isinstance(low, str):
-        low, high = -9e36, 9e36
-    return np.where((values >= low) & (values <= high), values, np.nan)
+        limits = list(given)
+    limits = {s: np.ravel(a)[0] for s, a in zip((1, -1), limits, strict=True) if _is_number(a)}
+    # Some writers give the range of the unpacked values, which its type then shows.
+    as_unpacked = kind.kind in "iu" and any(a.dtype.kind == "f" for a in limits.values())
+    if as_unpacked and not any(a % 1 for a in limits.values()):
+        reach = 2.0 ** (8 * kind.itemsize)
+        as_unpacked = all(abs((a - offset) / scale) <= reach for a in limits.values())
+    for sign, limit in limits.items():
+        limit = float(limit) + 2.0 ** (8 * kind.itemsize) * (is_unsigned and limit < 0)
+        if as_unpacked:
+            valid &= sign * (values - limit) >= -abs(scale) / 2
+        else:
+            slack = 1e-6 * abs(limit) * (kind == np.float32)
+            valid &= sign * (stored - limit) >= -slack
+    return np.where(valid, values, np.nan)
+
+
+def _is_number(value: Any) -> bool:
+    return np.size(value) == 1 and np.asarray(value).dtype.kind in "iuf"

@@ -60,8 +60,8 @@ def _decode(path: Path) -> str:
         guess = charset_normalizer.from_bytes(raw, cp_isolation=["utf_16_le", "utf_16_be"]).best()
         if guess is None or "\n" not in str(guess) or "\0" in str(guess):
             raise InputError(
-                f"{path} is corrupt, or is no table. dagrad reads CSV, Excel, netCDF, DART and "
-                "BUFR files; unpack any but CSV first."
+                f"{path} is corrupt, or is no table. dagrad reads CSV, Excel, Parquet, netCDF, "
+                "DART and BUFR files."
             )
         return str(guess)
     try:

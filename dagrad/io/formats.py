@@ -5,6 +5,7 @@ import gzip
 import importlib
 import lzma
 import re
+import tempfile
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -16,21 +17,24 @@ from dagrad._core import limits
 from dagrad._core.paths import existing
 from dagrad.errors import InputError
 
-Format = Literal["netCDF", "Zarr", "GRIB", "BUFR", "DART", "Excel", "text"]
+Format = Literal["netCDF", "Zarr", "GRIB", "BUFR", "DART", "Excel", "Parquet", "text"]
 
 _ZARR = (".zgroup", ".zarray", "zarr.json")
-_PACKED = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_UNPACKED_BYTES = 2**32
+_PACKED = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 
 
 def format_of(path: Path) -> Format:
     if any((path / name).is_file() for name in _ZARR):
         return "Zarr"
     with existing(path).open("rb") as file:
-        head = file.read(2048)
+        head = file.read(2**16)
     if not head:
         raise InputError(f"{path} is empty.")
     if re.match(rb"CDF[\x01\x02\x05]|\x89HDF", head):
         return "netCDF"
+    if head.startswith(b"PAR1\x15"):
+        return "Parquet"
     if head.startswith(b"PK\x03\x04"):
         with reading(path, "zip or Excel"), zipfile.ZipFile(path) as archive:
             names = archive.namelist()
@@ -39,6 +43,8 @@ def format_of(path: Path) -> Format:
         )
     if head.startswith(b"\xd0\xcf\x11\xe0"):
         return "Excel"
+    if _unpacker(head):
+        return "text"
     # A bulletin's heading may come before its first message, whose eighth byte is its edition.
     if found := re.search(rb"(GRIB|BUFR)...[\x01-\x04]", head, re.S):
         return "GRIB" if found[1] == b"GRIB" else "BUFR"
@@ -66,28 +72,61 @@ def check_bytes(size: int, path: Path) -> None:
     limits.check_memory(25 * size, f"Reading {path}", cure)
 
 
-def contents(path: Path) -> bytes:
-    """A whole file, unpacked if it is gzip, bzip2, xz, or a zip archive of one file."""
-    check_bytes(path.stat().st_size, path)
-    raw = path.read_bytes()
-    if raw.startswith(b"PK\x03\x04"):
+def _unpacker(head: bytes) -> Any:
+    is_text = head.startswith(b"BZh") and head[4:10] != b"1AY&SY"
+    return next((f for magic, f in _PACKED.items() if head.startswith(magic) and not is_text), None)
+
+
+@contextmanager
+def _inside(path: Path) -> Iterator[Any]:
+    """The one file that is packed in this, by gzip, bzip2, xz or zip; or None."""
+    with path.open("rb") as file:
+        head = file.read(10)
+    if head.startswith(b"PK\x03\x04"):
         with reading(path, "zip"), zipfile.ZipFile(path) as archive:
             files = [
                 i for i in archive.infolist() if not i.is_dir() and "__MACOSX" not in i.filename
             ]
             if len(files) != 1:
-                raise InputError(
-                    f"{path} holds {len(files)} files. Give one table, as CSV or .xlsx."
-                )
-            check_bytes(files[0].file_size, path)
-            return archive.read(files[0])
-    for magic, unpack in _PACKED.items():
-        if raw.startswith(magic):
-            with reading(path, "compressed"), unpack(path) as file:
-                raw = file.read(limits.TABLE_BYTES + 1)
-            check_bytes(len(raw), path)
-            break
+                raise InputError(f"{path} holds {len(files)} files. Unpack it, and give one.")
+            with archive.open(files[0]) as inner:
+                yield inner
+    elif unpack := _unpacker(head):
+        with reading(path, "compressed"), unpack(path) as inner:
+            yield inner
+    else:
+        yield None
+
+
+def contents(path: Path) -> bytes:
+    """A whole file, unpacked."""
+    check_bytes(path.stat().st_size, path)
+    with _inside(path) as inner:
+        raw = inner.read(limits.TABLE_BYTES + 1) if inner else path.read_bytes()
+    check_bytes(len(raw), path)
     return raw
+
+
+@contextmanager
+def unpacked(path: Path) -> Iterator[tuple[Path, Format]]:
+    """A file that its library can open, and its kind. A packed one goes to a scratch file."""
+    if (kind := format_of(path)) != "text":
+        yield path, kind
+        return
+    with tempfile.TemporaryDirectory(prefix="dagrad-") as folder:
+        copy = Path(folder) / path.name
+        with _inside(path) as inner, copy.open("wb") as file:
+            head = inner.read(2**16) if inner else b""
+            file.write(head)
+            is_binary = b"\0" in head or head.lstrip().startswith(b"obs_sequence")
+            while is_binary and (block := inner.read(2**24)):
+                file.write(block)
+                cure = "Unpack it yourself."
+                limits.check_count(file.tell(), _UNPACKED_BYTES, f"unpacked bytes in {path}", cure)
+        try:
+            yield (copy, format_of(copy)) if is_binary else (path, "text")
+        except InputError as error:
+            raise type(error)(str(error).replace(str(copy), str(path))) from None
 
 
 def from_grib_extra(module: str, path: Path) -> Any:

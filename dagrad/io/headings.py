@@ -23,6 +23,8 @@ ALIASES = {
         *("surface_altitude", "altitude", "alt"),
     ),
     "level": ("level", "pressure_level", "plev", "lev", "isobaricinhpa"),
+    "x": ("x", "easting", "projection_x_coordinate", "utm_x", "x_coord", "rechtswert"),
+    "y": ("y", "northing", "projection_y_coordinate", "utm_y", "y_coord", "hochwert"),
     "error": (
         *("error", "err", "sigma", "std", "sd", "stdev", "uncertainty", "obs_error"),
         *("observation_error", "standard_error", "error_std"),
@@ -48,7 +50,8 @@ def split_units(heading: str) -> tuple[str, str | None]:
     found = re.search(_BRACKETS, heading) or re.search(_SUFFIX, heading.strip(), re.I)
     if not found or not found.start():
         return heading, None
-    return found.string[: found.start()], found[1].strip() or None
+    units = re.sub(r"""^units? ?[=:] ?|["']""", "", found[1].strip())  # as THREDDS writes it
+    return found.string[: found.start()], units or None
 
 
 def header_score(cells: list[str], variable: str | None) -> int:
@@ -56,5 +59,5 @@ def header_score(cells: list[str], variable: str | None) -> int:
     names = {
         plain(name) for cell in cells[:500] for name in (cell[:200], split_units(cell[:200])[0])
     }
-    wanted = [*ALIASES.values(), ("year",), (plain(variable or "lat"),)]
+    wanted = [*ALIASES.values(), ("year", "yyyy", "yy"), (plain(variable or "lat"),)]
     return sum(bool(names.intersection(aliases)) for aliases in wanted)

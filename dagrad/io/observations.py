@@ -1,30 +1,52 @@
 """Reports and time series, from any table of observations."""
 
-import re
 from collections.abc import Mapping
-from pathlib import Path
-from typing import Any
+from datetime import timedelta
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from dagrad._core.checks import check_choice, naming
+from dagrad._core.checks import naming
 from dagrad._data.reports import Reports
 from dagrad._data.series import Series
-from dagrad._data.units import conversion, factor_to
+from dagrad._data.units import in_metres
 from dagrad.errors import InputError
-from dagrad.io.bufr import bufr_table
-from dagrad.io.dart import dart_table
-from dagrad.io.datasets import label, opened
-from dagrad.io.delimited import read_delimited
-from dagrad.io.formats import format_of
+from dagrad.io.cf_time import is_dated
 from dagrad.io.headings import ALIASES, plain
-from dagrad.io.numbers import MISSING, numbers
-from dagrad.io.point_data import from_frame, from_groups
-from dagrad.io.selection import Level, at_level, in_hpa, listed
+from dagrad.io.levels import levels_of, on_level, vertical_of
+from dagrad.io.numbers import numbers
+from dagrad.io.places import places_of
+from dagrad.io.quality import errors_of, flags_of
+from dagrad.io.selection import Level
+from dagrad.io.sources import table_of
 from dagrad.io.table import Column, Table
-from dagrad.io.times import Calendar, time_column, times
-from dagrad.io.workbook import read_workbook
+from dagrad.io.time_columns import time_column
+from dagrad.io.times import Calendar, times
+
+
+class Understood(NamedTuple):
+    """All the rows of one variable, and the columns that each part came from."""
+
+    rows: Any
+    table: Table
+    own: Column | None
+    columns: dict[str, list[Column]]
+
+    @property
+    def roles(self) -> dict[str, str]:
+        found = {role: [h for c in each for h in c.headings] for role, each in self.columns.items()}
+        return {role: ", ".join(headings) for role, headings in found.items() if headings}
+
+    def chosen(self, level: Level | str | None, period: Any) -> np.ndarray:
+        """Which rows are at the level, and over the period."""
+        if self.own is None:
+            return np.ones(len(self.rows.values), bool)
+        kept = _over_period(self.table, self.rows.values, self.own.name, period)
+        vertical = next(iter(self.columns["level"]), None)
+        level = (-np.inf, np.inf) if isinstance(level, str) and level == "all" else level
+        values = np.where(kept, self.rows.values, np.nan)
+        return kept & on_level(self.table, vertical, values, self.own.name, level)  # type: ignore
 
 
 def read_reports(
@@ -37,44 +59,65 @@ def read_reports(
     sheet: str | None = None,
     day_first: bool | None = None,
     time_zone: str | None = None,
+    period: timedelta | str | None = None,
+    crs: Any = None,
 ) -> Reports:
     """One variable at scattered places; or with no variable, just the places.
 
     Args:
-        source: a CSV, Excel, netCDF, IODA, DART or BUFR file, a DataFrame or an xarray object.
+        source: a CSV, Excel, Parquet, netCDF, IODA, DART or BUFR file, a DataFrame or an xarray
+            object.
         level: where there are several, one level or a (low, high) range. Pressures are in hPa.
         units: those of the values, in place of what the source says.
-        columns: unusual names, as in {"lat": "y"}. The keys are lat, lon, time, date, station,
-            elevation, level, error, variance and flagged. "none" ignores such a column.
+        columns: unusual names, as in {"lat": "y"}. The keys are lat, lon, x, y, time, date,
+            station, elevation, level, error, variance and flagged. "none" ignores such a column.
         sheet: of a workbook in which several have the variable.
         day_first: whether 01/02/2024 is in February, if the table does not show it.
         time_zone: of times that state none, such as "Europe/Paris" or "+01:00"; by default UTC.
+        period: in BUFR, that of a sum or an extreme, such as "6h".
+        crs: the projection of columns x and y, such as "EPSG:28992".
     """
-    table = _table(source, variable, columns, sheet)
-    lat, lon = (_angle(table, role) for role in ("lat", "lon"))
-    own = table.require(variable) if variable else None
-    station, ground, flagged = (
-        None if (column := table.role(role)) is own else column
-        for role in ("station", "elevation", "flagged")
+    table = table_of(source, variable, columns, sheet)
+    found = reports_in(
+        table, variable, units, Calendar(day_first, time_zone), crs, level is not None
     )
-    metres = ground and (factor_to("m", ground.units) or 1) * numbers(table, ground)
-    units = units or (own and own.units)
-    values = numbers(table, own) if own else lat
-    time = times(table, Calendar(day_first, time_zone), own)
-    error = own and _errors(table, own, units)
+    return found.rows.take(found.chosen(level, period))
+
+
+def reports_in(
+    table: Table,
+    variable: str | None,
+    units: str | None,
+    calendar: Calendar,
+    crs: Any,
+    has_level: bool,
+) -> Understood:
+    lat, lon, used = places_of(table, crs)
+    own = table.require(variable) if variable else None
+    station, ground = (
+        None if (column := table.role(role)) is own else column for role in ("station", "elevation")
+    )
+    units, clock = units or (own and own.units), time_column(table, own)
+    used |= {"station": station, "time": clock}
+    error, by_error = (
+        errors_of(table, own, units, _is_alone(table, own, clock)) if own else (None, [])
+    )
+    flagged, by_flag = flags_of(table, own) if own else (None, [])
+    parts: Any = {"lat": lat, "lon": lon, "values": numbers(table, own) if own else lat}
+    parts |= {
+        "time": clock and times(table, clock, calendar),
+        "station": station and station.text(),
+    }
+    vertical = own and vertical_of(table, Reports(**parts), own, has_level)
+    if ground := None if ground is vertical else ground:
+        what = f"{table.source}, column {ground.heading!r},"
+        parts["elevation"] = in_metres(numbers(table, ground), ground.units, what)
+    parts["level"] = vertical and levels_of(table, vertical)
     with naming(table.source):
-        reports = Reports(
-            lat=lat,
-            lon=lon,
-            values=values,
-            time=time,
-            station=station and station.text(),
-            elevation=metres,
-            error=error,
-            flagged=flagged and _flags(table, flagged),
-            units=units,
-        )
-    return reports.take(_on_level(table, reports, own, level)) if own else reports
+        reports = Reports(**parts, error=error, flagged=flagged, units=units)
+    used |= {"elevation": ground, "level": vertical}
+    listed = {role: [column] if column else [] for role, column in used.items()}
+    return Understood(reports, table, own, listed | {"error": by_error, "flagged": by_flag})
 
 
 def read_series(
@@ -86,12 +129,22 @@ def read_series(
     sheet: str | None = None,
     day_first: bool | None = None,
     time_zone: str | None = None,
+    level: Level | None = None,
+    period: timedelta | str | None = None,
 ) -> Series:
     """One variable through time, with no position. The arguments are those of `read_reports`.
 
     Times may be dates or plain numbers, such as years. With none, the rows are one step apart.
+    A value that its file marks as bad is missing.
     """
-    table = _table(source, variable, columns, sheet)
+    table = table_of(source, variable, columns, sheet)
+    found = series_in(table, variable, units, Calendar(day_first, time_zone), level is not None)
+    return found.rows.take(found.chosen(level, period))
+
+
+def series_in(
+    table: Table, variable: str, units: str | None, calendar: Calendar, has_level: bool
+) -> Understood:
     own = table.require(variable)
     for role in ("station", "lat", "lon"):
         column = table.role(role)
@@ -103,45 +156,64 @@ def read_series(
                 "with --resolution."
             )
     counters = [table.find(name) for name in ("year", "step", "day", "hour", "t")]
-    clock = time_column(table, own) or next((c for c in counters if c and c is not own), None)
+    clock = time_column(table, own, years=False)
+    if clock is None and "time" not in table.roles:
+        clock = next((c for c in counters if c and c is not own), None)
     values, units = numbers(table, own), units or own.units
     time = np.arange(len(values), dtype=float) if clock is None else _counted(table, clock)
-    if time is None:
-        table.roles = table.roles if time_column(table, own) else {"time": clock.heading}  # type: ignore
-        time = times(table, Calendar(day_first, time_zone), own)
-    elif clock in counters and clock and len(np.unique(time)) < len(time) / 2:
+    if clock and time is None:
+        time = times(table, clock, calendar)
+    elif clock in counters and clock and len(np.unique(time)) < len(values) / 2:
         raise InputError(
             f"{table.source} has many rows for each {clock.heading!r}. Add a column of full times, "
             "and name it with --column time=NAME."
         )
-    error = _errors(table, own, units)
+    error, by_error = errors_of(table, own, units, _is_alone(table, own, clock))
+    flagged, by_flag = flags_of(table, own)
+    values = values if flagged is None else np.where(flagged, np.nan, values)
     with naming(table.source):
-        return Series(time=time, values=values, error=error, units=units)  # type: ignore
+        series = Series(time=time, values=values, error=error, units=units)  # type: ignore
+    one_place = Reports(lat=0 * values, lon=series.time.astype(float), values=values)
+    vertical = vertical_of(table, one_place, own, has_level)
+    used = {"time": [clock] if clock else [], "level": [vertical] if vertical else []}
+    return Understood(series, table, own, used | {"error": by_error, "flagged": by_flag})
 
 
-def _table(
-    source: Any, variable: str | None, roles: Mapping[str, str] | None, sheet: str | None
-) -> Table:
-    for role in roles or {}:
-        check_choice(role, "A column's role", ALIASES)
-    kind = format_of(Path(source)) if isinstance(source, str | Path) else None
-    if isinstance(source, pd.DataFrame | pd.Series):
-        table = from_frame(source, label(source))
-    elif kind in (None, "netCDF", "Zarr", "GRIB"):
-        with opened(source) as groups:
-            table = from_groups(groups, label(source), variable)
-    elif kind == "Excel":
-        table = read_workbook(Path(source), variable, sheet)
-    else:
-        reader = {"DART": dart_table, "BUFR": bufr_table, "text": read_delimited}[kind]
-        table = reader(Path(source), variable)
-    table.roles = {**table.roles, **(roles or {})}
-    return table
+def _is_alone(table: Table, own: Column, clock: Column | None) -> bool:
+    """Whether it is the table's only variable."""
+    known = {alias for aliases in ALIASES.values() for alias in aliases}
+    taken = {own.heading, *table.roles.values(), *(clock.headings if clock else ())}
+    return all(c.heading in taken or plain(c.name) in known for c in table.columns)
+
+
+def _over_period(table: Table, values: np.ndarray, name: str, period: Any) -> np.ndarray:
+    column = next((c for c in table.columns if c.attrs.get("role") == "period"), None)
+    if column is None:
+        if period is not None:
+            raise InputError(f"{table.source} gives no period for {name}; leave out --period.")
+        return np.ones(len(values), bool)
+    distinct, counts = np.unique(column.cells[~np.isnan(values)], return_counts=True)
+    try:
+        wanted = distinct if period is None else [pd.Timedelta(period).total_seconds()]
+    except ValueError:
+        raise InputError(f"period must be a duration such as 6h, not {period!r}.") from None
+    if len(wanted) != 1 or wanted[0] not in distinct:
+        offers = ", ".join(f"{duration(s)} ({n})" for s, n in zip(distinct, counts, strict=True))
+        raise InputError(
+            f"{table.source} has {name} over these periods: {offers}. Choose with --period."
+        )
+    return column.cells == wanted[0]
+
+
+def duration(seconds: float) -> str:
+    if not seconds:
+        return "0h, for none stated"
+    return f"{seconds / 60:g}min" if seconds % 3600 else f"{seconds / 3600:g}h"
 
 
 def _counted(table: Table, clock: Column) -> np.ndarray | None:
     """The times, if they are plain numbers that do not spell dates."""
-    if " since " in (clock.units or ""):
+    if is_dated(clock.units):
         return None
     try:
         values = numbers(table, clock)
@@ -149,80 +221,3 @@ def _counted(table: Table, clock: Column) -> np.ndarray | None:
         return None
     least = 1e4 if "dat" in clock.heading.lower() else 1e7  # Excel's days, and 20240131
     return None if np.nanmin(values, initial=np.inf) > least else values
-
-
-def _flags(table: Table, column: Column) -> np.ndarray:
-    codes, cells = pd.factorize(np.char.lower(column.text()))
-    raised = [bool(re.fullmatch(r"1([.,]0+)?|true|yes|y|x", cell)) for cell in cells]
-    for i, cell in enumerate(cells):
-        if not (raised[i] or cell in MISSING or re.fullmatch(r"0([.,]0+)?|false|no|n", cell)):
-            problem = "is no flag. Write 1 or 0, or give --column flagged=none."
-            raise table.unreadable(column, int(np.argmax(codes == i)), problem)
-    return np.array(raised, bool)[codes]
-
-
-def _angle(table: Table, role: str) -> np.ndarray:
-    if (column := table.role(role)) is None:
-        raise table.lacks(role)
-    values, units = numbers(table, column, angle=True), plain(column.units or "")
-    if units.startswith("rad"):
-        return np.rad2deg(values)
-    backward = re.fullmatch(r"(deg(rees?)?|°)?_?(w|west|s|south)", units)
-    return -values if backward and not (values < 0).any() else values
-
-
-def _errors(table: Table, own: Column, units: str | None) -> np.ndarray | None:
-    """Standard deviations, from a column such as `t_error`, `error` or `variance`."""
-    for role, power in (("error", 1), ("variance", 0.5)):
-        stem = plain(own.name)
-        names = [name for alias in ALIASES[role] for name in (f"{stem}_{alias}", f"{alias}_{stem}")]
-        column = (role not in table.roles and table.find(*names)) or table.role(role)
-        if column is None or column is own:
-            continue
-        values = numbers(table, column)
-        if (bad := (values <= 0) & ~np.isnan(numbers(table, own))).any():
-            problem = f"is no {role}. Give a positive one, or leave it empty."
-            raise table.unreadable(column, int(bad.argmax()), problem)
-        with naming(f"{table.source}, column {column.heading!r}"):
-            change = conversion(column.units, units) if role == "error" else None
-        return abs(values) ** power * (change.scale if change else 1)
-    return None
-
-
-def _on_level(table: Table, reports: Reports, own: Column, level: Level | None) -> np.ndarray:
-    column = table.role("level")
-    if column is None and "level" not in table.roles:
-        column = _sounding_pressure(table, reports)
-    every = np.ones(len(reports), bool)
-    if column is None or column is own:
-        return every
-    if column.is_text and len(set(column.cells)) == 1 and not column.cells[0][:1].isdigit():
-        return every  # such as "surface"
-    levels = in_hpa(numbers(table, column), column.units)
-    distinct, counts = np.unique(levels[~np.isnan(levels + reports.values)], return_counts=True)
-    chosen = every if level is None else at_level(levels, level)
-    if len(distinct) and (not chosen.any() or (level is None and len(distinct) > 1)):
-        usual = np.sort(distinct[np.argsort(-counts, kind="stable")[:12]])
-        raise InputError(
-            f"{table.source} has {own.name} at {len(distinct)} levels, from {distinct[0]:g} to "
-            f"{distinct[-1]:g}; most are at {listed(usual)}. Choose with --level LEVEL, or "
-            "--level LOW,HIGH. If these are no levels, give --column level=none."
-        )
-    return chosen if len(distinct) else every
-
-
-def _sounding_pressure(table: Table, reports: Reports) -> Column | None:
-    """A column of pressures, if it runs through the atmosphere at each place and time."""
-    columns = [
-        c for c in table.columns if plain(c.name) in ("pressure", "pres", "p", "air_pressure")
-    ]
-    if not columns or not len(reports):
-        return None
-    try:
-        pressure = pd.Series(numbers(table, columns[0]))
-    except InputError:
-        return None
-    keys = [reports.lat, reports.lon, *([] if reports.time is None else [reports.time])]
-    groups = pressure.groupby(keys)
-    deep = np.asarray(groups.transform("min")) < 0.9 * np.asarray(groups.transform("max"))
-    return columns[0] if deep.sum() > pressure.count() / 2 else None

@@ -1,5 +1,6 @@
 """Point data in pandas and xarray objects, netCDF files and JEDI's IODA layout."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,11 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from dagrad.errors import InputError
+from dagrad.io.coordinates import grid_mapping
 from dagrad.io.datasets import named, names_of, units_of, values_of
 from dagrad.io.table import Column, Table, check_rows
-from dagrad.io.times import decoded
 
 _WORST_QC = 3
+_HIGHEST_STATION = 6000  # m
 
 
 def from_frame(frame: pd.DataFrame | pd.Series, source: str) -> Table:
@@ -25,6 +27,8 @@ def from_frame(frame: pd.DataFrame | pd.Series, source: str) -> Table:
     check_rows(len(frame), source)
     columns = []
     for name, cells in frame.items():
+        if isinstance(cells.dtype, pd.CategoricalDtype):
+            cells = cells.astype(object).infer_objects()
         if isinstance(cells.dtype, pd.PeriodDtype):
             cells = cells.dt.to_timestamp()
         if pd.api.types.is_numeric_dtype(cells):
@@ -53,8 +57,11 @@ def from_groups(groups: Mapping[str, xr.Dataset], source: str, variable: str | N
     target = _target(arrays, source, variable or "lat")
     holder = next(g for g in groups.values() if target.name in g.variables)
     holder = _unragged(holder, target.dims)
-    companions = [holder[name] for name in holder.variables]
-    table = Table(source, _columns(companions, target, source))
+    target, mapping = holder[target.name], grid_mapping(holder[target.name], holder)
+    table = Table(source, _columns([holder[name] for name in holder.variables], target, source))
+    table.mapping = holder[mapping].attrs if mapping else None
+    taken = {mapping, *(column.heading for column in table.columns)}
+    table.unused = [str(name) for name in holder.variables if name not in taken]
     for name in str(target.attrs.get("ancillary_variables", "")).split():
         if name in holder and "standard_error" in holder[name].attrs.get("standard_name", ""):
             table.roles = {"error": name}
@@ -62,7 +69,9 @@ def from_groups(groups: Mapping[str, xr.Dataset], source: str, variable: str | N
 
 
 def _target(arrays: list[xr.DataArray], source: str, variable: str) -> xr.DataArray:
-    found = named(arrays, variable) or (named(arrays, "latitude") if variable == "lat" else [])
+    found = named(arrays, variable)
+    if variable == "lat":
+        found = found or named(arrays, "latitude") or named(arrays, "y")
     if len(found) != 1:
         names = ", ".join(str(array.name) for array in found or arrays)
         raise InputError(
@@ -73,16 +82,25 @@ def _target(arrays: list[xr.DataArray], source: str, variable: str) -> xr.DataAr
 
 
 def _unragged(dataset: xr.Dataset, dims: tuple) -> xr.Dataset:
-    """CF's ragged arrays, with each station's details repeated for each of its observations."""
+    """CF's ragged arrays, with each station's details repeated for each of its observations.
+
+    Room that is left unused at the end, or that has no station, is dropped.
+    """
     for name in list(dataset.variables):
         array = dataset[name]
         if (sample := array.attrs.get("sample_dimension")) in dims and array.ndim == 1:
-            owner = np.repeat(np.arange(array.size), array.to_numpy().astype(int))
-            dataset = dataset.isel({array.dims[0]: xr.Variable(sample, owner)})
+            counts = np.nan_to_num(values_of(array)).astype(int)
+            if counts.min(initial=0) < 0 or counts.sum() > dataset.sizes[sample]:
+                raise EOFError(f"{name} counts more observations than there are")
+            owner = xr.Variable(sample, np.repeat(np.arange(array.size), counts))
+            dataset = dataset.isel({sample: slice(owner.size)}).isel({array.dims[0]: owner})
     for name in list(dataset.variables):
         array = dataset[name]
-        if (instance := array.attrs.get("instance_dimension")) in dataset.dims:
-            dataset = dataset.isel({instance: array.variable.astype(int)})
+        instance = array.attrs.get("instance_dimension")
+        if instance in dataset.dims and array.ndim == 1 and array.dims[0] in dims:
+            used = np.flatnonzero((owners := values_of(array)) >= 0)
+            owner = xr.Variable(array.dims, owners[used].astype(int))
+            dataset = dataset.isel({array.dims[0]: used}).isel({instance: owner})
     return dataset
 
 
@@ -94,19 +112,14 @@ def _columns(arrays: list[xr.DataArray], target: xr.DataArray, source: str) -> l
         if not set(array.dims) <= set(target.dims):
             continue
         units, aliases = units_of(array), names_of(array)
+        aliases += ["time"] * (array.attrs.get("axis") == "T")
         if array.dtype.kind in "biuf":
             cells = values_of(array)
-            if (
-                " since " in (units or "")
-                and "time" in " ".join([str(array.name), *aliases]).lower()
-            ):
-                cells = decoded(cells, units or "", array.attrs.get("calendar", "standard"))
-                units = None
         else:
             cells = array.to_numpy() if array.dtype.kind == "M" else _text(array.to_numpy())
         spread = xr.Variable(array.dims, cells).set_dims(dict(target.sizes)).to_numpy().ravel()
         spread = spread.astype(object) if cells.dtype == object else spread
-        columns.append(Column(str(array.name), spread, units, aliases))
+        columns.append(Column(str(array.name), spread, units, aliases, array.attrs))
     return columns
 
 
@@ -129,11 +142,32 @@ def _ioda(groups: Mapping[str, xr.Dataset], source: str, variable: str | None) -
     for group, role in (("/ObsError", "error"), ("/PreQC", "flagged")):
         if target.name in (own := groups.get(group, {})):
             array = own[target.name]  # type: ignore
-            arrays.append((array > _WORST_QC if role == "flagged" else array).rename(role))
+            arrays.append(_renamed(array > _WORST_QC if role == "flagged" else array, role))
     table = Table(source, _columns([target, *arrays], target, source))
-    height, ground = table.find("height"), table.role("elevation")
-    surface = height and ground and not (abs(height.cells - ground.cells) > 100).any()
-    level, near_ground = table.find("pressure", "air_pressure"), str(target.name).endswith("M")
-    if level and level.heading != target.name and not surface and not near_ground:  # as in …At2M
-        table.roles = {"level": level.heading}
+    table.unused = [str(each.name) for each in observed if each.name != target.name]
+    own = table.find(str(target.name))
+
+    def known(*names: str) -> Column | None:
+        found = (c for name in names if (c := table.find(name)) and c is not own and not c.is_text)
+        return next((column for column in found if not np.isnan(column.cells).all()), None)
+
+    pressure, depth = known("pressure", "air_pressure"), known("depth", "depthBelowWaterSurface")
+    height, ground = known("height", "altitude"), known("stationElevation", "station_elevation")
+    vertical = depth or pressure or height
+    # For aircraft, the "station's elevation" is often the flight level.
+    grounded = height and ground and not (abs(height.cells - ground.cells) > 100).any()
+    grounded = grounded and height and np.nanmax(height.cells) < _HIGHEST_STATION
+    if re.search(r"At\d+M$|^(station|surface|sea_?surface)", str(target.name), re.I):
+        table.is_surface = True
+    elif vertical and (depth or not grounded):
+        table.verticals = [vertical.heading]
+    elif vertical:
+        vertical.attrs = {"axis": "Z"}  # which serves if a level is asked for
     return table
+
+
+def _renamed(array: xr.DataArray, name: str) -> xr.DataArray:
+    """With no other names, by which it might pass for the variable itself."""
+    array = array.rename(name)
+    array.attrs = {key: value for key, value in array.attrs.items() if not key.endswith("name")}
+    return array

@@ -9,19 +9,25 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dagrad._data.units import factor_to
+from dagrad._data.units import factor_to, is_like
 from dagrad.errors import InputError
-from dagrad.io.datasets import units_of
-from dagrad.io.times import decoded
+from dagrad.io.cf_time import decoded, is_dated, real_dates
+from dagrad.io.datasets import units_of, values_of
 
 Level: TypeAlias = float | tuple[float, float]
 
 _ROLES = {
     "member": r"number|members?|realization|ens\w*|mem",
-    "time": r"\w*time\w*|t|date|month|year|day|step|season",
+    "time": r"\w*time\w*|t|date|month|year|day|step|season|lead\w*|forecast_period",
     "level": r"\w*lev\w*|isobaric\w*|hybrid|pressure|height\w*|depth\w*|alt\w*|z|sigma|bottom_top",
 }
+_STARTS = re.compile(r"ref\w*time|init|base_?time|analysis_time|run_?time|start", re.I)
+_LEADS = re.compile(r"step|lead\w*|forecast_(period|hour|time)|prediction_timedelta|fhr", re.I)
 _OPTIONS = {"time": "--background-time", "level": "--level", "member": "--member"}
+
+
+class NoLevelsError(InputError):
+    """A level was asked of a source that states none. It may have been meant for another."""
 
 
 class Choice(NamedTuple):
@@ -33,7 +39,7 @@ class Choice(NamedTuple):
 
 
 def in_hpa(levels: np.ndarray, units: str | None) -> np.ndarray:
-    return levels * ((units != "hPa" and factor_to("hPa", units)) or 1)
+    return levels * ((units != "hPa" and is_like(units, "Pa") and factor_to("hPa", units)) or 1)
 
 
 def at_level(levels: np.ndarray, level: Level) -> np.ndarray:
@@ -61,24 +67,54 @@ def role_of(array: xr.DataArray, name: Any) -> str | None:
 
 
 def valid_times(array: xr.DataArray) -> xr.Variable | None:
-    """A forecast's valid time comes before its start."""
-    ranks = {"valid_time": 0, "time": 1}
-    for name in sorted(array.coords, key=lambda name: ranks.get(str(name), 2)):
-        if (dates := _dates(array[name])) is not None:
-            return xr.Variable(array[name].dims, dates.astype("M8[s]"))
-    return None
+    """The time for which a field holds: for a forecast, its start plus its period."""
+    dated = {
+        name: xr.Variable(array[name].dims, dates.astype("M8[s]"))
+        for name in sorted(array.coords, key=lambda n: {"valid_time": 0, "time": 1}.get(str(n), 2))
+        if (dates := _dates(array[name])) is not None
+    }
+    stated = [name for name in dated if _standard(array[name]) == "time" or name == "valid_time"]
+    starts = [name for name in dated if _STARTS.search(f"{name} {_standard(array[name])}")]
+    leads = [lead for name in array.coords if (lead := _lead(array[name])) is not None]
+    others = [name for name in dated if name not in starts]
+    for name in [n for n in stated if n not in starts] or ([] if leads else others):
+        # A bare `time` beside a `step` of its own dimension is the start, whatever it claims.
+        if name == "valid_time" or not any(set(e.dims) - set(dated[name].dims) for e in leads):
+            return dated[name]
+    if starts and (others or not leads):
+        return dated[(others or starts)[0]]
+    first = next(iter(starts or others), None)
+    return None if first is None else dated[first] + leads[0]
+
+
+def _standard(coordinate: xr.DataArray) -> str:
+    return coordinate.attrs.get("standard_name", "")
+
+
+def _lead(coordinate: xr.DataArray) -> xr.Variable | None:
+    """How far a forecast has run, if that is what this is."""
+    if _standard(coordinate) != "forecast_period" and not _LEADS.fullmatch(str(coordinate.name)):
+        return None
+    if coordinate.dtype.kind == "m":
+        return xr.Variable(coordinate.dims, coordinate.to_numpy().astype("m8[s]"))
+    if not is_like(units_of(coordinate), "s"):
+        return None
+    seconds = values_of(coordinate) * factor_to("s", units_of(coordinate))
+    return xr.Variable(coordinate.dims, np.round(seconds).astype("m8[s]"))
 
 
 def _dates(coordinate: xr.DataArray) -> np.ndarray | None:
     values, units = coordinate.to_numpy(), units_of(coordinate) or ""
     if values.dtype.kind == "M":
         return values
-    with suppress(ValueError):  # such as 30 February
-        if " since " in units and values.dtype.kind in "iuf":
+    with suppress(ValueError):  # such as a climatology's year 0, which then goes by its numbers
+        if is_dated(units) and values.dtype.kind in "iuf":
             calendar = coordinate.attrs.get("calendar", "standard")
-            return decoded(values.astype(float), units, calendar)
+            return decoded(values_of(coordinate), units, calendar, lenient=True)
         if values.dtype == object and values.size and hasattr(values.flat[0], "isoformat"):
-            return np.array([v.isoformat() for v in values.flat], "M8[s]").reshape(values.shape)
+            return real_dates(values)
+        if values.dtype.kind in "SUO" and re.match(r"\d{4}-\d\d-\d\d", values.astype(str).flat[0]):
+            return np.char.replace(values.astype(str), "_", "T").astype("M8[s]")  # as WRF's
     return None
 
 
@@ -89,7 +125,9 @@ def choose(
     for name, wanted in choice.select.items():
         if name in array.dims:
             array = _pick(array, name, wanted, where)
-        elif name not in array.coords and f"GRIB_{name}" not in array.attrs:
+        elif name in array.coords and not array[name].ndim:
+            array = _pick(array.expand_dims(name), name, wanted, where)
+        elif f"GRIB_{name}" not in array.attrs:
             raise InputError(f"{where} has no dimension {name!r}; it has {array.dims}.")
 
     def others(role: str | None = None) -> list[Any]:
@@ -98,8 +136,12 @@ def choose(
 
     if choice.level is not None:
         array = _at_level(array, horizontal, choice.level, where)
-    for name in others("member") if choice.member is not None and not several else []:
-        array = _pick(array, name, choice.member, where)
+    if choice.member is not None and not several:
+        names = [n for n in (*array.dims, *array.coords) if role_of(array, n) == "member"]
+        if not (names := [n for n in names if n in array.dims or not array[n].ndim]):
+            raise InputError(f"{where} has no members; leave out --member.")
+        array = array if names[0] in array.dims else array.expand_dims(names[0])
+        array = _pick(array, names[0], choice.member, where)
     if not several or others("member"):
         array = _at_time(array, others("time"), choice, where)
     spare = (others("member") or others("time") or [d for d in others() if not role_of(array, d)])[
@@ -119,7 +161,7 @@ def _labels(array: xr.DataArray, name: Any) -> np.ndarray:
     """A dimension's coordinate, or its index from 0 if it has none."""
     values = array[name].to_numpy()
     if role_of(array, name) == "level" and values.dtype.kind in "iuf":
-        return in_hpa(values.astype(float), units_of(array[name]))
+        return in_hpa(values_of(array[name]), units_of(array[name]))
     if values.dtype.kind == "m":
         return values / np.timedelta64(1, "h")
     dates = _dates(array[name])
@@ -147,7 +189,9 @@ def _moment(wanted: Any) -> np.datetime64 | None:
 
 def _pick(array: xr.DataArray, name: Any, wanted: Any, where: str) -> xr.DataArray:
     if wanted == "mean" if isinstance(wanted, str) else False:
-        return array.mean(name, keep_attrs=True, skipna=False)
+        masked = array.copy(data=values_of(array))
+        masked.attrs = {k: v for k, v in array.attrs.items() if not k.startswith("valid_")}
+        return masked.mean(name, keep_attrs=True, skipna=False)
     labels, raw = _labels(array, name), array[name].to_numpy()
     hits = labels.astype(str) == str(wanted)
     if (moment := _moment(wanted)) is not None and labels.dtype.kind == "M":
@@ -166,8 +210,6 @@ def _at_level(array: xr.DataArray, horizontal: tuple, level: Level, where: str) 
             continue
         if (name not in array.dims and array[name].ndim) or array[name].dtype.kind not in "iuf":
             continue
-        if array[name].size == 1 and not factor_to("hPa", units_of(array[name])):
-            continue  # such as 2 m, which says nothing against a pressure
         labels = np.atleast_1d(_labels(array, name))
         if (hits := at_level(labels, level)).sum() != 1:
             shown = listed(np.atleast_1d(np.asarray(level, float)))
@@ -175,7 +217,15 @@ def _at_level(array: xr.DataArray, horizontal: tuple, level: Level, where: str) 
                 f"{where} has no one level at {shown}. Choose with --level: {listed(labels)}."
             )
         return array.isel({name: hits.argmax()}) if name in array.dims else array
-    return array
+    if (kind := array.attrs.get("GRIB_typeOfLevel")) and kind in array.coords:
+        if kind in array.dims:
+            return _pick(array, kind, np.mean(level), where)
+        if not at_level(array[kind].to_numpy(), level):
+            raise InputError(
+                f"{where} is only at {kind} {array[kind].item():g}; leave out --level."
+            )
+        return array
+    raise NoLevelsError(f"{where} has no levels; leave out --level.")
 
 
 def _at_time(array: xr.DataArray, dims: list[Any], choice: Choice, where: str) -> xr.DataArray:
@@ -197,4 +247,10 @@ def _at_time(array: xr.DataArray, dims: list[Any], choice: Choice, where: str) -
             f"{where} has no field at {moment}. Choose a time with --background-time: "
             f"{listed(np.unique(valid.to_numpy()))}."
         )
-    return _pick(array, dims[0], choice.time, where) if dims and choice.time is not None else array
+    if choice.time is None:
+        return array
+    timed = dims or [n for n in (*array.dims, *array.coords) if role_of(array, n) == "time"]
+    if not timed or array[timed[0]].ndim > 1:
+        raise InputError(f"{where} has no times; leave out --background-time.")
+    array = array if timed[0] in array.dims else array.expand_dims(timed[0])
+    return _pick(array, timed[0], choice.time, where)

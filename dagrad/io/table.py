@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -15,14 +16,26 @@ _TOTALS = r"(grand )?(totals?|sum|summe|mean|average):?"
 
 @dataclass(eq=False)
 class Column:
+    """`aliases` are its other names, and `attrs` all that a file says of it."""
+
     heading: str
     cells: np.ndarray  # text as objects, or numbers, or datetime64 in UTC
     units: str | None = None
     aliases: Sequence[str] = ()
+    attrs: Mapping[Any, Any] = field(default_factory=dict)
+    parts: tuple[str, ...] = ()  # the headings that it was put together from
 
     def __post_init__(self) -> None:
         self.name, units = split_units(self.heading)
         self.units = self.units or units
+
+    @property
+    def headings(self) -> tuple[str, ...]:
+        return self.parts or (self.heading,)
+
+    @property
+    def calendar(self) -> str:
+        return self.attrs.get("calendar", "standard")
 
     @property
     def is_text(self) -> bool:
@@ -41,6 +54,13 @@ class Table:
     lines: Sequence[int] | None = None  # where each row is in the file
     delimiter: str | None = None
     roles: Mapping[str, str] = field(default_factory=dict)  # the user's names for lat, time, …
+    # What a format says for itself: each kind of vertical coordinate, the likeliest first;
+    # whether the reports are at the surface; whether its times are UTC; and a grid mapping.
+    verticals: Sequence[str] = ()
+    is_surface: bool = False
+    is_utc: bool = False
+    mapping: Mapping[Any, Any] | None = None
+    unused: Sequence[str] = ()  # what it holds beside the columns
 
     def find(self, *names: str) -> Column | None:
         """The column with the first of these names that the table has."""

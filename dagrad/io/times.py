@@ -10,9 +10,12 @@ import numpy as np
 import pandas as pd
 from dateutil import parser
 
+from dagrad._core.checks import naming
 from dagrad.errors import InputError
+from dagrad.io.cf_time import decoded, is_dated
 from dagrad.io.numbers import MISSING, numbers
 from dagrad.io.table import Column, Table
+from dagrad.io.time_columns import COMPACT, COUNTS
 
 # CST, IST and others that name several zones are left out on purpose.
 _HOURS_EAST = {
@@ -21,13 +24,6 @@ _HOURS_EAST = {
     **{"AEDT": 11, "NZST": 12, "NZDT": 13, "EDT": -4, "EST": -5, "CDT": -5, "MDT": -6, "MST": -7},
     **{"PDT": -7, "PST": -8, "AKDT": -8, "AKST": -9, "HST": -10},
 }
-_PARTS = (
-    ("year", "yyyy", "yr"),
-    ("month", "mo"),
-    ("day", "dd", "dy"),
-    ("hour", "hh", "hr"),
-    ("minute",),
-)
 _DAY_AND_MONTH = re.compile(r"(?:[^\W\d]+,? )?(\d\d?)([./ -])(\d\d?)\2\d\d")
 _NOT_A_TIME = "is not a time such as 2024-01-31T12:00Z. Correct it, or leave it empty."
 
@@ -39,11 +35,10 @@ class Calendar(NamedTuple):
     zone: str | None = None
 
 
-def times(table: Table, calendar: Calendar, besides: Column | None = None) -> np.ndarray | None:
-    """In UTC, from one column or from several. `besides` is the variable's own."""
-    column = time_column(table, besides)
-    if column is None:
-        return None
+def times(table: Table, column: Column, calendar: Calendar) -> np.ndarray:
+    """In UTC."""
+    if calendar.zone and (table.is_utc or is_dated(column.units)):
+        raise InputError(f"The times of {table.source} have their own zone; leave out --time-zone.")
     stated = re.split(r"[,;] *", column.units or "")[-1]
     zone = zone_of(calendar.zone) if calendar.zone else None
     if calendar.zone and zone is None:
@@ -52,8 +47,10 @@ def times(table: Table, calendar: Calendar, besides: Column | None = None) -> np
     local = re.search(r"\b(local|LST|LDT|CST|IST|LT)\b", column.heading.replace("_", " "), re.I)
     if column.cells.dtype.kind == "M" and zone is None and not local:
         return column.cells.astype("M8[s]")
-    if " since " in (column.units or ""):
-        return decoded(numbers(table, column), column.units or "")
+    if is_dated(column.units):
+        values = numbers(table, column) if column.is_text else column.cells
+        with naming(table.source):
+            return decoded(values, column.units or "", column.calendar)
     codes, cells = pd.factorize(column.text())
     known = [i for i, cell in enumerate(cells) if cell.casefold() not in MISSING | {"-9999"}]
     spelled = _without_codes([str(cells[i]) for i in known])
@@ -68,58 +65,6 @@ def times(table: Table, calendar: Calendar, besides: Column | None = None) -> np
     return parsed[codes]
 
 
-def time_column(table: Table, besides: Column | None = None) -> Column | None:
-    """One column, put together from a date, a clock and a zone if these are apart."""
-    parts = [table.find(*names) for names in _PARTS]
-    year, month, day, hour, minute = (None if part is besides else part for part in parts)
-    time, date = table.role("time"), table.role("date")
-    time = None if time is besides else time
-    if date is None and year is not None and month is not None:
-        date = _joined("{}-{:0>2}-{:0>2}", year, month, day or "1")
-    if time is None and date is None and "time" not in table.roles:
-        dated = [each for each in table.columns if _holds_dates(each)]
-        date = dated[0] if len(dated) == 1 else None
-    if time is None and date is not None and hour is not None:
-        counted = minute is not None or all(len(cell) < 3 for cell in hour.text())
-        time = _joined("{:0>2}:{:0>2}", hour, minute or "0") if counted else hour
-    if time is not None and date is not None and date is not time:
-        clocks = [cell for cell in time.text() if cell.casefold() not in MISSING]
-        if all(re.match(r"\d\d?:\d\d|\d{1,4} ?Z?$|\d\d? ?[AP]M$", c, re.I) for c in clocks):
-            digits = 2 if all(len(cell.rstrip("Zz ")) < 3 for cell in clocks) else 4
-            cells = [_as_clock(cell, digits) for cell in time.text()]
-            time = _joined("{} {}", date, Column(time.heading, np.array(cells, object), time.units))
-    column, zone = time or date, table.find("time_zone", "timezone", "tz")
-    return column if column is None or zone is None else _joined("{} {}", column, zone, keep=0)
-
-
-def _holds_dates(column: Column) -> bool:
-    if not column.is_text:
-        return column.cells.dtype.kind == "M"
-    cells = [cell for cell in column.cells[:100] if cell.casefold() not in MISSING]
-    form = r"[12]\d{3}[-/][01]?\d([-/]\d|$)|\d\d?([-/.])\d\d?\2[12]\d{3}\b"
-    return bool(cells) and all(re.match(form, cell) for cell in cells)
-
-
-def _as_clock(cell: str, digits: int) -> str:
-    if not (found := re.fullmatch(r"(\d{1,4}) ?(Z?)", cell, re.I)):
-        return cell
-    text = found[1].zfill(digits).ljust(4, "0")
-    return f"{text[:2]}:{text[2:]}{found[2]}"
-
-
-def _joined(form: str, *parts: Column | str, keep: int = -1) -> Column:
-    columns = [part for part in parts if isinstance(part, Column)]
-    count = len(columns[0].cells)
-    texts = [[part] * count if isinstance(part, str) else part.text() for part in parts]
-    cells = [
-        ""
-        if any(cell.casefold() in MISSING for cell in row)
-        else form.format(*(re.sub(r"[T ]00:00:00(\.0*)?$", "", cell) for cell in row))
-        for row in zip(*texts, strict=True)
-    ]
-    return Column(columns[keep].heading, np.array(cells, object), columns[keep].units)
-
-
 def zone_of(text: str) -> tzinfo | None:
     if text in _HOURS_EAST:
         return timezone(timedelta(hours=_HOURS_EAST[text]))
@@ -132,41 +77,14 @@ def zone_of(text: str) -> tzinfo | None:
     return None
 
 
-def decoded(values: np.ndarray, units: str, calendar: str = "standard") -> np.ndarray:
-    """CF times. Months and years are whole ones of the calendar."""
-    import cftime
-
-    unit, _, origin = units.lower().partition(" since ")
-    known, result = ~np.isnan(values), np.full(values.shape, "NaT", "M8[s]")
-    try:
-        start = cftime.num2date(0, f"days since {origin.upper()}", calendar)
-        if unit.startswith(("month", "year")):
-            months = np.floor(values[known] * (12 if unit[0] == "y" else 1)).astype("m8[M]")
-            first = np.datetime64(start.isoformat(), "s")  # type: ignore
-            result[known] = first.astype("M8[M]") + months + (first - first.astype("M8[M]"))
-        else:
-            distinct, index = np.unique(values[known], return_inverse=True)
-            dates = cftime.num2date(distinct, f"{unit} since {origin.upper()}", calendar)
-            fine = np.array([date.isoformat() for date in dates], "M8[us]")  # type: ignore
-            result[known] = (fine + np.timedelta64(500, "ms"))[index]
-    except (ValueError, OverflowError) as error:
-        raise InputError(f"The times in {units!r} cannot be read as dates: {error}") from None
-    return result
-
-
 def _without_codes(cells: list[str]) -> list[str]:
     """Dates that are one number: 2024013112, seconds or milliseconds from 1970, or Excel's days."""
-    if not cells or not all(re.fullmatch(r"\d+([.,]\d+)?", cell) for cell in cells):
+    if not cells or not all(re.fullmatch(r"\d+([.,]\d+)?(e\+\d+)?", cell) for cell in cells):
         return cells
-    compact = r"((?:1[89]|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)([0-2]\d)?([0-5]\d)?([0-5]\d)?"
-    if all(found := [re.fullmatch(compact, cell) for cell in cells]):
+    if all(found := [COMPACT.fullmatch(cell) for cell in cells]):
         return ["{}-{}-{}T{}:{}:{}".format(*each.groups("00")) for each in found if each]
     values = np.array([float(cell.replace(",", ".")) for cell in cells])
-    for low, high, origin, seconds in [
-        (1e4, 8e4, "1899-12-30", 86400),
-        (1e8, 5e9, "1970-01-01", 1),
-        (1e11, 5e12, "1970-01-01", 1e-3),
-    ]:
+    for low, high, origin, seconds in COUNTS:
         if low <= values.min() and values.max() < high:
             moments = np.datetime64(origin, "s") + np.round(values * seconds).astype("m8[s]")
             return moments.astype(str).tolist()

@@ -10,7 +10,7 @@ import numpy as np
 from dagrad._core.checks import check_choice, naming
 from dagrad._data.fields import Field
 from dagrad._data.reports import Reports, completed
-from dagrad._data.units import factor_to, geopotential_per_unit
+from dagrad._data.units import Conversion, conversion, geopotential_per_unit
 from dagrad.analysis._base.driver import analyse
 from dagrad.errors import InputError
 from dagrad.grids import LatLon
@@ -69,7 +69,10 @@ def analyse_balanced(
         raise InputError("Balance needs reports and backgrounds, on one grid, of height, u and v.")
     if not (factor := geopotential_per_unit(fields[0].units)):
         raise InputError(f"Balance needs a height in m or m2 s-2, not in {fields[0].units!r}.")
-    factors = factor, *(factor_to("m s-1", field.units) or 1 for field in fields[1:])
+    factors = (
+        factor,
+        *((conversion(field.units, "m s-1") or Conversion()).scale for field in fields[1:]),
+    )
     grid, screenings, parts = fields[0].grid, [], []
     for name, field in zip(reports, fields, strict=True):
         with naming(name):

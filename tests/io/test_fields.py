@@ -147,6 +147,15 @@ def test_scattered_points_interpolate_as_scipys_triangles_do(seed):
         ("g/kg", "kg kg-1", 5, 0.005),
         ("%", "1", 50, 0.5),
         ("mm", "kg m-2", 3, 3),
+        ("mm/h", "kg m-2 s-1", 36, 0.01),
+        ("Knots", "km/h", 1, 1.852),
+        ("mph", "m/s", 1, 0.44704),
+        ("nmi", "Feet", 0.3048, 1852),
+        ("ppb", "ppm", 7, 0.007),
+        ("0.1 K", "degrees C", 3000, 26.85),
+        ("1/h", "s-1", 36, 0.01),
+        ("µg/m³", "kg m**-3", 2, 2e-9),
+        ("PSU", "1e-3", 35, 35),
     ],
 )
 def test_units(source, target, value, expected):
@@ -154,9 +163,11 @@ def test_units(source, target, value, expected):
 
 
 def test_units_that_are_unknown_or_of_another_kind():
-    assert conversion("2 m above ground", "K") is conversion("9**9**9", "K") is None
-    with pytest.raises(dg.InputError, match="cannot be converted"):
-        conversion("hPa", "K")
+    assert conversion(None, "K") is None and conversion("octa", "Octa")(3) == 3
+    others = ["2 m above ground", "9**9**9", "hPa", "K-1", "dBZ"]
+    for source, target in [*((each, "K") for each in others), ("degree", "%"), ("Hz", "s")]:
+        with pytest.raises(dg.InputError, match="cannot be converted"):
+            conversion(source, target)
 
 
 @pytest.mark.parametrize("form", ["NETCDF3_CLASSIC", "NETCDF3_64BIT_DATA", "NETCDF4"])

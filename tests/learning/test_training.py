@@ -207,7 +207,7 @@ def test_error_bars_on_the_nile_agree_with_statsmodels():
     with pytest.raises(dg.AnalysisError, match="from the maximum"):
         dg.learning.error_bars(
             fit._replace(
-                problem=dg.learning.fitting.with_fields(fit.problem, {"observations.error": 1e4})
+                problem=dg.learning.fitting.with_fields(fit.problem, {"observations.error": 1.3e4})
             )
         )
 

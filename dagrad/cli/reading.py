@@ -1,0 +1,75 @@
+"""The observations of a command, read with its options."""
+
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+from dagrad.cli import options
+from dagrad.cli.request import Reading
+from dagrad.errors import InputError
+from dagrad.io.formats import format_of
+from dagrad.io.observations import reports_in, series_in
+from dagrad.io.selection import NoLevelsError
+from dagrad.io.sources import table_of
+from dagrad.io.times import Calendar
+
+T = TypeVar("T")
+
+
+class Read(NamedTuple):
+    rows: Any  # `Reports` or a `Series`
+    columns: dict[str, str]  # the heading that was taken for each role
+
+
+class Reader:
+    """One set of options serves several files, and each option must serve at least one."""
+
+    def __init__(self, reading: Reading, names: Collection[str], level: Any) -> None:
+        self.reading, self.names, self.level = reading, names, level
+        self._is_level_used, self._refusal = False, None
+
+    def at_level(self, read: Callable[[Any], T]) -> T:
+        """`read(level)`, or `read(None)` for a file that does not say which level it holds."""
+        try:
+            found, self._is_level_used = read(self.level), True
+        except NoLevelsError as refusal:
+            found, self._refusal = read(None), self._refusal or refusal
+        return found
+
+    def check(self) -> None:
+        if self._refusal and not self._is_level_used:
+            raise self._refusal
+
+    def read(self, path: Path, is_main: bool = True, placed: bool = True) -> dict[str, Read]:
+        return {name: self._one(path, name, is_main, placed) for name in self.names}
+
+    def places(self, path: Path) -> Any:
+        table = table_of(path, None, None, None)
+        crs = None if table.role("lat") else self.reading.crs
+        return reports_in(table, None, None, Calendar(), crs, False).rows
+
+    def _one(self, path: Path, name: str, is_main: bool, placed: bool) -> Read:
+        reading, columns = self.reading, options.pairs(self.reading.column, "--column", "ROLE=NAME")
+        sheet = reading.sheet if is_main or format_of(path) == "Excel" else None
+        table, units = (
+            table_of(path, name, columns, sheet),
+            options.units_for(reading.units, name, self.names),
+        )
+        calendar = Calendar(
+            reading.date_order and reading.date_order == "day-first", reading.time_zone
+        )
+        if placed:
+            crs = reading.crs if is_main or "lat" in columns or not table.role("lat") else None
+            found = reports_in(table, name, units, calendar, crs, self.level is not None)
+        else:
+            found = series_in(table, name, units, calendar, self.level is not None)
+        for option in (
+            ("window", "time_zone", "date_order") if is_main and not found.columns["time"] else ()
+        ):
+            if getattr(reading, option):
+                raise InputError(f"{path} has no times, so leave out --{option.replace('_', '-')}.")
+        period = options.duration(reading.period, "--period")
+        if len(self.names) > 1 and not any(c.attrs.get("role") == "period" for c in table.columns):
+            period = period if not table.is_utc else None  # it is for another of the variables
+        chosen = self.at_level(lambda level: found.chosen(level, period))
+        return Read(found.rows.take(chosen), found.roles)
