@@ -54,6 +54,14 @@ def mapped(field: Field, function: Callable[[np.ndarray], np.ndarray]) -> Field:
     return replace(field, values=function(field.values), internals=native)
 
 
+def with_values(field: Field, values: Float[np.ndarray, "lat lon"]) -> Field:
+    """Other values on the same grid. Those at its own points move by as much."""
+    if (native := field.internals) is not None:
+        change = Sampler(field.grid, native.points.lat, native.points.lon)(values - field.values)
+        native = native._replace(values=native.values + change)
+    return replace(field, values=values, internals=native)
+
+
 def as_field(background: Field | LatLon, units: str | None = None) -> Field:
     if isinstance(background, LatLon):
         return Field(background, np.zeros(background.shape), units)

@@ -20,7 +20,7 @@ class Reports:
         elevation: in metres.
         error: each report's standard deviation, in `units`.
         flagged: the reports that their source marks as bad.
-        level: in hPa if it is a pressure, and else in the source's own unit.
+        level, level_units: in hPa if it is a pressure, and else in the source's own unit.
     """
 
     lat: Float[np.ndarray, " p"]
@@ -33,6 +33,7 @@ class Reports:
     flagged: Bool[np.ndarray, " p"] | None = None
     units: str | None = None
     level: Float[np.ndarray, " p"] | None = None
+    level_units: str | None = None
 
     def __post_init__(self) -> None:
         for name, given in self._columns().items():
@@ -52,7 +53,7 @@ class Reports:
         return replace(self, **{name: column[index] for name, column in self._columns().items()})
 
     def _columns(self) -> dict[str, np.ndarray]:
-        return {k: v for k, v in vars(self).items() if v is not None and k != "units"}
+        return {k: v for k, v in vars(self).items() if v is not None and not k.endswith("units")}
 
 
 def in_units(reports: Reports, units: str | None) -> Reports:

@@ -100,6 +100,16 @@ def conversion(source: str | None, target: str | None) -> Conversion | None:
     )
 
 
+def for_cf(units: str) -> str:
+    """As they are, unless UDUNITS would not know them, or would take them for something else."""
+    import cf_units
+
+    with cf_units.suppress_errors(), suppress(ValueError):
+        if _parsed(units) is None or cf_units.Unit(units) == _parsed(units):
+            return units
+    return _spelled(units)
+
+
 def is_like(units: str | None, other: str) -> bool:
     """Whether both measure the same kind of thing, with no help from gravity or water."""
     old, new = _parsed(units or ""), _parsed(other)

@@ -53,15 +53,16 @@ def analyse(
         in_time=in_time or InTime(),
     )
     is_series = _is_series(request)
+    is_deep = options.levels_of(request.reading) is not None
     _check_outputs(request)
     progress = progress_printer()
     start_jax(request.solving.precision)
     from dagrad import io
-    from dagrad.cli import gridded, series
+    from dagrad.cli import gridded, levels, series
     from dagrad.cli.reading import Reader
 
     places = results.points and Reader(request.reading, (), None).places(results.points)
-    outcome = (series if is_series else gridded).run(request, progress)
+    outcome = (series if is_series else levels if is_deep else gridded).run(request, progress)
     words = [str(observations), *(f"--variable={name}" for name in variable)]
     for group in list(vars(request).values())[2:]:
         words += [
@@ -86,7 +87,9 @@ def _is_series(request: Request) -> bool:
     start = request.start
     if not given(start) and request.solving.model is not None:
         unused = given(request.on_grid) + [n for n in given(request.results) if n == "points"]
-        unused += [name for name in given(request.reading) if name in ("time", "window", "crs")]
+        unused += [
+            name for name in given(request.reading) if name in ("time", "window", "crs", "levels")
+        ]
         refuse(unused, "goes with a grid; give --background FILE or --region.")
         return True
     if (start.background is None) == (start.region is None) or (

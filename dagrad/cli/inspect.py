@@ -46,14 +46,14 @@ def inspect(
 
 def _as_text(found: dict[str, Any]) -> str:
     """Variables that share all but their name, unit and values are shown together."""
-    groups: dict[tuple, list[str]] = {}
+    groups: dict[tuple, dict[str, None]] = {}
     for each in found["variables"]:
         title = each["name"] + (f" in {each['units']}" if each.get("units") else ", with no unit")
         if values := each.get("values"):
             title += f": {each['count']} values from {values['first']:g} to {values['last']:g}"
         title += f", {each['flagged']} flagged" if each.get("flagged") else ""
         title += ", to be turned to east and north" if each.get("turned") else ""
-        groups.setdefault(tuple(_rows(each)), []).append(title)
+        groups.setdefault(tuple(_rows(each)), {})[title] = None
     blocks = [f"{found['source']}: {found['format']}"]
     for rows, titles in groups.items():
         blocks.append("\n".join([*titles, *(_line(name, text) for name, text in rows)]))

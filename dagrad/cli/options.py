@@ -22,14 +22,14 @@ def duration(text: str | None, option: str) -> timedelta | None:
     return timedelta(seconds=float(match[1]) * _SECONDS[match[2]])
 
 
-def moment(text: str | None) -> datetime | None:
+def moment(text: str | None, option: str = "--time") -> datetime | None:
     """A time in UTC, without a zone."""
     if text is None:
         return None
     try:
         time = datetime.fromisoformat(text)
     except ValueError:
-        raise InputError(f"--time must look like 2024-01-31T12:00Z, not {text!r}.") from None
+        raise InputError(f"{option} must look like 2024-01-31T12:00Z, not {text!r}.") from None
     return time.astimezone(UTC).replace(tzinfo=None) if time.tzinfo else time
 
 
@@ -70,8 +70,17 @@ def units_for(texts: list[str] | None, name: str, names: Collection[str]) -> str
     return found.get(name)
 
 
+def levels_of(reading: Reading) -> Any:
+    """The levels of a three-dimensional analysis, or "all"; or None for an analysis of one."""
+    if reading.levels is not None and reading.level is not None:
+        raise InputError("Give --level or --levels, not both.")
+    if "all" in (reading.level, reading.levels):
+        return "all"
+    return numbers(reading.levels, "--levels", "numbers such as 850,500", counts=range(1, 1000))
+
+
 def level_of(reading: Reading) -> Any:
-    return numbers(reading.level, "--level", "LEVEL or LOW,HIGH", counts=(1, 2))
+    return numbers(reading.level, "--level", "LEVEL, LOW,HIGH or all", counts=(1, 2))
 
 
 def spelled(name: str, value: Any) -> list[str]:

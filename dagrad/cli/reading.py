@@ -69,7 +69,7 @@ class Reader:
             if getattr(reading, option):
                 raise InputError(f"{path} has no times, so leave out --{option.replace('_', '-')}.")
         period = options.duration(reading.period, "--period")
-        if len(self.names) > 1 and not any(c.attrs.get("role") == "period" for c in table.columns):
+        if len(self.names) > 1 and not table.marked("period"):
             period = period if not table.is_utc else None  # it is for another of the variables
         chosen = self.at_level(lambda level: found.chosen(level, period))
         return Read(found.rows.take(chosen), found.roles)

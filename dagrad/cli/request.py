@@ -43,7 +43,9 @@ class Reading:
     Args:
         time: The analysis time; by default the last well-observed hour. For 4dvar, the start.
         window: The span of observations to use; 3h about --time. For 4dvar, all from --time on.
-        level: Of the observations and the background: one, or LOW,HIGH. Pressures are in hPa.
+        level: Of the observations and the background: one; LOW,HIGH, to take those between as one;
+            or all, for three dimensions. Pressures are in hPa.
+        levels: Those of a three-dimensional analysis, such as 850,500,250.
         units: Of the observations, such as degC. With several variables, NAME=UNITS for each.
         column: ROLE=NAME for a column with an unusual name, such as lat=y or error=accuracy.
         sheet: Of an Excel workbook.
@@ -56,6 +58,7 @@ class Reading:
     time: str | None = None
     window: str | None = None
     level: Signed = None
+    levels: Signed = None
     units: list[str] | None = None
     column: list[str] | None = None
     sheet: str | None = None

@@ -4,7 +4,7 @@ from dataclasses import asdict
 from typing import Any, NamedTuple
 
 from dagrad._data.units import Conversion, conversion
-from dagrad.experiments import FieldAnalysis, Verification
+from dagrad.experiments import FieldAnalysis, LevelsAnalysis, Verification
 from dagrad.io.background import FileField
 
 _NEVER_FITTED = (
@@ -20,7 +20,9 @@ class Outcome(NamedTuple):
 
 
 def summarise(
-    analysis: FieldAnalysis, scores: Verification | None, observed_units: str | None
+    analysis: FieldAnalysis | LevelsAnalysis,
+    scores: Verification | None,
+    observed_units: str | None,
 ) -> dict[str, Any]:
     field = analysis.background
     valid = field.origin.time if isinstance(field, FileField) else None
@@ -46,6 +48,7 @@ def as_text(name: str, summary: dict[str, Any], given: set[str]) -> str:
         "used with weight under 0.5": summary["down_weighted"],
         "units converted from": summary["converted_from"],
         "background valid at": summary["background_time"],
+        "levels": ", ".join(map(figure, summary.get("levels", ()))),
     }
     rows, unit = [row for row in notes.items() if row[1]], _unit(summary)
     unknown = "fitted" if summary["fitted"] else "assumed: too few observations to fit"
@@ -69,6 +72,8 @@ def block(name: str, summary: dict[str, Any], settings: list[tuple[str, Any]]) -
     effort = f", {summary['iterations']} iterations" if summary.get("iterations") else ""
     columns, roles = summary["columns"], ("time", "level", "error", "flagged")
     rows = [(f"{role} taken from", columns[role]) for role in roles if role in columns]
+    if "suspect" in columns:
+        rows.append(("marked suspect, but kept", "--column flagged=suspect leaves those out"))
     rows += [("observations used", summary["used"]), *_left_out(summary["left_out"]), *settings]
     if scores := summary["verification"]:
         rows += [("verified against", scores["count"]), *_left_out(scores.get("left_out", {}))]

@@ -1,5 +1,6 @@
 """Whole analyses of reports and of time series, and twin experiments."""
 
+from dagrad._data.backgrounds import Backgrounds
 from dagrad._data.fields import Field
 from dagrad._data.reports import Reports
 from dagrad._data.series import Series
@@ -9,19 +10,23 @@ from dagrad.experiments.sweeps import sweep
 from dagrad.experiments.twin import Twin
 from dagrad.mapping.field_analysis import analyse_reports
 from dagrad.mapping.height_and_wind import analyse_balanced
+from dagrad.mapping.levels import LevelsAnalysis, analyse_levels
 from dagrad.mapping.result import FieldAnalysis
 from dagrad.mapping.verification import Verification, verify
 from dagrad.series.analysis import SeriesAnalysis, analyse_series
 
 __all__ = [
+    "Backgrounds",
     "Field",
     "FieldAnalysis",
+    "LevelsAnalysis",
     "Reports",
     "Series",
     "SeriesAnalysis",
     "Twin",
     "Verification",
     "analyse_balanced",
+    "analyse_levels",
     "analyse_reports",
     "analyse_series",
     "ghil_errors",

@@ -1,6 +1,6 @@
 """Files, DataFrames and xarray objects: observations and fields in, analyses and tables out."""
 
-from dagrad.io.background import read_background, read_ensemble
+from dagrad.io.background import read_background, read_backgrounds, read_ensemble
 from dagrad.io.dart import read_dart
 from dagrad.io.departures import to_dataframe
 from dagrad.io.inspection import inspect
@@ -10,6 +10,7 @@ from dagrad.io.output import to_xarray, write_analysis
 __all__ = [
     "inspect",
     "read_background",
+    "read_backgrounds",
     "read_dart",
     "read_ensemble",
     "read_reports",

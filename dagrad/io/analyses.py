@@ -10,10 +10,12 @@ import xarray as xr
 import dagrad
 from dagrad._data.fields import Field
 from dagrad._data.reports import Reports
+from dagrad._data.units import for_cf, is_like
 from dagrad.errors import InputError
 from dagrad.io.background import FileField, Origin
 from dagrad.io.coordinates import CF_AXES, grid_mapping
 from dagrad.io.selection import role_of
+from dagrad.mapping.levels import LevelsAnalysis
 from dagrad.mapping.result import FieldAnalysis, natively
 from dagrad.series.analysis import SeriesAnalysis
 
@@ -25,8 +27,15 @@ _STALE = re.compile(
 )
 
 
-def fields_dataset(analyses: Mapping[str, FieldAnalysis], points: Reports | None) -> xr.Dataset:
-    parts = [_field(_legal(name), analysis, points) for name, analysis in analyses.items()]
+def fields_dataset(
+    analyses: Mapping[str, FieldAnalysis | LevelsAnalysis], points: Reports | None
+) -> xr.Dataset:
+    parts = [
+        _levels(legal(name), each, points)
+        if isinstance(each, LevelsAnalysis)
+        else _field(legal(name), each, points)
+        for name, each in analyses.items()
+    ]
     try:
         dataset = xr.merge(parts, join="exact", compat="no_conflicts", combine_attrs="override")
     except (xr.MergeError, ValueError) as error:
@@ -37,8 +46,8 @@ def fields_dataset(analyses: Mapping[str, FieldAnalysis], points: Reports | None
 def series_dataset(analysis: SeriesAnalysis) -> xr.Dataset:
     data: dict[str, Any] = {}
     for name, series in analysis.series.items():
-        units, key = {"units": series.units} if series.units else {}, _legal(name)
-        record = {"method": analysis.method, "ancillary_variables": f"{key}_error"}
+        units, key = {"units": series.units} if series.units else {}, legal(name)
+        record = {"method": analysis.method} | linked_error(key)
         values, error = analysis.values[name], analysis.error[name]
         own = {"long_name": name} | units | record | analysis.settings(name)
         data |= _three(key, ("time",), values, values - analysis.background[name], error, own)
@@ -54,8 +63,13 @@ def series_dataset(analysis: SeriesAnalysis) -> xr.Dataset:
     return _stamped(xr.Dataset(data, {"time": ("time", analysis.times, attrs)}), {})
 
 
-def _legal(name: str) -> str:
+def legal(name: str) -> str:
     return re.sub(r"^(?=\W)", "v", re.sub(r"[/\x00-\x1f]", "_", name.strip()))
+
+
+def linked_error(name: str) -> dict[str, str]:
+    """CF lists names between blanks, so one that holds a blank cannot be listed."""
+    return {} if re.search(r"\s", name) else {"ancillary_variables": f"{name}_error"}
 
 
 def _kept(attrs: Mapping[Any, Any]) -> dict[str, Any]:
@@ -68,6 +82,9 @@ def _kept(attrs: Mapping[Any, Any]) -> dict[str, Any]:
 
 
 def _stamped(dataset: xr.Dataset, inherited: Mapping[str, Any]) -> xr.Dataset:
+    for variable in dataset.variables.values():
+        if "units" in variable.attrs:
+            variable.attrs["units"] = for_cf(str(variable.attrs["units"]))
     own = {
         "Conventions": "CF-1.10",
         "title": "Analysis",
@@ -97,10 +114,19 @@ def _coordinates(origin: Origin) -> dict[Any, xr.Variable]:
                 attrs.pop("bounds", None)
             if key in origin.dims and origin.columns is not None:
                 attrs = CF_AXES[origin.dims.index(key)] | attrs
+            attrs = _described(key, attrs, role_of(template, key))
             is_mapping = "grid_mapping_name" in attrs or "crs_wkt" in attrs
             values = np.int32(0) if is_mapping else coordinate.to_numpy()
             coords[key] = xr.Variable(coordinate.dims, values, attrs)
     return coords
+
+
+def _described(name: Any, attrs: dict[str, Any], role: str | None) -> dict[str, Any]:
+    """A coordinate's attributes, with what CF asks for and its file left out."""
+    attrs = attrs if "standard_name" in attrs else {"long_name": str(name)} | attrs
+    if role == "level" and is_like(attrs.get("units"), "Pa"):
+        attrs = {"positive": "down"} | attrs
+    return attrs
 
 
 def _three(
@@ -121,6 +147,50 @@ def _three(
     return data
 
 
+def laid_out(analysis: FieldAnalysis) -> tuple[Any, Any, Any]:
+    """The background, the analysis and its error, on the rows and columns of the file."""
+    origin = _origin(analysis.background)
+
+    def placed(values: Any) -> Any:
+        if values is None or origin.columns is not None:
+            return None if values is None else values[..., origin.columns]
+        shape = [origin.template.sizes[dim] for dim in origin.dims]
+        whole = np.full((*values.shape[:-1], np.prod(shape)), np.nan)
+        whole[..., origin.placed] = values
+        return whole.reshape(*values.shape[:-1], *shape)
+
+    before, after, error = map(placed, natively(analysis))
+    return before, after, error
+
+
+def horizontal_dims(field: Field) -> tuple:
+    """In the order of `laid_out`."""
+    return _origin(field).dims
+
+
+def _levels(name: str, analysis: LevelsAnalysis, points: Reports | None) -> xr.Dataset:
+    """Each level as a field of its own, joined along one axis whatever the background called it."""
+    parts = [_field(name, plane, points) for plane in analysis.planes]
+    template = _origin(analysis.background).template
+    vertical = [
+        k for k in template.coords if not template[k].ndim and role_of(template, k) == "level"
+    ]
+    own = [key for key in parts[0].data_vars if str(key).startswith(name)]
+    parts = [part.drop_vars(vertical) for part in parts]
+    dataset = xr.concat(
+        parts, "level", data_vars=own, coords="minimal", compat="override", join="exact"
+    )
+    dataset[name].attrs |= _record(analysis, _origin(analysis.background))
+    attrs = {"long_name": "level"} | (
+        {"units": analysis.level_units} if analysis.level_units else {}
+    )
+    if analysis.level_units == "hPa":
+        attrs |= {"standard_name": "air_pressure", "positive": "down", "axis": "Z"}
+    return dataset.assign_coords(level=("level", analysis.levels, attrs)).transpose(
+        "time", ..., missing_dims="ignore"
+    )
+
+
 def _field(name: str, analysis: FieldAnalysis, points: Reports | None) -> xr.Dataset:
     field, lead = analysis.background, ("time",) * (analysis.values.ndim - 2)
     origin = _origin(field)
@@ -129,22 +199,14 @@ def _field(name: str, analysis: FieldAnalysis, points: Reports | None) -> xr.Dat
         times = analysis.times if lead else analysis.times[0]
         coords["time"] = xr.Variable(lead, times, {"standard_name": "time"})
 
-    def placed(values: Any) -> Any:
-        if values is None or origin.columns is not None:
-            return None if values is None else values[..., origin.columns]
-        shape = [template.sizes[dim] for dim in origin.dims]
-        whole = np.full((*values.shape[:-1], np.prod(shape)), np.nan)
-        whole[..., origin.placed] = values
-        return whole.reshape(*values.shape[:-1], *shape)
-
     attrs = {"long_name": name} | _kept(template.attrs) | _record(analysis, origin)
     attrs |= {"units": field.units} if field.units else {}
     if analysis.error is not None:
-        attrs["ancillary_variables"] = f"{name}_error"
+        attrs |= linked_error(name)
     mapping = grid_mapping(template, xr.Dataset(coords))
     attrs |= {"grid_mapping": mapping} if mapping else {}
-    before, after, error = map(placed, natively(analysis))
-    if name in coords:
+    before, after, error = laid_out(analysis)
+    if name in coords or name in template.dims:
         raise InputError(f"The variable {name!r} has the name of a coordinate; rename its column.")
     data = _three(name, (*lead, *origin.dims), after, after - before, error, attrs)
     dataset = xr.Dataset(data, coords).transpose(*lead, *template.dims)
@@ -166,7 +228,8 @@ def _at_points(
         if values is not None:
             own = {"long_name": f"{attrs['long_name']}: {what} at the points"} | units
             data[f"{name}_points{suffix}"] = (*lead, "point"), values, own
-    described = {"lat": CF_AXES[0], "lon": CF_AXES[1], "elevation": {"units": "m"}, "station": {}}
+    described = {"lat": CF_AXES[0], "lon": CF_AXES[1], "station": {"long_name": "station"}}
+    described["elevation"] = {"standard_name": "surface_altitude", "units": "m"}
     coords = {
         f"point_{key}": ("point", getattr(points, key), own)
         for key, own in described.items()
@@ -175,7 +238,7 @@ def _at_points(
     return xr.Dataset(data, coords)
 
 
-def _record(analysis: FieldAnalysis, origin: Origin) -> dict[str, Any]:
+def _record(analysis: FieldAnalysis | LevelsAnalysis, origin: Origin) -> dict[str, Any]:
     """How the analysis was made."""
     known = {"background_file": origin.path and origin.path.name, "background_time": origin.time}
     return {

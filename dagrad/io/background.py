@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from dagrad._core import limits
 from dagrad._core.checks import naming
+from dagrad._data.backgrounds import Backgrounds
 from dagrad._data.fields import Field, Native, check_size, gridded, regrid, weighted
 from dagrad._data.scattered import Scattered
 from dagrad._data.units import Conversion, conversion
@@ -21,7 +22,7 @@ from dagrad.io.coordinates import arrangement, located, spread
 from dagrad.io.datasets import label, named, opened, units_of, values_of
 from dagrad.io.grib import DISTINCTIONS
 from dagrad.io.quality import is_bad, is_described, meanings_of
-from dagrad.io.selection import Choice, Level, choose, valid_times
+from dagrad.io.selection import Choice, Level, choose, levels_in, pick, valid_times
 
 
 class Origin(NamedTuple):
@@ -81,8 +82,65 @@ def read_ensemble(
     return members_of(source, variable, like, Choice(time, level, None, select or {}))
 
 
+def read_backgrounds(
+    source: Any,
+    variable: str | None = None,
+    *,
+    time: Any = None,
+    level: Level | str | None = None,
+    member: int | str | None = None,
+    select: Mapping[str, Any] | None = None,
+    units: str | None = None,
+) -> Backgrounds:
+    """A variable at all its times, and with `level="all"` at all its levels, read when needed.
+
+    The arguments are those of `read_background`. With a `time`, that one alone is taken.
+    """
+    is_deep = isinstance(level, str) and level == "all"
+    choice = Choice(time, None if is_deep else level, member, select or {})  # type: ignore
+    with opened(source) as groups:
+        wanted = choice._replace(level=0 if is_deep else choice.level)
+        array, dataset = _variable(list(groups.values()), variable, wanted, label(source))
+        array = array if "refusal" in array.attrs else located(array, dataset, label(source))[0]
+        for name in (name for name in choice.select if name in array.dims):
+            array = pick(array, name, choice.select[name], label(source))
+        valid, levels, level_units = valid_times(array), None, None
+        if is_deep:
+            levels, level_units = levels_in(array, f"{array.name} in {label(source)}")
+    times = None if valid is None or time is not None else np.unique(valid.to_numpy())
+    times = None if times is None else times[~np.isnat(times)]
+    held: dict[int, list[Field]] = {}
+
+    def read(index: int) -> list[Field]:
+        """Opening a file may take long, so the next few times are read with this one."""
+        if index not in held:
+            kept = {i: held[i] for i in (index - 1,) if i in held}
+            held.clear()
+            held.update(kept)
+            with opened(source) as groups:
+                datasets, size = list(groups.values()), 0
+                for i in range(index, min(index + 16, 1 if times is None else len(times))):
+                    now = choice if times is None else choice._replace(time=times[i])
+                    each = [now] if levels is None else [now._replace(level=v) for v in levels]
+                    held[i] = [
+                        _field(*read_from(datasets, source, variable, c, False), units)
+                        for c in each
+                    ]
+                    if (size := size + len(each) * held[i][0].values.size) > 2**18:
+                        break
+        return held[index]
+
+    read(0)
+    return Backgrounds(read, times, levels, level_units)
+
+
 def field_of(source: Any, variable: str | None, choice: Choice, units: str | None = None) -> Field:
-    values, place, stated, origin = _read(source, variable, choice, several=False)
+    return _field(*_read(source, variable, choice, several=False), units)
+
+
+def _field(
+    values: np.ndarray, place: Any, stated: str | None, origin: Origin, units: str | None
+) -> Field:
     if isinstance(place, LatLon):
         return FileField(place, values, units or stated, origin=origin)
     check_size((grid := place.covering_grid()).size)

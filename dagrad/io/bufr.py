@@ -55,8 +55,9 @@ _OF_PERIOD = re.compile(
 )
 _FIXED_RAIN = re.compile(r"totalPrecipitationPast(\d+)Hours?")
 _SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400, "mon": 30 * 86400, "a": 365 * 86400}
-# For each meaning of an associated field, its values that mark a value as bad (table 0 31 021).
-_SUSPECT = {1: (1,), 2: (2, 3), 8: (1,)}
+# For each meaning of an associated field, the values that mark a value as bad, and those that only
+# put it in doubt (table 0 31 021).
+_MARKS = {"flagged": {1: (1,), 2: (2, 3)}, "suspect": {2: (1,), 8: (1,)}}
 
 
 def bufr_table(path: Path, variable: str | None) -> Table:
@@ -70,6 +71,7 @@ def bufr_table(path: Path, variable: str | None) -> Table:
         frame = pd.DataFrame(reader.rows(path))
     first = functools.partial(_first, frame)
     others = sorted(reader.seen - {*_PLACE, *_VERTICALS, *keys, "timePeriod"})
+    others = [key for key in others if "Replication" not in key]
     if np.isnan(first(*keys)).all():
         raise InputError(
             f"{path} has no variable {variable!r}. It has: {', '.join(everyday(reader.seen))}; "
@@ -90,8 +92,8 @@ def bufr_table(path: Path, variable: str | None) -> Table:
         columns.append(
             Column("period", np.nan_to_num(first("@period")), "s", attrs={"role": "period"})
         )
-    if "@suspect" in frame:
-        columns.append(Column("flagged", first("@suspect") > 0))
+    for mark in (mark for mark in _MARKS if (first(f"@{mark}") > 0).any()):
+        columns.append(Column(mark, first(f"@{mark}") > 0, attrs={"role": mark}))
     counts = {key: (~np.isnan(first(f"@{key}") + values)).sum() for key in _VERTICALS}
     # The variable itself may be called pressure or height.
     verticals = {
@@ -247,9 +249,9 @@ class _Reader:
 
     def _note_quality(self, message: Any, key: str, row: dict[str, Any]) -> None:
         meaning = self.codes.codes_get(message, f"{key}->associatedFieldSignificance")
-        if bad := _SUSPECT.get(meaning):
-            marks = np.isin(self.codes.codes_get_array(message, key), bad)
-            row["@suspect"] = (marks | np.array(row.get("@suspect", [False]))).tolist()
+        for mark, codes in _MARKS.items():
+            found = np.isin(self.codes.codes_get_array(message, key), codes.get(meaning, ()))
+            row[f"@{mark}"] = (found | np.array(row.get(f"@{mark}", [False]))).tolist()
 
     def _values(self, message: Any, key: str) -> list[Any]:
         missing = self.codes.CODES_MISSING_DOUBLE, self.codes.CODES_MISSING_LONG

@@ -95,7 +95,8 @@ def values_of(array: xr.DataArray) -> np.ndarray:
     stored = np.round(stored) if kind.kind in "iu" else stored
     is_unsigned = str(encoding.get("_Unsigned", "")).lower() == "true" and kind.kind == "i"
     valid = abs(values) <= 9e36
-    if "source" in encoding and encoding.get("_FillValue") is None and kind.kind in "iuf":
+    has_default = kind.kind in "iuf" and kind.itemsize > 1  # a byte needs all its values
+    if has_default and "source" in encoding and encoding.get("_FillValue") is None:
         from netCDF4 import default_fillvals
 
         fill = float(default_fillvals.get(kind.str[1:], np.nan))

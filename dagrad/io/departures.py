@@ -10,14 +10,13 @@ import pandas as pd
 
 from dagrad._core import limits
 from dagrad._data.series import reasons_of
-from dagrad.mapping.result import FieldAnalysis
 from dagrad.series.analysis import SeriesAnalysis
 
 FORMAT_VERSION = 1
 _EXCEL_ROWS = 2**20 - 1
 
 
-def to_dataframe(analyses: Mapping[str, FieldAnalysis] | SeriesAnalysis) -> pd.DataFrame:
+def to_dataframe(analyses: Mapping[str, Any] | SeriesAnalysis) -> pd.DataFrame:
     """A row for each observation, in the order read, with its departures, weight and fate.
 
     `departure` is the value less the background, and `residual` the value less the analysis.
@@ -40,6 +39,7 @@ def _rows(name: str, given: Any, fit: dict, reasons: np.ndarray, units: str | No
     place = {
         key: getattr(given, key, None) for key in ("station", "time", "lat", "lon", "elevation")
     }
+    place["level"] = fit.get("level")
     return pd.DataFrame(
         {
             **{key: column for key, column in place.items() if column is not None},
@@ -53,6 +53,7 @@ def _rows(name: str, given: Any, fit: dict, reasons: np.ndarray, units: str | No
             "error": fit["error"],
             "weight": fit["weight"],
             "reason": reasons,
+            **({"bias": fit["bias"]} if "bias" in fit else {}),
         }
     )
 

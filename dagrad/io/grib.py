@@ -75,6 +75,9 @@ class Message(Mapping):
             scale = 0.01 if self.stored("typeOfLevel") == "isobaricInPa" else 1
             level = value / 10.0 ** (power + 2) if in_pa else scale * self.stored("level", float)
             self.own |= {"typeOfLevel": "isobaricInhPa", "level": level}
+        # Not every kind of grid has a key for the bit that says how winds are resolved.
+        if (flags := self.stored("resolutionAndComponentFlags", int)) is not None:
+            self.own["uvRelativeToGrid"] = flags >> 3 & 1
         steps = self.stored("startStep", int), self.stored("endStep", int)
         self.own["period"] = None if None in steps else steps[1] - steps[0]
 
@@ -222,6 +225,7 @@ def _dataset(messages: list[Message]) -> xr.Dataset:
         attrs = {
             f"GRIB_{key}": first.get(key) for key in ("shortName", "typeOfLevel", "gridDefinition")
         }
+        attrs["units"] = first.get("units")
         attrs["refusal"] = f"is on a grid that ecCodes cannot place ({grid}). Regrid it first."
         name = first.get("cfVarName", "unknown")
         return xr.Dataset({name: (("y", "x"), np.zeros((0, 0)), attrs)})

@@ -95,7 +95,9 @@ def _contents(source: Any, kind: str, options: _Options) -> tuple[list[Entry], l
     if kind == "BUFR":
         keys = options.table(source, None).unused
         entries = [options.entry(source, name) for name in everyday(keys)]
-        return [e for e in entries if "has no variable" not in e.get("refused", "")], list(keys)
+        return [e for e in entries if "has no variable" not in e.get("refused", "")], [
+            k for k in keys if not everyday([k])
+        ]
     if kind in ("text", "Excel", "Parquet", "DataFrame", "Series"):
         table = options.table(source, None)
         entries = [options.entry(source, name, table) for name in _variables_of(table)]
@@ -161,6 +163,11 @@ def _places(lat: np.ndarray, lon: np.ndarray) -> Entry | None:
     lat, lon = lat[abs(lat) <= 90], lon[abs(lon) <= 360]
     if not (lat.size and lon.size):
         return None
+    if (
+        np.ptp(turned := (lon + 180) % 360 - 180) < np.ptp(lon) - 1
+        or np.ptp(turned := lon % 360) < np.ptp(lon) - 1
+    ):
+        lon = turned
     bounds = lat.min(), lat.max(), lon.min(), lon.max()
     return dict(zip(("south", "north", "west", "east"), map(float, bounds), strict=True))
 

@@ -14,7 +14,7 @@ from dagrad._data.units import in_metres
 from dagrad.errors import InputError
 from dagrad.io.cf_time import is_dated
 from dagrad.io.headings import ALIASES, plain
-from dagrad.io.levels import levels_of, on_level, vertical_of
+from dagrad.io.levels import levels_of, on_level, unit_of, vertical_of
 from dagrad.io.numbers import numbers
 from dagrad.io.places import places_of
 from dagrad.io.quality import errors_of, flags_of
@@ -53,7 +53,7 @@ def read_reports(
     source: Any,
     variable: str | None = None,
     *,
-    level: Level | None = None,
+    level: Level | str | None = None,
     units: str | None = None,
     columns: Mapping[str, str] | None = None,
     sheet: str | None = None,
@@ -67,7 +67,8 @@ def read_reports(
     Args:
         source: a CSV, Excel, Parquet, netCDF, IODA, DART or BUFR file, a DataFrame or an xarray
             object.
-        level: where there are several, one level or a (low, high) range. Pressures are in hPa.
+        level: where there are several, one level, a (low, high) range, or "all". Pressures are in
+            hPa.
         units: those of the values, in place of what the source says.
         columns: unusual names, as in {"lat": "y"}. The keys are lat, lon, x, y, time, date,
             station, elevation, level, error, variance and flagged. "none" ignores such a column.
@@ -112,10 +113,15 @@ def reports_in(
     if ground := None if ground is vertical else ground:
         what = f"{table.source}, column {ground.heading!r},"
         parts["elevation"] = in_metres(numbers(table, ground), ground.units, what)
-    parts["level"] = vertical and levels_of(table, vertical)
+    if vertical:
+        parts |= {"level": levels_of(table, vertical), "level_units": unit_of(vertical)}
     with naming(table.source):
         reports = Reports(**parts, error=error, flagged=flagged, units=units)
-    used |= {"elevation": ground, "level": vertical}
+    used |= {
+        "elevation": ground,
+        "level": vertical,
+        "suspect": None if by_flag else table.marked("suspect"),
+    }
     listed = {role: [column] if column else [] for role, column in used.items()}
     return Understood(reports, table, own, listed | {"error": by_error, "flagged": by_flag})
 
@@ -187,7 +193,7 @@ def _is_alone(table: Table, own: Column, clock: Column | None) -> bool:
 
 
 def _over_period(table: Table, values: np.ndarray, name: str, period: Any) -> np.ndarray:
-    column = next((c for c in table.columns if c.attrs.get("role") == "period"), None)
+    column = table.marked("period")
     if column is None:
         if period is not None:
             raise InputError(f"{table.source} gives no period for {name}; leave out --period.")

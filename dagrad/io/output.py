@@ -16,10 +16,11 @@ from dagrad.io import departures
 from dagrad.io.analyses import fields_dataset, series_dataset
 from dagrad.io.background import FileField
 from dagrad.io.runs import run_dataset
+from dagrad.mapping.levels import LevelsAnalysis
 from dagrad.mapping.result import FieldAnalysis
 from dagrad.series.analysis import SeriesAnalysis
 
-Analyses: TypeAlias = Mapping[str, FieldAnalysis] | SeriesAnalysis
+Analyses: TypeAlias = Mapping[str, FieldAnalysis | LevelsAnalysis] | SeriesAnalysis
 
 
 def to_xarray(

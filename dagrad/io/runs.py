@@ -59,7 +59,12 @@ def run_dataset(run: Run, grid: Grid | None) -> xr.Dataset:
     }
     if run.log_likelihood is not None:
         attrs["log_likelihood"] = float(run.log_likelihood)
-    return xr.Dataset(data, {"step": np.asarray(run.steps), **coords}, attrs)
+    attrs |= {"Conventions": "CF-1.10", "title": "Assimilation run"}
+    dataset = xr.Dataset(data, {"step": np.asarray(run.steps), **coords}, attrs)
+    for name, variable in dataset.variables.items():
+        variable.attrs = {"long_name": str(name).replace("_", " ")} | variable.attrs
+        variable.encoding |= {"_FillValue": None} if name in dataset.coords else {}
+    return dataset
 
 
 def _fields(values: Any) -> Iterator[tuple[str, np.ndarray]]:

@@ -124,9 +124,9 @@ def choose(
     """Down to the horizontal dimensions, and with `several`, one more of members or times."""
     for name, wanted in choice.select.items():
         if name in array.dims:
-            array = _pick(array, name, wanted, where)
+            array = pick(array, name, wanted, where)
         elif name in array.coords and not array[name].ndim:
-            array = _pick(array.expand_dims(name), name, wanted, where)
+            array = pick(array.expand_dims(name), name, wanted, where)
         elif f"GRIB_{name}" not in array.attrs:
             raise InputError(f"{where} has no dimension {name!r}; it has {array.dims}.")
 
@@ -141,7 +141,7 @@ def choose(
         if not (names := [n for n in names if n in array.dims or not array[n].ndim]):
             raise InputError(f"{where} has no members; leave out --member.")
         array = array if names[0] in array.dims else array.expand_dims(names[0])
-        array = _pick(array, names[0], choice.member, where)
+        array = pick(array, names[0], choice.member, where)
     if not several or others("member"):
         array = _at_time(array, others("time"), choice, where)
     spare = (others("member") or others("time") or [d for d in others() if not role_of(array, d)])[
@@ -168,6 +168,15 @@ def _labels(array: xr.DataArray, name: Any) -> np.ndarray:
     return values if dates is None else dates
 
 
+def levels_in(array: xr.DataArray, where: str) -> tuple[np.ndarray, str | None]:
+    """All of a variable's levels, increasing, and their unit."""
+    for name in array.dims:
+        if role_of(array, name) == "level" and array[name].dtype.kind in "iuf":
+            units = units_of(array[name])
+            return np.unique(_labels(array, name)), "hPa" if is_like(units, "Pa") else units
+    raise InputError(f"{where} has no axis of levels; its dimensions are {array.dims}.")
+
+
 def _candidates(array: xr.DataArray, name: Any) -> str:
     role, valid = role_of(array, name), valid_times(array)
     labels = _labels(array, name)
@@ -187,7 +196,7 @@ def _moment(wanted: Any) -> np.datetime64 | None:
     return None
 
 
-def _pick(array: xr.DataArray, name: Any, wanted: Any, where: str) -> xr.DataArray:
+def pick(array: xr.DataArray, name: Any, wanted: Any, where: str) -> xr.DataArray:
     if wanted == "mean" if isinstance(wanted, str) else False:
         masked = array.copy(data=values_of(array))
         masked.attrs = {k: v for k, v in array.attrs.items() if not k.startswith("valid_")}
@@ -219,7 +228,7 @@ def _at_level(array: xr.DataArray, horizontal: tuple, level: Level, where: str) 
         return array.isel({name: hits.argmax()}) if name in array.dims else array
     if (kind := array.attrs.get("GRIB_typeOfLevel")) and kind in array.coords:
         if kind in array.dims:
-            return _pick(array, kind, np.mean(level), where)
+            return pick(array, kind, np.mean(level), where)
         if not at_level(array[kind].to_numpy(), level):
             raise InputError(
                 f"{where} is only at {kind} {array[kind].item():g}; leave out --level."
@@ -253,4 +262,4 @@ def _at_time(array: xr.DataArray, dims: list[Any], choice: Choice, where: str) -
     if not timed or array[timed[0]].ndim > 1:
         raise InputError(f"{where} has no times; leave out --background-time.")
     array = array if timed[0] in array.dims else array.expand_dims(timed[0])
-    return _pick(array, timed[0], choice.time, where)
+    return pick(array, timed[0], choice.time, where)

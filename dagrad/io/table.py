@@ -90,6 +90,10 @@ class Table:
             return self.find(*ALIASES[role])
         return None if self.roles[role] == "none" else self.require(self.roles[role])
 
+    def marked(self, role: str) -> Column | None:
+        """The column that a format has for a role which no user names, such as the period."""
+        return next((each for each in self.columns if each.attrs.get("role") == role), None)
+
     def lacks(self, name: str) -> InputError:
         cure = f" If it has another name, give --column {name}=NAME." if name in ALIASES else ""
         names = ", ".join(column.heading for column in self.columns)

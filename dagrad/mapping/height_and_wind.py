@@ -23,12 +23,12 @@ from dagrad.mapping.result import FieldAnalysis, Fitted
 from dagrad.mapping.screening import Screening, one_time
 from dagrad.mapping.statistics.balanced import Balanced, fit_balanced
 from dagrad.mapping.statistics.gross_errors import gross_errors, suspects
-from dagrad.mapping.statistics.sites import Innovations, places
+from dagrad.mapping.statistics.sites import Innovations, joined, places
 from dagrad.observations import Interpolate
 from dagrad.observations.instrument import Observations
 from dagrad.problem import Problem
 
-_ROLES = (
+ROLES = (
     ("z", "zg", "gh", "hgt", "height", "geopotential", "geopotential_height", "phi"),
     ("u", "ua", "uwnd", "ugrd", "u_wind", "eastward_wind"),
     ("v", "va", "vwnd", "vgrd", "v_wind", "northward_wind"),
@@ -42,7 +42,7 @@ def balanced_names(backgrounds: Mapping[str, Any], fields: Mapping[str, str]) ->
     """
     names = [
         next((n for n in backgrounds if {n.lower(), fields[n].lower()} & set(role)), "")
-        for role in _ROLES
+        for role in ROLES
     ]
     height = backgrounds.get(names[0])
     usable = all(names) and isinstance(height, Field) and geopotential_per_unit(height.units)
@@ -95,8 +95,7 @@ def analyse_balanced(
         error = np.full(len(kept), np.nan) if stated is None else factors[kind] * stated
         part = Innovations(kept.lat, kept.lon, departures, slots, error=error)
         parts.append(part._replace(kind=np.full(len(kept), kind)))
-    columns: Any = [c[0] if c[0] is None else np.concatenate(c) for c in zip(*parts, strict=True)]
-    every = Innovations(*columns)
+    every = joined(parts)
 
     progress(f"Fitting balanced statistics to {len(every.values)} observations")
     rough = fit_balanced(

@@ -62,8 +62,10 @@ class Kriging(NamedTuple):
 
     def _from(self, used: np.ndarray, targets: Innovations) -> Estimates:
         known, model = self.innovations.take(used), self.statistics
-        S = model.between(Apart(known))
-        S[np.diag_indices_from(S)] += model.noise(known) / np.maximum(self.weights[used], 1e-6)
+        S = model.matrix(Apart(known))
+        S[np.diag_indices_from(S)] += model.noise(known) * (
+            1 / np.maximum(self.weights[used], 1e-6) - 1
+        )
         factor, d = cholesky(S * (1 + 1e-10 * np.eye(len(S)))), known.values - model.trend(known)
         count = len(targets.lat)
         parts = [

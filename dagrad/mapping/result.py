@@ -105,6 +105,26 @@ class FieldAnalysis:
         return settings | self.internals.extras
 
 
+def plane(
+    background: Field, values: Any, error: Any, time: Any, method: str, statistics: Statistics
+) -> FieldAnalysis:
+    """One level or one time of a larger analysis, which keeps the reports itself."""
+    nothing = np.empty(0)
+    return FieldAnalysis(
+        background=background,
+        values=values,
+        error=np.where(np.isnan(values), np.nan, error),
+        times=None if time is None else np.array([time], "M8[s]"),
+        method=method,
+        iterations=0,
+        reports=Reports(lat=nothing, lon=nothing, values=nothing),
+        reasons=nothing.astype(object),
+        weights=nothing,
+        fitted=True,
+        internals=Fitted(statistics, np.timedelta64(0, "s"), False, {}),
+    )
+
+
 def at_points(analysis: FieldAnalysis, points: Reports) -> tuple[np.ndarray, Any, np.ndarray]:
     """The analysis, its error, and that of an observation, all in the analysed variable."""
     fit, lat, lon = analysis.internals, points.lat, points.lon

@@ -38,7 +38,10 @@ class Screening:
     All are in the background's units.
     """
 
-    def __init__(self, reports: Reports, background: Field | LatLon) -> None:
+    def __init__(
+        self, reports: Reports, background: Field | LatLon, by_level: bool = False
+    ) -> None:
+        """With `by_level`, a station may report once at each level."""
         if not isinstance(reports, Reports):
             raise InputError("For a file, a DataFrame or an xarray object, use `io.read_reports`.")
         field = as_field(background)
@@ -46,7 +49,9 @@ class Screening:
             reports = replace(reports, time=None)
         self.given = self.reports = in_units(reports, field.units)
         self.reasons = np.full(len(reports), "", object)
-        check_order(self.given, field)
+        self._by_level = by_level
+        if not by_level:
+            check_order(self.given, field)
         self.drop("no position", np.isnan(reports.lat) | np.isnan(reports.lon))
         self.drop("impossible position", ~possible(self.reports))
         self.drop("no value", ~np.isfinite(self.reports.values))
@@ -54,7 +59,10 @@ class Screening:
             self.drop("no time", np.isnat(self.reports.time))
         if self.reports.flagged is not None:
             self.drop("flagged", self.reports.flagged)
-        self.drop("outside the grid", np.isnan(self.sample(field)))
+        if by_level:
+            self.drop("no position", np.isnan(self.reports.level))  # type: ignore
+        else:
+            self.drop("outside the grid", np.isnan(self.sample(field)))
 
     def sample(self, field: Field) -> np.ndarray:
         return field.at(self.reports.lat, self.reports.lon)
@@ -78,7 +86,7 @@ class Screening:
             lag = abs(self.reports.time - times[slots])
             self.drop("other time", far := np.asarray(lag > reach))
             slots, lag = slots[~far], lag[~far].astype(int)
-        self.drop("duplicate", repeated := _repeated(self.reports, slots, lag))
+        self.drop("duplicate", repeated := _repeated(self.reports, slots, lag, self._by_level))
         return slots[~repeated]
 
 
@@ -90,13 +98,16 @@ def nearest_of(times: np.ndarray, moments: np.ndarray) -> Int[np.ndarray, " p"]:
     return np.searchsorted(times[:-1] + np.diff(times) / 2, moments)
 
 
-def _repeated(reports: Reports, slots: np.ndarray, lag: np.ndarray) -> Bool[np.ndarray, " p"]:
+def _repeated(
+    reports: Reports, slots: np.ndarray, lag: np.ndarray, by_level: bool
+) -> Bool[np.ndarray, " p"]:
     """All but the nearest in time from each station, and of those all but the last in the table.
 
     Without a name, reports from one place and time differ if their values do.
     """
     names = np.full(len(reports), "") if reports.station is None else reports.station
     keys = np.unique(names, return_inverse=True)[1], reports.lat, reports.lon % 360, slots
+    keys += (reports.level,) * by_level
     station = np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()
     nearest = np.full(station.max() + 1, lag.max())
     np.minimum.at(nearest, station, lag)

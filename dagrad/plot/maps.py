@@ -1,13 +1,14 @@
 """Maps of analyses."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dagrad.experiments import Field, FieldAnalysis, SeriesAnalysis
+from dagrad.experiments import Field, FieldAnalysis, LevelsAnalysis, SeriesAnalysis
 from dagrad.experiments.sphere_twin import HOURS, SphereTwin
 from dagrad.grids import LatLon
 from dagrad.plot.series import series_figure
@@ -58,13 +59,15 @@ def plot_field(field: Field, name: str = "") -> Figure:
     return figure
 
 
-def plot_analysis(analyses: Mapping[str, FieldAnalysis] | SeriesAnalysis) -> Figure:
+def plot_analysis(analyses: Mapping[str, Any] | SeriesAnalysis) -> Figure:
     """A row for each variable: the analysis, its increment, and its error with the stations.
 
-    After 4D-Var, it shows the time of the last observations. Series are drawn through time.
+    After 4D-Var, it shows the time of the last observations. Of several levels it shows the
+    middle one. Series are drawn through time.
     """
     if isinstance(analyses, SeriesAnalysis):
         return series_figure(analyses)
+    analyses = dict(_one_level(name, each) for name, each in analyses.items())
     height = sum(1.6 + _height(each.background.grid, 4.6) for each in analyses.values())
     figure, rows = panels(len(analyses), 3, (15, height))
     for row, (name, analysis) in zip(rows, analyses.items(), strict=True):
@@ -93,6 +96,14 @@ def plot_analysis(analyses: Mapping[str, FieldAnalysis] | SeriesAnalysis) -> Fig
             bar.ax.locator_params(nbins=6)
             bar.set_label(labelled(quantity, analysis.background.units))
     return figure
+
+
+def _one_level(name: str, analysis: Any) -> tuple[str, FieldAnalysis]:
+    if not isinstance(analysis, LevelsAnalysis):
+        return name, analysis
+    level, used = analysis.levels[middle := len(analysis.levels) // 2], analysis.used
+    shown = replace(analysis.planes[middle], reports=used, reasons=np.full(len(used), "", object))
+    return f"{name} at {level:g} {analysis.level_units or ''}".strip(), shown
 
 
 def plot_twin(twin: SphereTwin) -> Figure:

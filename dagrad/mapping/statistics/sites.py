@@ -1,5 +1,6 @@
 """Places where something is observed or wanted, and the geometry between them."""
 
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -19,8 +20,9 @@ class Innovations(NamedTuple):
     times: Int[np.ndarray, " p"]
     elevation: Float[np.ndarray, " p"] | None = None
     rise: Float[np.ndarray, " p"] | None = None  # above the height that the background is for
-    kind: Int[np.ndarray, " p"] | None = None  # 0 for geopotential, 1 for u and 2 for v
+    kind: Int[np.ndarray, " p"] | None = None  # 0 for geopotential, 1 for u, 2 for v, then others
     error: Float[np.ndarray, " p"] | None = None  # a stated standard deviation, or NaN
+    level: Float[np.ndarray, " p"] | None = None  # such as the logarithm of the pressure
 
     def take(self, index: np.ndarray) -> "Innovations":
         return Innovations(*(None if column is None else column[index] for column in self))  # type: ignore
@@ -55,6 +57,26 @@ class Apart:
 
     def __init__(self, a: Innovations, b: Innovations | None = None) -> None:
         self.a, self.b = a, a if b is None else b
+        self._distinct: dict[tuple[str, ...], tuple[Apart, np.ndarray]] = {}
+        self._kinds: dict[int, tuple[np.ndarray, np.ndarray, Apart] | None] = {}
+
+    def by(self, columns: tuple[str, ...], table: Callable[["Apart"], np.ndarray]) -> np.ndarray:
+        """A table that depends on these columns alone, worked out once for each distinct pair."""
+        if self.a.lat.ndim > 1:
+            return table(self)
+        if columns not in self._distinct:
+            (a, rows), (b, across) = (_distinct(each, columns) for each in (self.a, self.b))
+            self._distinct[columns] = Apart(a, b), rows[:, None] * len(b.lat) + across
+        fewer, index = self._distinct[columns]
+        return table(fewer).take(index)
+
+    def of_kind(self, kind: int) -> tuple[np.ndarray, np.ndarray, "Apart"] | None:
+        """The rows and the columns of one kind, and their own tables; or None if there are none."""
+        if kind not in self._kinds:
+            rows, columns = (np.flatnonzero(each.kind == kind) for each in (self.a, self.b))
+            within = Apart(self.a.take(rows), self.b.take(columns))
+            self._kinds[kind] = (rows, columns, within) if len(rows) and len(columns) else None
+        return self._kinds[kind]
 
     @cached_property
     def distance(self) -> Float[np.ndarray, "*batch a b"]:
@@ -75,6 +97,19 @@ class Apart:
         """With e the direction in which a wind differentiates ψ: eₐ·r, e_b·r and eₐ·e_b."""
         ea, eb, a, b = _across(self.a), _across(self.b), self.a.positions(), self.b.positions()
         return -ea @ b.mT, a @ eb.mT, ea @ eb.mT
+
+
+def _distinct(sites: Innovations, columns: tuple[str, ...]) -> tuple[Innovations, np.ndarray]:
+    keys = np.zeros(len(sites.lat), int)
+    for name in columns:
+        codes = np.unique(getattr(sites, name), return_inverse=True)[1]
+        keys = np.unique(keys * (codes.max() + 1) + codes, return_inverse=True)[1]
+    return sites.take(np.unique(keys, return_index=True)[1]), keys
+
+
+def joined(parts: Sequence[Innovations]) -> Innovations:
+    columns = zip(*parts, strict=True)
+    return Innovations(*(None if c[0] is None else np.concatenate(c) for c in columns))  # type: ignore
 
 
 def _across(sites: Innovations) -> Float[np.ndarray, "*batch p 3"]:

@@ -1,0 +1,362 @@
+"""One analysis of all levels at once."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from dagrad._core.checks import check_choice, naming
+from dagrad._data.backgrounds import Backgrounds, as_backgrounds, rows_of
+from dagrad._data.fields import Field, check_size, mapped
+from dagrad._data.reports import Reports, completed
+from dagrad._data.units import factor_to, geopotential_per_unit
+from dagrad.errors import InputError
+from dagrad.grids import LatLon
+from dagrad.learning.search import FEWEST
+from dagrad.mapping.checking import Fitting, width_of
+from dagrad.mapping.height_and_wind import ROLES
+from dagrad.mapping.kriging import Kriging
+from dagrad.mapping.mismatch import check_order, check_units
+from dagrad.mapping.result import FieldAnalysis, plane
+from dagrad.mapping.screening import Screening, counted, nearest_multiple, nearest_of, one_time
+from dagrad.mapping.statistics.error_model import Known, Statistics
+from dagrad.mapping.statistics.gross_errors import gross_errors
+from dagrad.mapping.statistics.layered import Column, fit_balance, fit_column, held_out, scaled
+from dagrad.mapping.statistics.sites import Innovations, joined, places
+from dagrad.mapping.verification import Verification
+
+_WARMTH = "t", "ta", "temp", "tmp", "temperature", "air", "air_temperature"
+_POOLED = 8  # the most times whose reports give the statistics
+
+
+@dataclass(frozen=True, kw_only=True)
+class LevelsAnalysis:
+    """One variable of the result of `analyse_levels`.
+
+    Attributes:
+        levels, level_units: increasing, and in hPa if they are pressures.
+        planes: the analysis at each level, with its `values`, `error` and `increment`.
+        reports, reasons: all the reports, and why each was left out: "" for those that were used.
+        is_balanced: whether other variables' reports counted in this one.
+    """
+
+    levels: Float[np.ndarray, " levels"]
+    level_units: str | None
+    planes: list[FieldAnalysis]
+    reports: Reports
+    reasons: np.ndarray
+    is_balanced: bool
+    internals: "_Variable" = field(repr=False)
+
+    method, iterations, fitted = "oi", 0, True
+
+    @property
+    def values(self) -> Float[np.ndarray, "level lat lon"]:
+        return np.array([each.values for each in self.planes])
+
+    @property
+    def error(self) -> Float[np.ndarray, "level lat lon"]:
+        return np.array([each.error for each in self.planes])
+
+    @property
+    def background(self) -> Field:
+        """At the first level."""
+        return self.planes[0].background
+
+    @property
+    def times(self) -> np.ndarray | None:
+        return self.planes[0].times
+
+    @property
+    def used(self) -> Reports:
+        return self.reports.take(self.reasons == "")
+
+    @property
+    def left_out(self) -> dict[str, int]:
+        """How many reports, for each reason."""
+        return counted(self.reasons)
+
+    @property
+    def weights(self) -> Float[np.ndarray, " p"]:
+        return np.ones(len(self.used))
+
+    def settings(self) -> dict[str, str | float]:
+        """The fitted statistics, with the errors of the middle level."""
+        return self.internals.column.settings() | (
+            {"balance": "geostrophic"} if self.is_balanced else {}
+        )
+
+    def departures(self) -> dict[str, Any]:
+        """For each of `reports`: its level, the background, the analysis, its error and weight."""
+        used, own = self.reasons == "", self.internals
+        near = used | (self.reasons == "gross error") | (self.reasons == "duplicate")
+        before, after, error = np.full((3, len(used)), np.nan)
+        before[near], after[near], _, error[near] = own.at(self.reports.take(near))
+        fit = {
+            "background": before,
+            "analysis": after,
+            "error": error,
+            "weight": used.astype(float),
+        }
+        return fit | {"level": self.reports.level}
+
+    def verify(self, reports: Reports) -> Verification:
+        """RMS differences from other reports at these levels, screened as in `verify`."""
+        own = self.internals
+        screening = Screening(reports, self.background, by_level=True)
+        screening.assign(self.times, own.reach)
+        level = screening.reports.level
+        asked = (level >= self.levels[0]) & (level <= self.levels[-1])  # type: ignore
+        screening.drop(
+            "outside the grid", np.isnan(own.backgrounds.sample(screening.reports)) | ~asked
+        )
+        kept = screening.reports
+        before, after, error, noise = own.at(kept)
+        sites = sites_of(kept, kept.values - before, np.zeros(len(kept), int), own.backgrounds)
+        screening.drop("gross error", bad := own.by_level.rejects(sites))
+        misses = (kept.values - np.array([before, after]))[:, ~bad]
+        first, last = np.sqrt(np.mean(misses**2, axis=1)).tolist()
+        return Verification(
+            count=misses.shape[1],
+            left_out=counted(screening.reasons),
+            background_rmse=first,
+            analysis_rmse=last,
+            grid_rmse=last,
+            within_90=float(np.mean(abs(misses[1]) <= 1.645 * np.hypot(error, noise)[~bad])),
+        )
+
+
+def sites_of(
+    reports: Reports, values: np.ndarray, slots: np.ndarray, on: Backgrounds
+) -> Innovations:
+    level = None if on.levels is None else on.height(reports.level)  # type: ignore
+    return Innovations(
+        reports.lat, reports.lon, values, slots, error=completed(reports.error), level=level
+    )
+
+
+class ByLevel:
+    """Departures over their usual size at their level, with each level as a time of its own."""
+
+    def __init__(self, sites: Innovations, on: Backgrounds, width: float) -> None:
+        assert on.levels is not None
+        self._knots = on.height(on.levels)
+        nearest = nearest_of(self._knots, sites.level)  # type: ignore
+        own = [abs(sites.values[nearest == i]) for i in range(len(self._knots))]
+        known = [i for i, each in enumerate(own) if len(each) >= FEWEST and np.median(each)]
+        if not known:
+            raise InputError(f"No level has {FEWEST} reports, so there are too few to fit to.")
+        sizes = np.interp(self._knots, self._knots[known], [np.median(own[i]) for i in known])
+        self._sizes = sizes / 0.6745
+        checked = Fitting(Known(), width, from_mean=False).checked(self._scaled(sites))
+        self.statistics: Statistics = checked.statistics
+        self.rejected = checked.rejected
+
+    def _scaled(self, sites: Innovations) -> Innovations:
+        nearest = nearest_of(self._knots, sites.level)  # type: ignore
+        slots = sites.times * len(self._knots) + nearest
+        return Innovations(sites.lat, sites.lon, sites.values / self._sizes[nearest], slots)
+
+    def rejects(self, sites: Innovations) -> np.ndarray:
+        return gross_errors(self._scaled(sites), self.statistics)
+
+    def column(self, sites: Innovations) -> Column:
+        """Fitted to those of these same reports that passed."""
+        span = float(self._knots[0]), float(self._knots[-1])
+        sizes = np.interp(np.linspace(*span, 3), self._knots, self._sizes).tolist()
+        return fit_column(sites.take(~self.rejected), self.statistics, sizes, span)
+
+
+class _Variable:
+    """One variable's reports at all pooled times, checked, and their statistics."""
+
+    def __init__(self, reports: Reports, given: Any, levels: Any, time: Any, window: Any) -> None:
+        on = self.backgrounds = as_backgrounds(given, reports, levels)
+        self.rows, first = rows_of(on, levels), on.read(0)[0]
+        check_size(first.grid.size, len(self.rows) / 4)
+        screening = self.screening = Screening(reports, first, by_level=True)
+        check_order(
+            replace(screening.given, values=0 * reports.values), mapped(first, np.zeros_like)
+        )
+        times, self.reach = one_time(screening.reports, time, window)
+        self.time = None if times is None else times[0]
+        on.at(self.time)
+        pooled = self._pooled(screening.reports, isinstance(given, LatLon))
+        slots = screening.assign(pooled, self.reach)
+        expected = on.sample(screening.reports)
+        screening.drop("outside the grid", outside := np.isnan(expected))
+        kept, slots, expected = screening.reports, slots[~outside], expected[~outside]
+        if isinstance(given, LatLon):
+            on = self.backgrounds = with_means(on, kept)
+            expected = on.sample(kept)
+        else:
+            check_units(kept, expected, expected, first.units)
+        sites = sites_of(kept, kept.values - expected, slots, on)
+        self.by_level = ByLevel(sites, on, width_of(first.grid))
+        self.column, bad = self.by_level.column(sites), self.by_level.rejected
+        # Times are told by their seconds from that of the analysis, which all variables share.
+        if pooled is not None and kept.time is not None:
+            sites = sites._replace(times=(pooled[slots] - self.time).astype(int))
+        self.pooled, now = sites.take(~bad), sites.times == 0
+        screening.drop("other time", ~now)
+        screening.drop("gross error", bad[now])
+        self.solve_with(self.pooled, self.column)
+
+    def _pooled(self, reports: Reports, is_steady: bool) -> np.ndarray | None:
+        """The time of the analysis, and the best observed of those that have a background."""
+        if (
+            self.time is None
+            or reports.time is None
+            or not (is_steady or self.backgrounds.is_timed)
+        ):
+            return None if self.time is None else np.array([self.time])
+        spacing = 2 * self.reach
+        marks = nearest_multiple(reports.time - (self.time - np.datetime64(0, "s")), spacing)
+        others, counts = np.unique(marks + (self.time - np.datetime64(0, "s")), return_counts=True)
+        usable = self.backgrounds.covers(others) & (others != self.time) & (counts >= FEWEST)
+        best = others[usable][np.argsort(-counts[usable], kind="stable")[: _POOLED - 1]]
+        return np.sort(np.r_[best, self.time].astype("M8[s]"))
+
+    def solve_with(
+        self, sites: Innovations, model: Any, kind: int = 0, factor: float = 1.0
+    ) -> None:
+        now = sites.take(sites.times == 0)
+        self._kriging, self._kind, self._factor = (
+            Kriging(now, model, np.ones(len(now.lat))),
+            kind,
+            factor,
+        )
+
+    def increments(self, lat: np.ndarray, lon: np.ndarray, level: np.ndarray) -> np.ndarray:
+        """The increment and the error."""
+        targets = places(lat, lon, level=level, kind=np.full(len(lat), self._kind))
+        return np.array(self._kriging(targets)) / self._factor
+
+    def at(self, reports: Reports) -> tuple[np.ndarray, ...]:
+        """The background, the analysis, its error, and that of each report."""
+        sites = sites_of(reports, reports.values, np.zeros(len(reports), int), self.backgrounds)
+        before = self.backgrounds.sample(reports)
+        increment, error = self.increments(sites.lat, sites.lon, sites.level)  # type: ignore
+        return before, before + increment, error, np.sqrt(self.column.noise(sites))
+
+    def result(self, is_balanced: bool) -> LevelsAnalysis:
+        on, planes = self.backgrounds, []
+        fields, levels = on.at(self.time), on.levels[self.rows]  # type: ignore
+        lat, lon = fields[0].grid.positions.T
+        heights = on.height(levels)
+        found = self.increments(
+            *(np.tile(a, len(levels)) for a in (lat, lon)), heights.repeat(len(lat))
+        )
+        increments, errors = found.reshape(2, len(levels), *fields[0].grid.shape)
+        for row, height, increment, error in zip(
+            self.rows, heights, increments, errors, strict=True
+        ):
+            first, own = fields[row], self.column.on_level(height)
+            planes.append(plane(first, first.values + increment, error, self.time, "oi", own))
+        return LevelsAnalysis(
+            levels=levels,
+            level_units=on.level_units,
+            planes=planes,
+            reports=self.screening.given,
+            reasons=self.screening.reasons,
+            is_balanced=is_balanced,
+            internals=self,
+        )
+
+
+def with_means(on: Backgrounds, reports: Reports) -> Backgrounds:
+    """Fields of zeros, moved to the reports' mean profile."""
+    assert on.levels is not None and reports.level is not None
+    knots, heights = on.height(on.levels), on.height(reports.level)
+    nearest = nearest_of(knots, heights)
+    groups = [nearest == i for i in np.unique(nearest)]
+    means = np.interp(
+        knots, *([np.median(a[g]) for g in groups] for a in (heights, reports.values))
+    )
+    fields = [
+        mapped(f, lambda a, mean=mean: a + mean) for f, mean in zip(on.read(0), means, strict=True)
+    ]
+    return replace(on, read=lambda _: fields)
+
+
+def analyse_levels(
+    reports: Mapping[str, Reports],
+    backgrounds: Mapping[str, Backgrounds] | LatLon,
+    *,
+    levels: Sequence[float] | str = "all",
+    time: Any = None,
+    window: timedelta | np.timedelta64 | None = None,
+    balance: str = "auto",
+    progress: Callable[[str], None] = lambda message: None,
+) -> dict[str, LevelsAnalysis]:
+    """Analyse soundings in three dimensions, as `dagrad analyse --level all` does.
+
+    The statistics are fitted to all levels, and to the other times that have a background.
+
+    Args:
+        reports: by name, from `io.read_reports(..., level="all")`.
+        backgrounds: under the same names, from `io.read_backgrounds(..., level="all")`; or a grid,
+            to start from the reports' mean profile.
+        levels: those to analyse. Reports at the background's other levels count too.
+        time, window: as in `analyse_reports`.
+        balance: "auto" ties height, wind and temperature together for each of them whose own
+            stations that predicts better. "geostrophic" always does, and "none" never.
+    """
+    check_choice(balance, "balance", ("auto", "geostrophic", "none"))
+    variables: dict[str, _Variable] = {}
+    for name, own in reports.items():
+        progress(f"{name}: Fitting error statistics on all levels")
+        given = backgrounds if isinstance(backgrounds, LatLon) else backgrounds[name]
+        with naming(name):
+            variables[name] = _Variable(own, given, levels, time, window)
+        time = variables[name].time
+    kinds = {} if balance == "none" else _kinds(variables)
+    if balance == "geostrophic" and not kinds:
+        raise InputError("Balance needs a height, u and v on pressure levels, in known units.")
+    if kinds:
+        progress("Fitting the balance")
+    tied = _tie(variables, kinds, always=balance == "geostrophic") if kinds else []
+    progress("Analysing")
+    return {name: each.result(name in tied) for name, each in variables.items()}
+
+
+def _kinds(variables: dict[str, _Variable]) -> dict[int, tuple[str, float]]:
+    """The name of each kind, and the factor that brings it to SI units."""
+    found = {}
+    for kind, (names, unit) in enumerate(
+        zip((*ROLES, _WARMTH), (None, "m/s", "m/s", "K"), strict=True)
+    ):
+        for name in (name for name in variables if name.lower() in names):
+            on = variables[name].backgrounds
+            units = on.read(0)[0].units
+            factor = factor_to(unit, units) if unit else geopotential_per_unit(units)
+            if factor and on.level_units == "hPa":
+                found[kind] = name, factor
+    return found if {0, 1, 2} <= found.keys() else {}
+
+
+def _tie(
+    variables: dict[str, _Variable], kinds: dict[int, tuple[str, float]], always: bool
+) -> list[str]:
+    parts, columns = {}, {}
+    for kind, (name, factor) in kinds.items():
+        own = variables[name]
+        sites, count = own.pooled, len(own.pooled.lat)
+        error = np.full(count, np.nan) if sites.error is None else factor * sites.error
+        parts[kind] = sites._replace(
+            values=factor * sites.values, error=error, kind=np.full(count, kind)
+        )
+        columns[kind] = scaled(own.column, factor)
+    every = joined(list(parts.values()))
+    model, tied = fit_balance(every, columns), []
+    together = held_out(every, model)
+    for kind, (name, factor) in kinds.items():
+        misses = np.array([together[every.kind == kind], held_out(parts[kind], columns[kind])])
+        with_others, alone = np.mean(misses[:, np.isfinite(misses).all(0)] ** 2, axis=1)
+        if always or with_others < alone:
+            variables[name].solve_with(every, model, kind, factor)
+            tied.append(name)
+    return tied
