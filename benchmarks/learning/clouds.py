@@ -126,7 +126,7 @@ def by_3dvar(seen: np.ndarray, members: int) -> Filled:
     first, second = (
         Separable(
             Dense(variance * np.exp(-abs(days[:, None] - days) / memory)),
-            Spatial(grid, Exponential(length), padding=min(seen.shape[1:])),
+            Spatial(grid, Exponential(length), padding=3),
         )
         for variance, length, memory in (parts[:3], parts[3:])
     )

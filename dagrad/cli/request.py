@@ -11,11 +11,11 @@ from dagrad.errors import InputError
 Signed = Annotated[str | None, Parameter(allow_leading_hyphen=True)]
 
 
-def _group(title: str) -> Parameter:
+def group(title: str) -> Parameter:
     return Parameter(name="*", group=Group.create_ordered(title))
 
 
-@_group("Results")
+@group("Results")
 @dataclass(kw_only=True)
 class Results:
     """
@@ -36,7 +36,7 @@ class Results:
     json: bool = False
 
 
-@_group("Observations")
+@group("Observations")
 @dataclass(kw_only=True)
 class Reading:
     """
@@ -68,7 +68,7 @@ class Reading:
     crs: str | None = None
 
 
-@_group("Background")
+@group("Background")
 @dataclass(kw_only=True)
 class Start:
     """
@@ -91,7 +91,7 @@ class Start:
     resolution: float | None = None
 
 
-@_group("Method")
+@group("Method")
 @dataclass(kw_only=True)
 class Solving:
     """
@@ -118,7 +118,7 @@ class Solving:
     precision: Literal["float64", "float32"] = "float64"
 
 
-@_group("On a grid")
+@group("On a grid")
 @dataclass(kw_only=True)
 class OnGrid:
     """
@@ -162,7 +162,7 @@ class OnGrid:
     error_samples: int = 16
 
 
-@_group("For a time series")
+@group("For a time series")
 @dataclass(kw_only=True)
 class InTime:
     """
@@ -195,9 +195,9 @@ class Request:
     in_time: InTime
 
 
-def given(group: Any) -> list[str]:
+def given(options: Any) -> list[str]:
     """The options of a group that are not at their defaults."""
-    return [each.name for each in fields(group) if getattr(group, each.name) != each.default]
+    return [each.name for each in fields(options) if getattr(options, each.name) != each.default]
 
 
 def refuse(names: list[str], reason: str) -> None:

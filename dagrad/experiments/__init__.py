@@ -8,6 +8,7 @@ from dagrad.experiments.ghil import ghil_errors
 from dagrad.experiments.standard import standard_experiment
 from dagrad.experiments.sweeps import sweep
 from dagrad.experiments.twin import Twin
+from dagrad.mapping.cycling.reanalysis import Reanalysis, cycle_reports
 from dagrad.mapping.field_analysis import analyse_reports
 from dagrad.mapping.height_and_wind import analyse_balanced
 from dagrad.mapping.levels import LevelsAnalysis, analyse_levels
@@ -20,6 +21,7 @@ __all__ = [
     "Field",
     "FieldAnalysis",
     "LevelsAnalysis",
+    "Reanalysis",
     "Reports",
     "Series",
     "SeriesAnalysis",
@@ -29,6 +31,7 @@ __all__ = [
     "analyse_levels",
     "analyse_reports",
     "analyse_series",
+    "cycle_reports",
     "ghil_errors",
     "standard_experiment",
     "sweep",

@@ -1,6 +1,7 @@
 """Files, DataFrames and xarray objects: observations and fields in, analyses and tables out."""
 
 from dagrad.io.background import read_background, read_backgrounds, read_ensemble
+from dagrad.io.cycles import station_table, write_cycle
 from dagrad.io.dart import read_dart
 from dagrad.io.departures import to_dataframe
 from dagrad.io.inspection import inspect
@@ -15,7 +16,9 @@ __all__ = [
     "read_ensemble",
     "read_reports",
     "read_series",
+    "station_table",
     "to_dataframe",
     "to_xarray",
     "write_analysis",
+    "write_cycle",
 ]

@@ -30,17 +30,16 @@ _STALE = re.compile(
 def fields_dataset(
     analyses: Mapping[str, FieldAnalysis | LevelsAnalysis], points: Reports | None
 ) -> xr.Dataset:
-    parts = [
-        _levels(legal(name), each, points)
-        if isinstance(each, LevelsAnalysis)
-        else _field(legal(name), each, points)
-        for name, each in analyses.items()
-    ]
+    parts = [_variable(legal(name), each, points) for name, each in analyses.items()]
+    return _merged(parts, next(iter(analyses.values())).background)
+
+
+def _merged(parts: list[xr.Dataset], first: Field) -> xr.Dataset:
     try:
         dataset = xr.merge(parts, join="exact", compat="no_conflicts", combine_attrs="override")
     except (xr.MergeError, ValueError) as error:
         raise InputError(f"These analyses cannot share a file; write each alone. {error}") from None
-    return _stamped(dataset, _origin(next(iter(analyses.values())).background).attrs)
+    return _stamped(dataset, _origin(first).attrs)
 
 
 def series_dataset(analysis: SeriesAnalysis) -> xr.Dataset:
@@ -168,10 +167,12 @@ def horizontal_dims(field: Field) -> tuple:
     return _origin(field).dims
 
 
-def _levels(name: str, analysis: LevelsAnalysis, points: Reports | None) -> xr.Dataset:
+def _levels(
+    name: str, planes: list[FieldAnalysis], whole: Any, points: Reports | None
+) -> xr.Dataset:
     """Each level as a field of its own, joined along one axis whatever the background called it."""
-    parts = [_field(name, plane, points) for plane in analysis.planes]
-    template = _origin(analysis.background).template
+    parts = [_field(name, plane, points) for plane in planes]
+    template = _origin(planes[0].background).template
     vertical = [
         k for k in template.coords if not template[k].ndim and role_of(template, k) == "level"
     ]
@@ -180,15 +181,53 @@ def _levels(name: str, analysis: LevelsAnalysis, points: Reports | None) -> xr.D
     dataset = xr.concat(
         parts, "level", data_vars=own, coords="minimal", compat="override", join="exact"
     )
-    dataset[name].attrs |= _record(analysis, _origin(analysis.background))
-    attrs = {"long_name": "level"} | (
-        {"units": analysis.level_units} if analysis.level_units else {}
-    )
-    if analysis.level_units == "hPa":
+    attrs = {"long_name": "level"} | ({"units": whole.level_units} if whole.level_units else {})
+    if whole.level_units == "hPa":
         attrs |= {"standard_name": "air_pressure", "positive": "down", "axis": "Z"}
-    return dataset.assign_coords(level=("level", analysis.levels, attrs)).transpose(
-        "time", ..., missing_dims="ignore"
-    )
+    return dataset.assign_coords(level=("level", whole.levels, attrs))
+
+
+def _variable(
+    name: str, analysis: FieldAnalysis | LevelsAnalysis, points: Reports | None
+) -> xr.Dataset:
+    if isinstance(analysis, FieldAnalysis):
+        return _field(name, analysis, points)
+    dataset = _levels(name, analysis.planes, analysis, points)
+    dataset[name].attrs |= _record(analysis, _origin(analysis.background))
+    return dataset
+
+
+def skeleton(
+    reanalyses: Mapping[str, Any], results: Mapping[str, Any], history: str | None
+) -> xr.Dataset:
+    """The file of a cycle, with one time in it."""
+    parts = []
+    for given, each in reanalyses.items():
+        name, planes = legal(given), results[given].planes
+        part = (
+            _field(name, planes[0], None)
+            if each.levels is None
+            else _levels(name, planes, each, None)
+        )
+        own = {
+            k: part[k].variable.set_dims(("time", *part[k].dims))
+            for k in (name, f"{name}_increment", f"{name}_error")
+        }
+        part = part.drop_vars(["time", *own]).assign(own).assign_coords(time=[results[given].time])
+        part.time.attrs["standard_name"] = "time"
+        unwanted, left_out = {"background_time", *planes[0].settings()}, each.internals.left_out()
+        attrs = {key: value for key, value in part[name].attrs.items() if key not in unwanted}
+        part[name].attrs = (
+            attrs
+            | each.settings()
+            | {
+                "observations_used": np.int32(each.internals.record()["used"].sum()),
+                "observations_left_out": ", ".join(f"{why}: {n}" for why, n in left_out.items()),
+            }
+        )
+        parts.append(part)
+    dataset = _merged(parts, next(iter(results.values())).planes[0].background)
+    return dataset.assign_attrs({"title": "Reanalysis"} | ({"history": history} if history else {}))
 
 
 def _field(name: str, analysis: FieldAnalysis, points: Reports | None) -> xr.Dataset:

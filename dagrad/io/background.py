@@ -196,7 +196,7 @@ def read_from(
     axis = winds.axis_followed(array, dataset)
     if axis is not None and (columns is None and part.lat.ndim == 2):
         others = winds.partners(array, datasets, axis)
-        part = _turned(part, axis, (_slice(*o, choice, where, several) for o in others), where)
+        part = _turned(part, axis, (_slice(*o, choice, where, several) for o in others), where)  # type: ignore
     array, values, dims = part.array, part.values, part.dims
     values = values.reshape(*values.shape[: -len(dims)], -1) if columns is None else values
     names = {array[name].attrs.get("bounds") for name in array.coords if array[name].ndim}

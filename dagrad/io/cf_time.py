@@ -51,7 +51,7 @@ def _dates(values: np.ndarray, units: str, calendar: str) -> np.ndarray:
         if unit.startswith(("month", "year", "yr")) and calendar != "360_day":
             months = np.floor(values * (12 if unit[0] == "y" else 1)).astype("m8[M]")
             first = np.datetime64(f"{year:04}-{month:02}") + months
-            return first.astype("M8[s]") + np.timedelta64(round(86400 * (day - 1) + lead), "s")
+            return first.astype("M8[s]") + np.timedelta64(round(86400 * (day - 1) + lead), "s")  # type: ignore
         whole = {"month": "30 d", "year": "360 d"}.get(unit.removesuffix("s"), unit)
         seconds = np.floor(cf_units.Unit(whole).convert(1.0, "s") * values + lead + 0.5)
     if (abs(seconds) > 1e13).any():

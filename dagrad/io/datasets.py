@@ -104,7 +104,7 @@ def values_of(array: xr.DataArray) -> np.ndarray:
     limits = [array.attrs.get("valid_min"), array.attrs.get("valid_max")]
     if np.size(given := array.attrs.get("valid_range", ())) == 2:
         limits = list(given)
-    limits = {s: np.ravel(a)[0] for s, a in zip((1, -1), limits, strict=True) if _is_number(a)}
+    limits = {s: np.ravel(a)[0] for s, a in zip((1, -1), limits, strict=True) if _is_number(a)}  # type: ignore
     # Some writers give the range of the unpacked values, which its type then shows.
     as_unpacked = kind.kind in "iu" and any(a.dtype.kind == "f" for a in limits.values())
     if as_unpacked and not any(a % 1 for a in limits.values()):

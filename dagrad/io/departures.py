@@ -53,7 +53,6 @@ def _rows(name: str, given: Any, fit: dict, reasons: np.ndarray, units: str | No
             "error": fit["error"],
             "weight": fit["weight"],
             "reason": reasons,
-            **({"bias": fit["bias"]} if "bias" in fit else {}),
         }
     )
 

@@ -73,7 +73,7 @@ class Message(Mapping):
             )
             in_pa = self.stored("edition") == 2 and value is not None and power is not None
             scale = 0.01 if self.stored("typeOfLevel") == "isobaricInPa" else 1
-            level = value / 10.0 ** (power + 2) if in_pa else scale * self.stored("level", float)
+            level = value / 10.0 ** (power + 2) if in_pa else scale * self.stored("level", float)  # type: ignore
             self.own |= {"typeOfLevel": "isobaricInhPa", "level": level}
         # Not every kind of grid has a key for the bit that says how winds are resolved.
         if (flags := self.stored("resolutionAndComponentFlags", int)) is not None:
@@ -157,7 +157,7 @@ class Message(Mapping):
 
         project = pyproj.Proj(self.stored("projString"))
         x, y = project(
-            *(first_of(f"{k}OfFirstGridPointInDegrees") for k in ("longitude", "latitude"))
+            *(first_of(f"{k}OfFirstGridPointInDegrees") for k in ("longitude", "latitude"))  # type: ignore
         )
         dx = first_of("DxInMetres", "DiInMetres", "xDirectionGridLengthInMetres")
         dy = first_of("DyInMetres", "DjInMetres", "yDirectionGridLengthInMetres")

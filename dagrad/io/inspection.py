@@ -183,7 +183,7 @@ def _of_rows(found: Understood) -> Entry:
         "kind": "reports" if is_placed else "series",
         "count": int(present.sum()),
         "flagged": int(
-            np.sum(getattr(rows, "flagged", None) if is_placed and rows.flagged is not None else 0)
+            np.sum(getattr(rows, "flagged", None) if is_placed and rows.flagged is not None else 0)  # type: ignore
         ),
         "columns": found.roles,
         "values": _span(rows.values),

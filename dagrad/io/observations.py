@@ -169,7 +169,7 @@ def series_in(
     time = np.arange(len(values), dtype=float) if clock is None else _counted(table, clock)
     if clock and time is None:
         time = times(table, clock, calendar)
-    elif clock in counters and clock and len(np.unique(time)) < len(values) / 2:
+    elif clock in counters and clock and len(np.unique(time)) < len(values) / 2:  # type: ignore
         raise InputError(
             f"{table.source} has many rows for each {clock.heading!r}. Add a column of full times, "
             "and name it with --column time=NAME."

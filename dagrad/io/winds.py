@@ -28,7 +28,7 @@ def axis_followed(array: xr.DataArray, dataset: xr.Dataset) -> int | None:
         is_turned &= not re.search("(east|north)ward|earth", f"{standard} {described}", re.I)
     named = _NAMED.fullmatch(str(array.name))
     letter = (
-        (named[1] or named[3]) if named else re.search(r"\b[uv](?=[- ]comp)|$", described, re.I)[0]
+        (named[1] or named[3]) if named else re.search(r"\b[uv](?=[- ]comp)|$", described, re.I)[0]  # type: ignore
     )  # type: ignore
     return "uv".index(letter.lower()) if is_turned and letter else None
 

@@ -157,7 +157,7 @@ class _Operation(torch.autograd.Function):
         return None, *map(dict(zip(moving, dx, strict=True)).get, range(ctx.count))
 
     @staticmethod
-    def jvp(ctx: Any, _: Any, *changes: Any) -> Any:
+    def jvp(ctx: Any, _: Any, *changes: Any) -> Any:  # type: ignore
         x = ctx.saved_tensors[: ctx.count]
         moving = tuple(i for i, a in enumerate(changes) if a is not None and _has_derivative(x[i]))
         pushed = ctx.call.then(_Pushed(ctx.call.function, moving))

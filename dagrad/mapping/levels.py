@@ -248,7 +248,8 @@ class _Variable:
         lat, lon = fields[0].grid.positions.T
         heights = on.height(levels)
         found = self.increments(
-            *(np.tile(a, len(levels)) for a in (lat, lon)), heights.repeat(len(lat))
+            *(np.tile(a, len(levels)) for a in (lat, lon)),
+            heights.repeat(len(lat)),  # type: ignore
         )
         increments, errors = found.reshape(2, len(levels), *fields[0].grid.shape)
         for row, height, increment, error in zip(
@@ -273,8 +274,9 @@ def with_means(on: Backgrounds, reports: Reports) -> Backgrounds:
     knots, heights = on.height(on.levels), on.height(reports.level)
     nearest = nearest_of(knots, heights)
     groups = [nearest == i for i in np.unique(nearest)]
-    means = np.interp(
-        knots, *([np.median(a[g]) for g in groups] for a in (heights, reports.values))
+    means = np.interp(  # type: ignore
+        knots,
+        *([np.median(a[g]) for g in groups] for a in (heights, reports.values)),  # type: ignore
     )
     fields = [
         mapped(f, lambda a, mean=mean: a + mean) for f, mean in zip(on.read(0), means, strict=True)

@@ -108,7 +108,7 @@ def _repeated(
     names = np.full(len(reports), "") if reports.station is None else reports.station
     keys = np.unique(names, return_inverse=True)[1], reports.lat, reports.lon % 360, slots
     keys += (reports.level,) * by_level
-    station = np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()
+    station = np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()  # type: ignore
     nearest = np.full(station.max() + 1, lag.max())
     np.minimum.at(nearest, station, lag)
     candidates = np.flatnonzero(lag == nearest[station])[::-1]

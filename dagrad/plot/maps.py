@@ -22,7 +22,7 @@ def _frame(axes: Axes, grid: LatLon, title: str) -> None:
     axes.label_outer()
 
 
-def _map(axes: Axes, grid: LatLon, values: np.ndarray, title: str, **style: Any) -> Any:
+def on_map(axes: Axes, grid: LatLon, values: np.ndarray, title: str, **style: Any) -> Any:
     mesh = axes.pcolormesh(grid.lon, grid.lat, values, shading="nearest", rasterized=True, **style)
     axes.set_facecolor("0.85")
     _frame(axes, grid, title)
@@ -43,7 +43,7 @@ def _about_zero(values: np.ndarray) -> dict[str, Any]:
     return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
 
 
-def _height(grid: LatLon, width: float) -> float:
+def map_height(grid: LatLon, width: float) -> float:
     """Of a map of this width."""
     across = np.ptp(grid.lon) * max(np.cos(np.deg2rad(grid.lat.mean())), 0.3)
     return width * float(np.clip(np.ptp(grid.lat) / across, 0.3, 1.2))
@@ -52,9 +52,9 @@ def _height(grid: LatLon, width: float) -> float:
 def plot_field(field: Field, name: str = "") -> Figure:
     """A map of one field. If it has both signs, its colours diverge from zero."""
     values = field.values + _footprint(field)
-    figure, ((axes,),) = panels(1, 1, (8, 0.9 + _height(field.grid, 6.2)))
+    figure, ((axes,),) = panels(1, 1, (8, 0.9 + map_height(field.grid, 6.2)))
     signed = min(-np.nanmin(values), np.nanmax(values)) > 0.05 * np.nanmax(abs(values))
-    mesh = _map(axes, field.grid, values, "", **(_about_zero(values) if signed else {}))
+    mesh = on_map(axes, field.grid, values, "", **(_about_zero(values) if signed else {}))
     figure.colorbar(mesh, ax=axes, label=labelled(name, field.units), shrink=0.85)
     return figure
 
@@ -68,7 +68,7 @@ def plot_analysis(analyses: Mapping[str, Any] | SeriesAnalysis) -> Figure:
     if isinstance(analyses, SeriesAnalysis):
         return series_figure(analyses)
     analyses = dict(_one_level(name, each) for name, each in analyses.items())
-    height = sum(1.6 + _height(each.background.grid, 4.6) for each in analyses.values())
+    height = sum(1.6 + map_height(each.background.grid, 4.6) for each in analyses.values())
     figure, rows = panels(len(analyses), 3, (15, height))
     for row, (name, analysis) in zip(rows, analyses.items(), strict=True):
         grid, used, index, when = analysis.background.grid, analysis.used, 0, ""
@@ -82,11 +82,11 @@ def plot_analysis(analyses: Mapping[str, Any] | SeriesAnalysis) -> Figure:
         ]
         values, increment, error = fields + _footprint(analysis.background)
         meshes = {
-            name: _map(row[0], grid, values, f"Analysis{when}"),
-            "analysis − background": _map(
+            name: on_map(row[0], grid, values, f"Analysis{when}"),
+            "analysis − background": on_map(
                 row[1], grid, increment, "Increment", **_about_zero(increment)
             ),
-            "standard error": _map(
+            "standard error": on_map(
                 row[2], grid, error, "Error, and the stations used", cmap="YlOrBr", vmin=0
             ),
         }
@@ -114,7 +114,7 @@ def plot_twin(twin: SphereTwin) -> Figure:
     for axes, name in zip(maps[[0, 2, 3]], ("background", "analysis", "truth"), strict=True):
         fields = getattr(twin, name)
         error = "" if name == "truth" else f" (error {twin.rmse(fields)[last]:.0f} m)"
-        _map(axes, twin.grid, fields[last], name.capitalize() + error, **style)
+        on_map(axes, twin.grid, fields[last], name.capitalize() + error, **style)
         levels = np.arange(4000, 7000, 80)
         axes.contour(twin.grid.lon, twin.grid.lat, fields[last], levels, colors="k", linewidths=0.4)
     lat, lon = twin.stations.T

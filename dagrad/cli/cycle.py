@@ -1,0 +1,264 @@
+"""`dagrad cycle`"""
+
+import shlex
+from dataclasses import dataclass
+from json import dumps
+from pathlib import Path
+from typing import Any, Literal
+
+from dagrad._core.paths import PICTURES, TABLES, check_suffix, check_writable, replacing
+from dagrad.cli import options
+from dagrad.cli.request import Reading, Start, given, group, refuse
+from dagrad.cli.runtime import progress_printer, start_jax
+from dagrad.cli.scores import tenths
+from dagrad.cli.user_code import load_model, model_file
+
+
+@group("Results")
+@dataclass(kw_only=True)
+class Outputs:
+    """
+    Args:
+        output: The netCDF file to write. The same command resumes it, or extends it.
+        monitor: A table (.csv, .xlsx) or a picture (.png) of how each station did. Repeat for both.
+        table: A .csv, .tsv or .xlsx file with each report's departures.
+        plot: A picture of the analysis to draw, such as map.png.
+        plot_time: The time to draw, by default the last. Repeat it for several.
+        verify: Other observations to score the forecasts and the analyses on.
+        json: Print the summary as JSON.
+    """
+
+    output: Path
+    monitor: list[Path] | None = None
+    table: Path | None = None
+    plot: Path | None = None
+    plot_time: list[str] | None = None
+    verify: Path | None = None
+    json: bool = False
+
+
+@group("The cycle")
+@dataclass(kw_only=True)
+class Cycling:
+    """
+    Args:
+        every: The length of a cycle, such as 12h. Each takes the reports within half of that.
+        start: The time of the first analysis; by default that of the first reports.
+        end: The time of the last.
+        model: By default a fitted one that drifts, diffuses and relaxes to the mean. Or
+            persistence, barotropic, or FILE.py:NAME for your model(field, step).
+        time_step: The length of one step of your model; 1h by default.
+        method: By default kf with the default model on one level, and else oi.
+        members: The size of an ensemble; 40 by default.
+        smooth: Let the reports of the next cycles count too.
+    """
+
+    every: str
+    start: str | None = None
+    end: str | None = None
+    model: str | None = None
+    time_step: str | None = None
+    method: (
+        Literal["kf", "ekf", "oi", "3dvar", "4dvar", "enkf", "etkf", "letkf", "serial"] | None
+    ) = None
+    members: int | None = None
+    smooth: bool = False
+
+
+def cycle(
+    observations: Path,
+    /,
+    *,
+    variable: list[str],
+    cycling: Cycling,
+    outputs: Outputs,
+    reading: Reading | None = None,
+    first: Start | None = None,
+) -> None:
+    """Make a reanalysis: forecast, check and analyse, from one time to the next.
+
+    Args:
+        observations: A file of reports with times, in any format that `analyse` reads.
+        variable: The column to analyse, or COLUMN=FIELD if the background calls it otherwise.
+            Repeat it for several.
+    """
+    reading, first = reading or Reading(), first or Start()
+    refuse(
+        [n for n in given(reading) if n in ("time", "window")],
+        "is for analyse; give --start and --every.",
+    )
+    refuse(["plot_time"] * bool(outputs.plot_time and not outputs.plot), "needs --plot.")
+    taken = [observations, first.background, outputs.verify, model_file(cycling.model)]
+    wanted = [(outputs.plot, PICTURES), (outputs.table, TABLES), (outputs.output, ())]
+    for path, suffixes in wanted + [(each, PICTURES + TABLES) for each in outputs.monitor or ()]:
+        if path is not None:
+            check_suffix(path, suffixes or (path.suffix.lower(),))
+            check_writable(path, taken)
+            taken.append(path)
+    progress = progress_printer()
+    start_jax()
+    from dagrad import io
+
+    runs, read = _prepared(observations, variable, cycling, outputs, reading, first, progress)
+    words = [str(observations), *(f"--variable={name}" for name in variable)]
+    for each in (cycling, reading, first):
+        words += [
+            word for name in given(each) for word in options.spelled(name, getattr(each, name))
+        ]
+    history = shlex.join(["dagrad", "cycle", *words]).encode(errors="replace").decode()
+    times = _times_to_draw(outputs, next(iter(runs.values())).times)
+    io.write_cycle(outputs.output, runs, history=history, progress=tenths(progress))
+    progress(f"Wrote {outputs.output}")
+    _write_others(outputs, runs, times)
+    summaries = {
+        name: _summary(name, each) | {"columns": read[name].columns} for name, each in runs.items()
+    }
+    text = "\n\n".join(_as_text(name, each) for name, each in summaries.items())
+    print(
+        dumps({"output": str(outputs.output), "variables": summaries}, indent=2)
+        if outputs.json
+        else text
+    )
+
+
+def _prepared(
+    observations: Path,
+    variable: list[str],
+    cycling: Cycling,
+    outputs: Outputs,
+    reading: Reading,
+    first: Start,
+    progress: Any,
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    from dagrad._core.checks import naming
+    from dagrad.cli.levels import backgrounds_of, grid_of
+    from dagrad.cli.reading import Reader
+    from dagrad.experiments import cycle_reports
+
+    fields, levels, grid = (
+        options.columns_and_fields(variable),
+        options.levels_of(reading),
+        grid_of(first),
+    )
+    reader = Reader(reading, fields, "all" if levels else options.level_of(reading))
+    read = reader.read(observations)
+    withheld = reader.read(outputs.verify, False) if outputs.verify else {}
+    backgrounds = {
+        name: grid
+        or reader.at_level(lambda level, name=name: backgrounds_of(first, name, fields, level))
+        for name in fields
+    }
+    reader.check()
+    start, end, runs = (
+        options.moment(cycling.start, "--start"),
+        options.moment(cycling.end, "--end"),
+        {},
+    )
+    for name in fields:
+        with naming(name):
+            runs[name] = cycle_reports(
+                read[name].rows,
+                backgrounds[name],
+                every=options.duration(cycling.every, "--every"),  # type: ignore
+                start=start,
+                end=end,
+                model=load_model(cycling.model),
+                method=cycling.method,
+                time_step=options.duration(cycling.time_step, "--time-step"),
+                members=cycling.members,
+                smooth=cycling.smooth,
+                levels=levels,
+                withheld=withheld[name].rows if withheld else None,
+                progress=lambda message, name=name: progress(f"{name}: {message}"),
+            )
+        start, end = runs[name].times[[0, -1]]  # the first variable sets the times for all
+    return runs, read
+
+
+def _times_to_draw(outputs: Outputs, times: Any) -> list[Any]:
+    import numpy as np
+
+    wanted = [
+        np.datetime64(options.moment(text, "--plot-time"), "s") for text in outputs.plot_time or ()
+    ]
+    refuse(
+        ["plot_time"] * any(each not in times for each in wanted),
+        f"must be the time of a cycle, from {times[0]} to {times[-1]}.",
+    )
+    return wanted or [times[-1]]
+
+
+def _write_others(outputs: Outputs, runs: dict[str, Any], times: list[Any]) -> None:
+    from dagrad import io
+    from dagrad.io.analyses import legal
+    from dagrad.io.cycles import report_table
+    from dagrad.io.departures import save
+
+    def maps() -> Any:
+        from dagrad.plot.cycles import maps_in_time
+
+        fields = {}
+        for name, each in runs.items():
+            level = None if each.levels is None else each.levels[len(each.levels) // 2]
+            fields[name if level is None else f"{name} at {level:g}"] = {
+                f"{time}"[:16] + "Z": io.read_background(
+                    outputs.output, legal(name), time=str(time), level=level
+                )
+                for time in times
+            }
+        return maps_in_time(fields)
+
+    def stations() -> Any:
+        from dagrad.plot import plot_stations
+
+        return plot_stations(runs)
+
+    jobs = [(outputs.plot, maps, None), (outputs.table, None, report_table)]
+    for path, draw, tabulate in jobs + [
+        (each, stations, io.station_table) for each in outputs.monitor or ()
+    ]:
+        if path is not None:
+            with replacing(path) as scratch:
+                if path.suffix.lower() in PICTURES:
+                    draw().savefig(scratch, dpi=110)  # type: ignore
+                else:
+                    save(tabulate(runs), scratch)  # type: ignore
+
+
+def _summary(name: str, each: Any) -> dict[str, Any]:
+    from dagrad.io import station_table
+
+    doubtful = station_table({name: each}).query("trouble != ''")
+    keys = [
+        key
+        for key in ("station", "level", "trouble", "bias", "reports", "rejected")
+        if key in doubtful
+    ]
+    return {
+        "method": each.method,
+        "times": [f"{time}Z" for time in each.times[[0, -1]]],
+        "cycles": len(each.times),
+        "levels": None if each.levels is None else each.levels.tolist(),
+        "units": each.internals.trained.template[0].units,
+        "used": int(each.internals.record()["used"].sum()),
+        "left_out": each.internals.left_out(),
+        "statistics": each.settings(),
+        "doubtful_stations": doubtful[keys].to_dict("records"),  # type: ignore
+        "verification": each.scores(),
+    }
+
+
+def _as_text(name: str, summary: dict[str, Any]) -> str:
+    from dagrad.cli.summary import block, figure
+
+    rows: list[tuple[str, Any]] = [("cycles", summary["cycles"])]
+    for key, value in summary["statistics"].items():
+        rows.append((key.replace("_", " "), value if isinstance(value, str) else figure(value)))
+    doubtful = sorted(summary["doubtful_stations"], key=lambda each: -abs(each["bias"]))
+    rows.append(("stations that look wrong", len(doubtful)))
+    for each in doubtful[:10]:
+        where = f" at {each['level']:g}" if "level" in each else ""
+        detail = f"bias {each['bias']:+.3g}, {each['rejected']} of {each['reports']} rejected"
+        rows.append((f"  {each['station']}{where} ", f"{each['trouble']}: {detail}"))
+    rows += [("  and others", "see --monitor stations.csv")] * bool(doubtful[10:])
+    return block(name, summary, rows)

@@ -1,0 +1,53 @@
+"""How each station did in a cycle, and which look wrong."""
+
+from typing import Any
+
+import numpy as np
+
+from dagrad.mapping.cycling.reanalysis import Reanalysis
+
+_ENOUGH = 5  # reports, to judge a station by
+
+
+def stations_of(reanalysis: Reanalysis) -> dict[str, np.ndarray]:
+    """Columns with a row for each station. `trouble` says why one looks wrong, or is empty."""
+    run = reanalysis.internals
+    record, keys = run.record(), [key.split(",", 3) for key in run.biases.numbers]
+    station, used, count = record["station"], record["used"], len(keys)
+
+    def mean(values: Any) -> np.ndarray:
+        total, number = (np.bincount(station[used], a, count) for a in (values[used], None))
+        return np.divide(total, number, out=np.full(count, np.nan), where=number > 0)
+
+    departure, residual = (record["value"] - record[key] for key in ("background", "analysis"))
+    lat, lon, level = np.array([key[:3] for key in keys], float).T
+    table: dict[str, Any] = {
+        "station": np.array([key[3] or f"{key[0]}°N {key[1]}°E" for key in keys], object),
+        "lat": lat,
+        "lon": lon,
+        **({} if reanalysis.levels is None else {"level": level}),
+        "reports": np.bincount(station, minlength=count),
+        "rejected": np.bincount(station[~used], minlength=count),
+        "bias": run.biases.values,
+        "mean_departure": mean(departure),
+        "rms_departure": np.sqrt(mean(departure**2)),
+        "rms_residual": np.sqrt(mean((residual - record["bias"]) ** 2)),
+    }
+    table["trouble"] = _troubles(table, np.nan_to_num(mean(record["error"]), nan=np.inf))
+    return {name: column[table["reports"] > 0] for name, column in table.items()}
+
+
+def _troubles(table: dict[str, Any], error: np.ndarray) -> np.ndarray:
+    """Each test compares a station with the others, in units of its reports' error."""
+    judged = table["reports"] >= _ENOUGH
+    if not (judged & np.isfinite(error)).any():
+        return np.full(len(judged), "", object)
+    bias, noise = abs(table["bias"]) / error, np.nan_to_num(table["rms_residual"]) / error
+    share = table["rejected"] / np.maximum(table["reports"], 1)
+    tests = {
+        "biased": bias > max(1, 3.5 * 1.4826 * np.median(bias[judged])),
+        "often rejected": (share > 0.2) & (table["rejected"] >= 3),
+        "noisy": noise > max(1.5, 3 * np.median(noise[judged])),
+    }
+    found = [", ".join(why for why, holds in tests.items() if holds[i]) for i in range(len(judged))]
+    return np.where(judged, np.array(found, object), "")

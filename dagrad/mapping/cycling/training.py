@@ -1,0 +1,321 @@
+"""What a cycle fits to its first reports before it starts, and the engine that follows from it."""
+
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dagrad._data.backgrounds import Backgrounds
+from dagrad._data.fields import Field, regrid, with_values
+from dagrad._data.reports import Reports, completed
+from dagrad._tracing.callables import as_callable
+from dagrad.errors import InputError
+from dagrad.grids import LatLon
+from dagrad.learning.search import FEWEST
+from dagrad.mapping.checking import Fitting, width_of
+from dagrad.mapping.cycling.climate import Climate, station_means
+from dagrad.mapping.cycling.drift import Drift, GridDrift, sites_at
+from dagrad.mapping.cycling.engine import Batch, Engine
+from dagrad.mapping.cycling.exact import Exact
+from dagrad.mapping.cycling.gridded import Gridded, Stepping
+from dagrad.mapping.cycling.nodes import Record, fit_drift, spread_out
+from dagrad.mapping.cycling.stations import rejected
+from dagrad.mapping.dynamics import dynamics_for
+from dagrad.mapping.levels import ByLevel, sites_of, with_means
+from dagrad.mapping.screening import HOUR, nearest_of
+from dagrad.mapping.statistics.error_model import ErrorModel, Known, Statistics
+from dagrad.mapping.statistics.gross_errors import suspects
+from dagrad.mapping.statistics.layered import Column
+from dagrad.mapping.statistics.sites import Innovations, joined
+
+FITTED = 730  # the most cycles whose reports are fitted to
+_SPIN_UP, _MOST_NODES, _FITTED_STATIONS = 30, 1500, 160
+
+
+class Plan(NamedTuple):
+    """The user's choices. `cycle_reports` describes them."""
+
+    on: Backgrounds
+    has_background: bool
+    start: np.datetime64
+    every: np.timedelta64
+    model: Any
+    method: str
+    time_step: np.timedelta64 | None
+    members: int
+    smooth: bool
+
+    @property
+    def drifts(self) -> bool:
+        return self.model is None and not self.on.is_timed
+
+    @property
+    def is_exact(self) -> bool:
+        return self.drifts and self.method == "kf"
+
+
+class Trained:
+    """`fitted` is all that was fitted, in plain values. The rest is rebuilt from that.
+
+    Attributes:
+        template: a field for each level, whose grid and units the results have.
+        offsets: the first biases, by station number.
+    """
+
+    def __init__(self, plan: Plan, fitted: dict[str, Any]) -> None:
+        self.plan, self.fitted, self.on = plan, fitted, plan.on
+        self.template = plan.on.at(plan.start)
+        if "means" in fitted:
+            means = Reports(**fitted["means"], units=self.template[0].units)
+            given = self.template[0] if plan.has_background else self.template[0].grid
+            self.climate = Climate(means, given, fitted["level"])
+            self.offsets = means.values - self.climate.at(means)
+            if plan.drifts or not plan.has_background:
+                self.on = replace(plan.on, read=lambda _: [self.climate.mean])
+        elif "profile" in fitted:
+            fields = [
+                with_values(f, f.values + m)
+                for f, m in zip(self.template, fitted["profile"], strict=True)
+            ]
+            self.on = replace(plan.on, read=lambda _: fields)
+
+    def errors(self) -> list[ErrorModel]:
+        return [
+            (Column if "span" in each else Statistics)(**each) for each in self.fitted["errors"]
+        ]
+
+    def engine(self, method: str | None = None) -> Engine:
+        plan, fitted, on = self.plan, self.fitted, self.on
+        if plan.is_exact:
+            nodes = np.array(fitted["nodes"])
+            return Exact(
+                Drift(*fitted["drift"]), nodes, self.climate, fitted["is_spread"], plan.smooth
+            )
+        first, model, count = on.at(plan.start), None, 2
+        if not on.is_timed and any(np.isnan(each.values).any() for each in first):
+            raise InputError(
+                "The background has missing values, which a model on its grid cannot carry."
+            )
+        if plan.drifts:
+            mean, count = np.array([each.values for each in first]), 4
+            model = GridDrift(
+                Drift(*fitted["drift"]),
+                first[0].grid,
+                mean[0] if on.levels is None else mean,
+                1 / count,
+            )
+        elif not on.is_timed:
+            marks = np.array([plan.start, plan.start + plan.every // 2])
+            usual = (
+                None
+                if plan.model == "barotropic"
+                else HOUR
+                if not plan.every % (2 * HOUR)
+                else plan.every // 2
+            )
+            dynamics = dynamics_for(plan.model, first[0], marks, plan.time_step or usual)
+            if plan.every % (2 * dynamics.time_step):
+                raise InputError("Half a cycle must be a whole number of the model's time steps.")
+            model, count = (
+                as_callable(dynamics.model, "model"),
+                int(plan.every // dynamics.time_step),
+            )
+            moved = [Field(dynamics.grid, regrid(f.values, f.grid, dynamics.grid)) for f in first]
+            on = replace(on, read=lambda _: moved)
+        errors = self.errors()
+        stepping = Stepping(model, count, plan.start, plan.every)
+        return Gridded(on, stepping, method or plan.method, (errors[0], errors[-1]), plan.members)
+
+    def noise(self, reports: Reports) -> np.ndarray:
+        """The variance of each report about its station's bias."""
+        sites = sites_of(reports, reports.values, np.zeros(len(reports), int), self.on)
+        if self.plan.is_exact:
+            return sites.variances(Drift(*self.fitted["drift"]).noise)
+        return self.errors()[-1].noise(sites)
+
+    def settings(self) -> dict[str, str | float]:
+        """For the record. The error of a report includes what is particular to its station."""
+        found: dict[str, Any] = {} if self.plan.is_exact else self.errors()[-1].settings()  # type: ignore
+        if "drift" in self.fitted:
+            drift = Drift(*self.fitted["drift"])
+            found = (
+                {"observation_error": drift.noise} | found | drift.settings(self.plan.every / HOUR)
+            )
+        return found | {
+            "observation_error": float(np.hypot(found["observation_error"], self.scatter))
+        }
+
+    @property
+    def scatter(self) -> float:
+        return self.climate.scatter if self.plan.is_exact else 0.0
+
+
+def train(plan: Plan, batches: list[Batch], progress: Callable[[str], None]) -> Trained:
+    """`batches` are the first cycles' reports."""
+    cycles = np.concatenate([np.full(len(each.lags), each.number) for each in batches])
+    reports, stations = (
+        joined_reports([each.reports for each in batches]),
+        np.concatenate([e.stations for e in batches]),
+    )
+    if len(reports) < 2 * FEWEST or not np.ptp(reports.values):
+        raise InputError(
+            f"{len(reports)} reports are too few, or too much alike, to fit a cycle to."
+        )
+    fitted: dict[str, Any] = {"cycles": len(batches)}
+    if plan.on.levels is not None and not plan.has_background:
+        fitted["profile"] = [
+            float(each.values.flat[0]) for each in with_means(plan.on, reports).read(0)
+        ]
+    elif plan.on.levels is None and not plan.on.is_timed:
+        means = station_means(reports.values, stations, cycles)
+        numbers, first = np.unique(stations, return_index=True)
+        known = reports.take(first := first[~np.isnan(means[numbers])])
+        columns = {
+            "lat": known.lat,
+            "lon": known.lon,
+            "values": means[stations[first]],
+            "elevation": known.elevation,
+        }
+        fitted["means"] = {k: None if a is None else a.tolist() for k, a in columns.items()}
+        fitted |= {"level": float(np.median(reports.values)), "numbers": stations[first].tolist()}
+    trained = Trained(plan, fitted)
+    if plan.drifts:
+        progress("Fitting the model through the filter")
+        lags = np.concatenate([each.lags for each in batches])
+        fitted |= _fitted_drift(trained, reports, stations, cycles, lags)
+    if not plan.is_exact:
+        progress("Fitting error statistics")
+        early = cycles < _SPIN_UP
+        own = reports.take(early)
+        fitted["errors"] = [
+            _statistics(
+                trained,
+                sites_of(own, own.values - trained.on.sample(own), cycles[early], trained.on),
+            )
+        ]
+        if (
+            not plan.on.is_timed
+            and sum(len(each.lags) for each in batches[1:_SPIN_UP]) >= 2 * FEWEST
+        ):
+            for _ in range(2):  # the statistics shape the forecasts, and those the statistics
+                fitted["errors"][1:] = [_statistics(trained, _spun_up(trained, batches[:_SPIN_UP]))]
+    return trained
+
+
+def joined_reports(parts: list[Reports]) -> Reports:
+    names = [n for n, a in vars(parts[0]).items() if isinstance(a, np.ndarray)]
+    names = {n: all(getattr(part, n) is not None for part in parts) for n in names}
+    return replace(
+        parts[0],
+        **{
+            n: np.concatenate([getattr(p, n) for p in parts]) if has else None
+            for n, has in names.items()
+        },
+    )
+
+
+def _statistics(trained: Trained, sites: Innovations) -> dict[str, Any]:
+    width = width_of(trained.template[0].grid)
+    if trained.on.levels is not None:
+        return asdict(ByLevel(sites, trained.on, width).column(sites))
+    known = Known(observation_std=None if sites.error is None else float(np.median(sites.error)))
+    return asdict(Fitting(known, width, from_mean=False).checked(sites).statistics)
+
+
+def _spun_up(trained: Trained, batches: list[Batch]) -> Innovations:
+    """The departures from the forecasts of a short run of optimal interpolation."""
+    engine, found = trained.engine("oi"), []
+    for batch in batches:
+        expected, S = engine.forecast(batch)
+        departures = batch.reports.values - expected
+        found.append(sites_of(batch.reports, departures, np.full(len(S), batch.number), trained.on))
+        engine.analyse(
+            batch,
+            np.where(rejected(batch.reports, departures, S), np.nan, departures),
+            0 * expected,
+        )
+    return joined(
+        [
+            each._replace(error=None) if any(e.error is None for e in found) else each
+            for each in found[1:]
+        ]
+    )
+
+
+def _fitted_drift(
+    trained: Trained, reports: Reports, stations: np.ndarray, cycles: np.ndarray, lags: np.ndarray
+) -> dict[str, Any]:
+    """To the anomalies of some of the stations, over stretches of the cycles."""
+    grid, on, rng = trained.template[0].grid, trained.on, np.random.default_rng(0)
+    if on.levels is None:
+        offsets = np.zeros(stations.max() + 1)
+        offsets[trained.fitted["numbers"]] = trained.offsets
+        values, usable = reports.values - trained.climate.at(reports) - offsets[stations], True
+    else:  # the best observed level speaks for all
+        nearest = nearest_of(on.height(on.levels), on.height(reports.level))  # type: ignore
+        values, usable = (
+            reports.values - on.sample(reports),
+            nearest == np.bincount(nearest).argmax(),
+        )
+    usable &= ~suspects(Innovations(reports.lat, reports.lon, values, cycles)) | (
+        abs(values) < 5 * np.median(abs(values))
+    )
+    places = sites_at(reports.lat, reports.lon).places
+    numbers, first, counts = np.unique(stations[usable], return_index=True, return_counts=True)
+    homes = places[usable][first]
+    nodes = spread_out(homes[np.argsort(-counts, kind="stable")], _MOST_NODES - 200)
+    if len(numbers) > _FITTED_STATIONS:  # some from all over, and some close together
+        scattered = rng.choice(
+            len(numbers), _FITTED_STATIONS // 2, replace=False, p=counts / counts.sum()
+        )
+        close = KDTree(homes).query(homes[scattered[:4]], _FITTED_STATIONS // 8)[1]
+        chosen = np.unique(np.r_[scattered, np.ravel(close)])
+        usable, homes = usable & np.isin(stations, numbers[chosen]), homes[chosen]
+    fill = _filling(grid)
+    few = np.vstack([homes := spread_out(homes, _FITTED_STATIONS), spread_out(fill, 50, homes)])
+    record = _record(
+        sites_at(reports.lat, reports.lon, lags),
+        values,
+        completed(reports.error),
+        np.where(usable, cycles, -1),
+        len(few),
+    )
+    middle = places.mean(0)
+    centre = np.rad2deg(
+        [np.arctan2(middle[2], np.hypot(*middle[:2])), np.arctan2(middle[1], middle[0])]
+    )
+    return {
+        "drift": list(fit_drift(record, few, tuple(centre.tolist()), width_of(grid))),
+        "nodes": np.vstack([nodes, spread_out(fill, 150, nodes)]).tolist(),
+        "is_spread": bool(np.mean(abs(lags) > 0.05) > 0.02),
+    }
+
+
+def _filling(grid: LatLon) -> np.ndarray:
+    return sites_at(*grid.positions[:: 1 + grid.size // 5000].T).places
+
+
+def _record(
+    sites: Any, values: np.ndarray, errors: np.ndarray | None, cycles: np.ndarray, size: int
+) -> Record:
+    """Stretches from all through the record, as many as a filter of this size can afford."""
+    total, most = cycles.max() + 1, int(np.clip(2.5e8 / size**3, 24, 240))
+    count = 1 if total <= most else max(1, most // 40)
+    length = min(total, most // count)
+    wanted = (
+        np.linspace(0, total - length, count).astype(int)[:, None] + np.arange(length)
+    ).ravel()
+    rows = [np.flatnonzero(cycles == each) for each in wanted]
+    room = max(1, min(max(map(len, rows)), 2 * _FITTED_STATIONS))
+    index = np.full((len(rows), room), -1)
+    for row, own in zip(index, rows, strict=True):
+        row[: len(own)] = own[np.argsort(abs(sites.times[own]), kind="stable")][:room]
+    index = index.reshape(count, length, room)
+    errors = np.full(len(values), np.nan) if errors is None else errors
+    return Record(
+        type(sites)(*(a[index] for a in sites)),
+        np.where(index < 0, np.nan, values[index]),
+        errors[index],
+    )

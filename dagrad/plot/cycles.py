@@ -1,0 +1,88 @@
+"""Pictures of a reanalysis: its maps through time, and its stations."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from dagrad.experiments import Field, Reanalysis
+from dagrad.mapping.cycling.monitoring import stations_of
+from dagrad.plot.maps import map_height, on_map
+from dagrad.plot.style import labelled, literal, panels
+
+_ROWS, _COLUMNS = 60, 400  # the most stations, and the most spans of time
+
+
+def plot_stations(reanalyses: Mapping[str, Reanalysis]) -> Figure:
+    """After a cycle has run, the departures from the forecast by station and time.
+
+    Stations that look wrong come first, with their trouble. Of many, it shows the 60 most biased.
+    """
+    tables = {name: stations_of(each) for name, each in reanalyses.items()}
+    rows = max(min(len(table["bias"]), _ROWS) for table in tables.values())
+    figure, (row,) = panels(1, len(tables), (11 * len(tables), 2 + 0.17 * rows))
+    for axes, (name, each) in zip(row, reanalyses.items(), strict=True):
+        table, record = tables[name], each.internals.record()
+        order = np.lexsort((-abs(table["bias"]), table["trouble"] == ""))[:_ROWS]
+        shown = np.unique(record["station"])[order]
+        half, count = each.internals.plan.every // 2, min(len(each.times), _COLUMNS)
+        first, last = each.times[0] - half, each.times[-1] + half
+        edges = first + (np.linspace(0, 1, count + 1) * (last - first)).astype("m8[s]")
+        place = np.full(record["station"].max() + 1, -1)
+        place[shown] = np.arange(len(shown))
+        own = record["used"] & (place[record["station"]] >= 0)
+        spans = np.searchsorted(edges[1:-1], record["time"][own])
+        cells, size = place[record["station"][own]] * count + spans, len(shown) * count
+        departures = (record["value"] - record["background"])[own]
+        total, number = (np.bincount(cells, weights, size) for weights in (departures, None))
+        means = np.divide(total, number, out=np.full(size, np.nan), where=number > 0)
+        limit = np.nanquantile(abs(means), 0.98)
+        mesh = axes.pcolormesh(
+            edges,
+            np.arange(len(shown) + 1),
+            means.reshape(-1, count),
+            cmap="RdBu_r",
+            vmin=-limit,
+            vmax=limit,
+        )
+        names = [
+            f"{table['station'][i]}" + (f" at {table['level'][i]:g}" if "level" in table else "")
+            for i in order
+        ]
+        labels = [
+            literal(f"{n} ({why})" if why else n)
+            for n, why in zip(names, table["trouble"][order], strict=True)
+        ]
+        axes.set_yticks(np.arange(len(shown)) + 0.5, labels, fontsize=8)
+        for label in axes.get_yticklabels()[: (table["trouble"] != "").sum()]:
+            label.set_fontweight("bold")
+        axes.set(xlabel="time (UTC)", facecolor="0.85", ylim=(len(shown), 0))
+        units = each.internals.trained.template[0].units
+        figure.colorbar(
+            mesh, ax=axes, label=labelled(f"{name}: report − forecast", units), aspect=40
+        )
+    return figure
+
+
+def maps_in_time(fields: Mapping[str, Mapping[str, Field]]) -> Figure:
+    """A row for each variable, with a map under each title, all on one scale."""
+    first = next(iter(fields.values()))
+    grid, count = next(iter(first.values())).grid, len(first)
+    width = 4.2 if count > 1 else 7
+    figure, rows = panels(
+        len(fields), count, (width * count + 1, len(fields) * (map_height(grid, width) + 0.9))
+    )
+    for row, (name, each) in zip(rows, fields.items(), strict=True):
+        low, high = (
+            pick([pick(f.values) for f in each.values()]) for pick in (np.nanmin, np.nanmax)
+        )
+        for axes, (title, field) in zip(row, each.items(), strict=True):
+            mesh = on_map(
+                axes, field.grid, field.values, title, vmin=low, vmax=high, cmap="cividis"
+            )
+            lines = axes.contour(
+                field.grid.lon, field.grid.lat, field.values, 10, colors="w", linewidths=0.6
+            )
+            axes.clabel(lines, fontsize=7)
+        figure.colorbar(mesh, ax=list(row), label=labelled(name, field.units), shrink=0.85)  # type: ignore
+    return figure
