@@ -9,6 +9,7 @@ noise of variance 2. The published mean square error, with the equations as the 
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -89,25 +90,41 @@ def score(solve: Callable[[jax.Array], jax.Array], data: Any) -> tuple[float, fl
     return np.mean(errors), np.median(errors), (time.perf_counter() - start) / len(errors)
 
 
-def smoothed(values: jax.Array, model_error: float) -> jax.Array:
-    problem = problem_of(values, model_error=model_error)
-    return dg.smooth(problem, dg.ExtendedKalmanFilter(), throw=False).mean
+def lagged(values: jax.Array, members: int, lag: int = 20) -> jax.Array:
+    """A fixed-lag ensemble smoother: the ETKF, on a state that holds the last steps too."""
+    steps = np.arange(0, len(values), 4)
+    seen = dg.Observations(values=values[::4], operator=lambda x: x[0], error=2.0, steps=steps)
+    problem = dg.Problem(
+        background=jnp.full((lag + 4, 40), MEAN, values.dtype),
+        background_error=VARIANCE,
+        observations=seen,
+        model=lambda x, step: jnp.concatenate([MODEL(x[0], step)[None], x[:-1]]),
+    )
+    method = dg.ETKF(members=members, inflation=1.01)
+    means = dg.cycle(problem, method, key=jax.random.key(0), keep=("mean",), throw=False).mean
+    wanted = np.arange(steps[-1] + 1)
+    cycles = np.minimum((wanted + lag + 3) // 4, len(steps) - 1)
+    path = means[cycles, 4 * cycles - wanted]
+    rest = dg.trajectory(MODEL, path[-1], np.arange(1, len(values) - steps[-1]), throw=False)
+    return jnp.concatenate([path, rest])
+
+
+def iterated(values: jax.Array, window: int) -> jax.Array:
+    method = dg.IterativeEnsembleSmoother(members=100, inflation=1.05, window=window)
+    return dg.cycle(problem_of(values), method, key=jax.random.key(0), throw=False).mean
 
 
 def main(epochs: str = "5", checkpoint: str | None = None) -> None:
     start = time.perf_counter()
     training = learn(int(epochs), progress=True, checkpoint=checkpoint)
     print(f"Trained for {time.perf_counter() - start:.0f} s; dropped {training.dropped.sum()}.")
-    validation, test = windows(1, 64), windows(2, 256)
-    scores = {
-        q: score(lambda y, q=q: smoothed(y, q), validation)[0]
-        for q in (0.003, 0.01, 0.03, 0.1, 0.3)
-    }
-    best = min(scores, key=lambda q: np.nan_to_num(scores[q], nan=np.inf))
-    rows = {
-        "Learned, 20 iterations": lambda y: estimate(training.learned, y),
-        f"Extended Kalman smoother, Q = {best}": lambda y: smoothed(y, best),
-    }
+    validation, test = windows(1, 16), windows(2, 256)
+    smoothers = {f"Fixed-lag ETKF, {n} members": partial(lagged, members=n) for n in (100, 300)}
+    smoothers |= {f"Iterative smoother, window {w}": partial(iterated, window=w) for w in (4, 8)}
+    scores = {name: score(solve, validation)[0] for name, solve in smoothers.items()}
+    print("On validation windows:", scores)
+    best = min(scores, key=lambda name: np.nan_to_num(scores[name], nan=np.inf))
+    rows = {"Learned, 20 iterations": partial(estimate, training.learned), best: smoothers[best]}
     for name, solve in rows.items():
         print("{}: mean {:.3f}, median {:.3f}, {:.4f} s a window".format(name, *score(solve, test)))
 

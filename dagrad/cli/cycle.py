@@ -49,7 +49,7 @@ class Cycling:
             persistence, barotropic, or FILE.py:NAME for your model(field, step).
         time_step: The length of one step of your model; 1h by default.
         method: By default kf with the default model on one level, and else oi.
-        members: The size of an ensemble; 40 by default.
+        members: The size of an ensemble; 100 by default.
         smooth: Let the reports of the next cycles count too.
     """
 

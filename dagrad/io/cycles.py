@@ -121,7 +121,7 @@ class _Work:
         first, done = next(iter(self.runs.values())), header["done"]
         start, every = np.datetime64(header["start"]), np.timedelta64(header["every"], "s")
         ahead = (first.timed.reports.time.min() - start) / every - done  # type: ignore
-        is_sequel = done > 0 and -0.5 < ahead < _LONGEST_GAP
+        is_sequel = bool(done > 0 and -0.5 < ahead < _LONGEST_GAP)
         is_alike = header["settings"] == json.loads(json.dumps(self.header["settings"]))
         is_alike &= not header["in_output"] or header["stamp"] == _stamp(self.output)
         is_alike &= not (first.plan.start - start) % every

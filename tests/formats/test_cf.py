@@ -1,5 +1,7 @@
 """Every kind of netCDF output, judged by the IOOS compliance checker."""
 
+from pathlib import Path
+
 import jax
 import numpy as np
 import pandas as pd
@@ -102,3 +104,7 @@ def test_a_run(tmp_path):
     )
     dg.io.to_xarray(run, grid).to_netcdf(tmp_path / "a.nc")
     assert not errors_in(tmp_path / "a.nc")
+
+
+def test_a_cycle():
+    assert not errors_in(Path(__file__).parent / "cycle-1" / "a.nc")

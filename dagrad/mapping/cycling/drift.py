@@ -10,6 +10,7 @@ Time is counted in cycles.
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -113,5 +114,5 @@ class GridDrift(eqx.Module):
         self.mean, self.decay = jnp.asarray(mean), jnp.exp(-share / drift.memory)
 
     def __call__(self, x: Float[Array, "*level lat lon"]) -> Float[Array, "*level lat lon"]:
-        moved = jnp.vectorize(self.upstream, signature="(a,b)->(c)")(x - self.mean)
+        moved = jax.vmap(self.upstream)((x - self.mean).reshape(-1, *x.shape[-2:]))
         return self.mean + self.decay * moved.reshape(*x.shape[:-2], 4, *x.shape[-2:]).mean(-3)

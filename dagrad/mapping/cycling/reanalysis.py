@@ -380,7 +380,7 @@ def cycle_reports(
         method: by default "kf" with the default model on one level, and else "oi". Or "3dvar",
             "4dvar", "ekf", "enkf", "etkf", "letkf" or "serial".
         time_step: the length of a step of your model; by default one hour.
-        members: the size of an ensemble; by default 40.
+        members: the size of an ensemble; by default 100.
         smooth: let the reports of the next cycles count too.
         levels: "all", or a list, for three dimensions.
         withheld: other reports, for `scores`.
@@ -412,7 +412,7 @@ def cycle_reports(
         raise InputError(message)
     check_size(on.read(0)[0].grid.size, len(rows))
     start, end = _span(reports, on, step, start, end)
-    count = as_count(40 if members is None else members, "members", least=2)
+    count = as_count(100 if members is None else members, "members", least=2)
     plan = Plan(
         on,
         not isinstance(background, LatLon),

@@ -1,0 +1,206 @@
+"""`dagrad cycle`, on a simulated daily network of air-quality stations."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import dagrad as dg
+from dagrad.cli import main
+from dagrad.io import cycles
+from dagrad.mapping.cycling.reanalysis import _Run
+from dagrad.mapping.cycling.stations import rejected
+
+REGION = "--region 45,51,0,8 --resolution 1"
+DAYS = pd.date_range("2024-01-01", periods=40)
+STORED = Path(__file__).parents[1] / "formats" / "cycle-1"
+
+
+def simulated(days=DAYS, count=30):
+    """Waves that drift east and slowly change, with noise of 1. Ten stations are withheld."""
+    rng = np.random.default_rng(0)
+    lat, lon = rng.uniform(45, 51, count + 10), rng.uniform(0, 8, count + 10)
+    k, amplitude, parts = rng.normal(0, 0.4, (2, 40)), rng.normal(size=(2, 40)), []
+    for i, day in enumerate(days):
+        amplitude = 0.93 * amplitude + (1 - 0.93**2) ** 0.5 * rng.normal(size=(2, 40))
+        phase = np.column_stack([lat, lon - i]) @ k
+        truth = 40 + np.cos(phase) @ amplitude[0] + np.sin(phase) @ amplitude[1]
+        columns = {"station": [f"S{j}" for j in range(len(lat))], "time": day}
+        values = (truth + rng.normal(size=len(lat))).round(2)
+        parts.append(
+            pd.DataFrame(columns | {"lat": lat.round(3), "lon": lon.round(3), "no2": values})
+        )
+    table = pd.concat(parts)
+    return table[table.index < count], table[table.index >= count]
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for name, table in zip(("obs.csv", "other.csv"), simulated(), strict=True):
+        table.to_csv(name, index=False)
+
+    def command(arguments, file="obs.csv", fails=False):
+        code = main(f"cycle {file} --variable no2 --every 24h --json {arguments}".split())
+        out, err = capsys.readouterr()
+        assert code == 2 * fails, err
+        return err if fails else json.loads(out)["variables"]["no2"]
+
+    return command
+
+
+def test_the_default_cycle_finds_the_drift_the_noise_and_a_faulty_station(run):
+    table = pd.read_csv("obs.csv")
+    table.loc[table.station == "S3", "no2"] += 6
+    table.loc[500, "no2"] = 400
+    table.to_csv("obs.csv", index=False)
+    extras = "--monitor s.csv --monitor s.png --plot a.png --table t.csv --verify other.csv"
+    summary = run(f"{REGION} --output a.nc {extras}")
+    fitted, scores = summary["statistics"], summary["verification"]
+    assert fitted["eastward_drift_m_per_s"] == pytest.approx(74e3 / 86400, rel=0.25)
+    assert [each["station"] for each in summary["doubtful_stations"]] == ["S3"]
+    assert summary["doubtful_stations"][0]["bias"] == pytest.approx(6, abs=1.5)
+    assert pd.read_csv("s.csv").station[0] == "S3"
+    assert pd.read_csv("t.csv").query("value == 400").reason.tolist() == ["gross error"]
+    persistence = pd.read_csv("other.csv").groupby("station").no2.diff().std()
+    assert scores["analysis_rmse"] < 2 < scores["background_rmse"] < persistence
+    assert 0.8 < scores["within_90"] < 0.99
+    with xr.open_dataset("a.nc") as result:
+        assert result.no2.dims == ("time", "lat", "lon") and (result.time == DAYS).all()
+        assert (result.no2_error > 0).all() and np.isfinite(result.no2_increment).all()
+
+
+@pytest.mark.parametrize(
+    "method",
+    ["oi", *(pytest.param(m, marks=pytest.mark.slow) for m in ("3dvar", "4dvar", "ekf", "letkf"))],
+)
+def test_with_persistence_the_forecast_is_the_last_analysis(run, method):
+    options = f"--model persistence --time-step 12h --method {method} --end 2024-01-12"
+    scores = run(f"{REGION} --output a.nc {options} --verify other.csv")["verification"]
+    assert scores["analysis_rmse"] < 0.6 * scores["background_rmse"]
+    with xr.open_dataset("a.nc") as result:
+        forecast = result.no2 - result.no2_increment
+        np.testing.assert_allclose(forecast[1:], result.no2[:-1], atol=1e-8)
+
+
+def test_a_users_model_makes_the_forecast(run):
+    Path("mine.py").write_text("def step(x, step):\n    return 40 + 0.9 * (x - 40)\n")
+    run(f"{REGION} --output a.nc --model mine.py:step --time-step 12h --end 2024-01-06")
+    with xr.open_dataset("a.nc") as result:
+        forecast = result.no2 - result.no2_increment
+        np.testing.assert_allclose(forecast[1:], 40 + 0.81 * (result.no2[:-1] - 40), atol=1e-8)
+
+
+def test_a_background_at_many_times_serves_as_the_forecasts(run):
+    coords = {"time": DAYS[:6], "lat": np.arange(51.0, 44, -1), "lon": np.arange(9.0)}
+    given = xr.DataArray(38.0 + np.arange(6)[:, None, None] + np.zeros((7, 9)), coords, name="no2")
+    given.to_netcdf("forecasts.nc")
+    run("--background forecasts.nc --output a.nc")
+    with xr.open_dataset("a.nc") as result:
+        np.testing.assert_allclose(result.no2 - result.no2_increment, given, atol=1e-8)
+    assert "no model" in run(
+        "--background forecasts.nc --output b.nc --model persistence", fails=True
+    )
+
+
+@pytest.mark.slow
+def test_smoothing_lowers_the_error_at_all_times_but_the_last(run):
+    run(f"{REGION} --output a.nc --end 2024-01-12")
+    run(f"{REGION} --output b.nc --end 2024-01-12 --smooth")
+    a, b = map(xr.load_dataset, ("a.nc", "b.nc"))
+    assert (b.no2_error[:-1] < a.no2_error[:-1]).all()
+    np.testing.assert_allclose(b.no2[-1], a.no2[-1], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "options",
+    ["--model persistence --time-step 12h", pytest.param("--smooth", marks=pytest.mark.slow)],
+)
+def test_a_run_that_is_stopped_resumes_to_the_same_file(run, monkeypatch, options):
+    options = f"{REGION} --end 2024-01-10 --verify other.csv {options}"
+    whole, advance, steps = run(f"{options} --output a.nc"), _Run.advance, []
+
+    def stopping(self):
+        steps.append(self.done)
+        if len(steps) in (3, 9):
+            raise SystemExit
+        return advance(self)
+
+    monkeypatch.setattr(cycles, "_SAVE_SECONDS", 0)
+    monkeypatch.setattr(_Run, "advance", stopping)
+    for _ in range(2):
+        with pytest.raises(SystemExit):
+            run(f"{options} --output b.nc")
+        assert not Path("b.nc").exists()
+    assert run(f"{options} --output b.nc") == whole and len(steps) == 12
+    xr.testing.assert_equal(*map(xr.load_dataset, ("a.nc", "b.nc")))
+
+
+def test_a_stored_run_is_extended_with_new_reports(run):
+    shutil.copytree(STORED, ".", dirs_exist_ok=True)
+    before, table = xr.load_dataset("a.nc"), pd.read_csv("obs.csv")
+    table[table.time.between("2024-01-09", "2024-01-12")].to_csv("new.csv", index=False)
+    assert "options" in run(f"{REGION} --output a.nc --smooth", "new.csv", fails=True)
+    summary = run(f"{REGION} --output a.nc", "new.csv")
+    after = xr.load_dataset("a.nc")
+    assert summary["cycles"] == 12 and summary["used"] + summary["left_out"]["gross error"] == 360
+    xr.testing.assert_allclose(after.isel(time=slice(8)), before)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ("--members 5", "ensemble"),
+        ("--smooth --method oi", "Smoothing"),
+        ("--end 2020-01-01", "before it starts"),
+        ("--time 2024-01-02", "--start"),
+        ("--table obs.csv", "obs.csv"),
+    ],
+)
+def test_an_option_that_cannot_be_honoured_is_refused(run, options, words):
+    assert words in run(f"{REGION} --output a.nc {options}", fails=True)
+
+
+@pytest.fixture
+def sondes(run):
+    """The same stations on three levels, whose values rise by 10 from each to the next."""
+    for name in "obs.csv", "other.csv":
+        table, rng = pd.read_csv(name).query("time < '2024-01-05'"), np.random.default_rng(1)
+        parts = [
+            table.assign(level=p, no2=table.no2 + 10 * i + rng.normal(0, 0.5, len(table)))
+            for i, p in enumerate((850, 700, 500))
+        ]
+        pd.concat(parts).to_csv(name, index=False)
+
+
+@pytest.mark.parametrize(
+    "command", ["analyse", pytest.param("cycle --every 24h", marks=pytest.mark.slow)]
+)
+def test_all_levels_at_once(sondes, command, capsys):
+    options = f"--variable no2 {REGION} --levels 850,500 --output a.nc --verify other.csv"
+    assert main(f"{command} obs.csv {options} --table t.csv --plot a.png --json".split()) == 0
+    scores = json.loads(capsys.readouterr().out)["variables"]["no2"]["verification"]
+    assert scores["analysis_rmse"] < 0.7 * scores["background_rmse"]
+    with xr.open_dataset("a.nc") as result:
+        rise = result.no2.sel(level=500) - result.no2.sel(level=850)
+        assert result.sizes["level"] == 2 and rise.mean() == pytest.approx(20, abs=1)
+
+
+def test_python_gives_each_cycle_in_turn():
+    reports = dg.io.read_reports(simulated(DAYS[:4])[0], "no2")
+    grid = dg.grids.LatLon(np.arange(45.0, 52), np.arange(9.0))
+    day = np.timedelta64(1, "D")
+    results = list(dg.experiments.cycle_reports(reports, grid, every=day, model="persistence"))
+    assert [each.time for each in results] == list(DAYS[:4].to_numpy())
+    np.testing.assert_allclose(results[2].planes[0].background.values, results[1].planes[0].values)
+
+
+def test_stations_that_fail_together_are_believed_and_one_alone_is_not():
+    lat = np.arange(30.0)
+    reports, departures = dg.experiments.Reports(lat=lat, lon=0 * lat, values=0 * lat), 0 * lat
+    departures[[4, 5, 6, 25]] = -15, -30, -12, -30
+    assert np.flatnonzero(rejected(reports, departures, np.eye(30))).tolist() == [25]
