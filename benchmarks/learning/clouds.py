@@ -2,7 +2,7 @@
 
     python -m benchmarks.learning.clouds DATA_FOLDER [PICTURE]
 
-Every second pixel is used. The clouds on three days make the validation pixels, which choose
+Every third pixel is used. The clouds on three days make the validation pixels, which choose
 settings and size two of the error bars. Those on three others make the test pixels.
 """
 
@@ -112,13 +112,14 @@ def by_3dvar(seen: np.ndarray, members: int) -> Filled:
         y = seen[tuple(sample.T)]
         return -jax.scipy.stats.multivariate_normal.logpdf(y, 0 * y, B + noise * jnp.eye(len(y)))
 
-    start = np.log([0.2, 30, 20, 0.05, 6, 1, 0.005])
+    longest = min(seen.shape[1:]) / 4  # a longer length needs a far larger FFT
+    start = np.log([0.2, longest, 20, 0.05, longest / 3, 1, 0.005])
     slope = jax.jit(jax.value_and_grad(deviance))
     fit = optimize.minimize(
         lambda logs: [np.asarray(a, float) for a in slope(logs)],
         start,
         jac=True,
-        bounds=[(each - 3, each + 3) for each in start],
+        bounds=np.transpose([start - 3, start + np.array([3, 0, 3, 3, np.log(3), 3, 3])]),
         options={"maxiter": 25},
     )
     *parts, noise = np.exp(fit.x).tolist()
@@ -126,7 +127,7 @@ def by_3dvar(seen: np.ndarray, members: int) -> Filled:
     first, second = (
         Separable(
             Dense(variance * np.exp(-abs(days[:, None] - days) / memory)),
-            Spatial(grid, Exponential(length), padding=3),
+            Spatial(grid, Exponential(length)),
         )
         for variance, length, memory in (parts[:3], parts[3:])
     )
@@ -222,7 +223,7 @@ def by_learning(seen: np.ndarray, held: np.ndarray, epochs: int, side: int = 24)
     return with_margins(lambda field: np.asarray(solve(field)), seen, held)
 
 
-def compare(folder: Path, thin: int = 2, epochs: int = 16, members: int = 10) -> Any:
+def compare(folder: Path, thin: int = 3, epochs: int = 16, members: int = 10) -> Any:
     """The data, the test pixels, and each method's filling and seconds."""
     data = read(folder, thin)
     test, held = (hidden(data.to_numpy(), days) for days in (TEST, VALIDATION))

@@ -1,6 +1,5 @@
 """Whole analyses of reports and of time series, and twin experiments."""
 
-from dagrad._data.backgrounds import Backgrounds
 from dagrad._data.fields import Field
 from dagrad._data.reports import Reports
 from dagrad._data.series import Series
@@ -17,7 +16,6 @@ from dagrad.mapping.verification import Verification, verify
 from dagrad.series.analysis import SeriesAnalysis, analyse_series
 
 __all__ = [
-    "Backgrounds",
     "Field",
     "FieldAnalysis",
     "LevelsAnalysis",

@@ -47,6 +47,7 @@ def plain(name: str) -> str:
 
 def split_units(heading: str) -> tuple[str, str | None]:
     """`Temperature (°C)`, `temperature [K]` and `temperature_degC` each have a name and a unit."""
+    heading = heading.translate(str.maketrans("（）［］", "()[]"))
     found = re.search(_BRACKETS, heading) or re.search(_SUFFIX, heading.strip(), re.I)
     if not found or not found.start():
         return heading, None

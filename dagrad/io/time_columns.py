@@ -53,11 +53,12 @@ def time_column(table: Table, besides: Column | None = None, years: bool = True)
     if date is None and (time is None or _is_clock(time)):
         date = _dated(table, [besides, time, *parts.values()])
     if time is None and date is not None and (hour := parts.get("hour")) and not _has_clock(date):
-        counted = "minute" in parts or all(len(cell) < 3 for cell in hour.text())
+        counted = "minute" in parts or all(len(cell) < 3 for cell in _whole(hour))
         rest = parts.get("minute", "0"), parts.get("second", "0")
-        time = _joined("{:0>2}:{:0>2}:{:0>2}", hour, *rest) if counted else hour
+        time = _joined("{:0>2}:{:0>2}:{:0>2}", hour, *rest) if counted else _joined("{}", hour)
+        time = time if _is_clock(time) else _joined("{} {}", date, time)
     if time is not None and date is not None and date is not time and _is_clock(time):
-        width = max(len(cell.rstrip("Zz ")) for cell in time.text())
+        width = max((len(cell.rstrip("Zz ")) for cell in time.text()), default=0)
         cells = [_as_clock(cell, width + width % 2) for cell in time.text()]
         clock = Column(time.heading, np.array(cells, object), time.units, parts=time.parts)
         time = _joined("{} {}", date, clock)
@@ -94,7 +95,7 @@ def _date_of(parts: dict[str, Column], years: bool) -> Column | None:
     # As POSIX has it, years of two digits run from 1969 to 2068.
     cells = [
         str(1900 + int(cell) + 100 * (int(cell) < 69)) if re.fullmatch(r"\d\d?", cell) else cell
-        for cell in year.text()
+        for cell in _whole(year)
     ]
     year = Column(year.heading, np.array(cells, object))
     if "count" in parts or ("day" in parts and "month" not in parts):
@@ -113,6 +114,11 @@ def _day_of_year(cell: str) -> str:
             start = np.datetime64(year, "s") + round(86400 * (float(day) - 1))
             return str(start).removesuffix("T00:00:00")
     return cell
+
+
+def _whole(column: Column) -> list[str]:
+    """A table with a gap in a column of whole numbers often has them as 2024.0."""
+    return [re.sub(r"^(\d+)[.,]0+$", r"\1", cell) for cell in column.text()]
 
 
 def _sample(column: Column) -> list[str]:
@@ -168,7 +174,7 @@ def _as_clock(cell: str, digits: int) -> str:
 def _joined(form: str, *parts: Column | str, keep: int = -1) -> Column:
     columns = [part for part in parts if isinstance(part, Column)]
     count = len(columns[0].cells)
-    texts = [[part] * count if isinstance(part, str) else part.text() for part in parts]
+    texts = [[part] * count if isinstance(part, str) else _whole(part) for part in parts]
     cells = [
         ""
         if any(cell.casefold() in MISSING for cell in row)

@@ -192,3 +192,13 @@ def test_real_files_that_were_misread(data):
     )
     buoy = dg.io.read_series(folder / "ndbc_realtime_txt.txt", "WTMP")
     assert (str(buoy.time[0]), buoy.values[0], buoy.units) == ("2018-08-01T15:10:00", 28, "degC")
+
+
+def test_parts_of_a_date_may_be_written_with_a_point(tmp_path):
+    path, header = tmp_path / "a.csv", "year,month,day,hour,flow （m3/s）\n"
+    path.write_text(f"{header}2024.0,1.0,31.0,18.0,5\n2024.0,2.0,1.0,6.0,7\n", "utf-8")
+    series = dg.io.read_series(path, "flow")
+    assert series.time.astype(str).tolist() == ["2024-01-31T18:00:00", "2024-02-01T06:00:00"]
+    assert series.units == "m3/s"
+    path.write_text(header, "utf-8")
+    assert not len(dg.io.read_series(path, "flow").values)

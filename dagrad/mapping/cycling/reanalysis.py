@@ -122,17 +122,9 @@ class Reanalysis:
         method: the one that is used.
     """
 
-    def __init__(
-        self,
-        reports: Reports,
-        withheld: Reports | None,
-        plan: Plan,
-        end: Any,
-        rows: list[int],
-        progress: Callable[[str], None],
-    ) -> None:
-        self.internals = _Run(reports, withheld, plan, end, rows, progress)
-        self.levels = None if plan.on.levels is None else plan.on.levels[rows]
+    def __init__(self, internals: "_Run") -> None:
+        self.internals, plan = internals, internals.plan
+        self.levels = None if plan.on.levels is None else plan.on.levels[internals.rows]
         self.level_units, self.method = plan.on.level_units, plan.method
 
     @property
@@ -175,7 +167,7 @@ class _Run:
         rows: list[int],
         progress: Callable[[str], None],
     ) -> None:
-        self._given, self._end, self._rows, self.progress = (reports, withheld), end, rows, progress
+        self._given, self._end, self.rows, self.progress = (reports, withheld), end, rows, progress
         self.arrange(plan)
 
     def arrange(self, plan: Plan, earlier: Reports | None = None) -> None:
@@ -320,7 +312,7 @@ class _Run:
             planes.append(plane(first, after, error, time, plan.method, statistics))
         if self.withheld is not None:
             self.sums = self.sums + self._scored(frame.number, planes)
-        return Cycled(frame.number, time, [planes[row] for row in self._rows])
+        return Cycled(frame.number, time, [planes[row] for row in self.rows])
 
     def _scored(self, index: int, planes: list[FieldAnalysis]) -> np.ndarray:
         """A count, two sums of squares, and how many lie in the 90% interval."""
@@ -424,7 +416,7 @@ def cycle_reports(
         count,
         smooth,
     )
-    return Reanalysis(reports, withheld, plan, end, rows, progress)
+    return Reanalysis(_Run(reports, withheld, plan, end, rows, progress))
 
 
 def _span(
