@@ -109,6 +109,7 @@ class _Work:
         settings = {name: _settings(each) for name, each in reanalyses.items()}
         self.header: dict[str, Any] = {"version": FORMAT_VERSION, "settings": settings}
         self.header |= {"records": [], "frames": [], "in_output": 0, "stamp": None}
+        self.header["earliest"] = str(self._earliest())
 
     def resumed(self) -> dict[str, dict[str, Any]] | None:
         """Each variable's state, if the folder holds the start of this very run."""
@@ -120,11 +121,20 @@ class _Work:
             raise InputError(f"{self.folder} was written by a later dagrad; upgrade, or delete it.")
         first, done = next(iter(self.runs.values())), header["done"]
         start, every = np.datetime64(header["start"]), np.timedelta64(header["every"], "s")
+        # A file that starts later than the first one did cannot make the earlier cycles again.
+        lead = (self._earliest() - np.datetime64(header["earliest"])) / every
         ahead = (first.timed.reports.time.min() - start) / every - done  # type: ignore
-        is_sequel = bool(done > 0 and -0.5 < ahead < _LONGEST_GAP)
+        is_sequel = bool(done > 0 and lead >= 1 and ahead < _LONGEST_GAP)
         is_alike = header["settings"] == json.loads(json.dumps(self.header["settings"]))
         is_alike &= not header["in_output"] or header["stamp"] == _stamp(self.output)
         is_alike &= not (first.plan.start - start) % every
+        goes_on = first.plan.start + (first.count - 1) * every >= start + done * every
+        if is_sequel and self.output.exists() and (first.plan.on.is_timed or not goes_on):
+            raise InputError(
+                f"{self.output} holds earlier cycles, which these reports cannot make again. To "
+                "extend it they must reach past its end, with a model for the forecasts. Or give "
+                f"another output, or delete {self.folder}."
+            )
         if is_sequel and not is_alike and self.output.exists():
             raise InputError(
                 f"These reports follow on from {self.output}, but the options or that file have "
@@ -136,7 +146,7 @@ class _Work:
             name: {k.partition("/")[2]: a for k, a in stored.items() if k.startswith(f"{i}/")}
             for i, name in enumerate(self.runs)
         }
-        if is_sequel and not first.plan.on.is_timed:
+        if is_sequel and goes_on and not first.plan.on.is_timed:
             for name, run in self.runs.items():
                 columns = {k[5:]: a for k, a in saved[name].items() if k.startswith("last_")}
                 last = Reports(**columns, units=run.timed.given.units)  # type: ignore
@@ -147,7 +157,13 @@ class _Work:
             return None
         self.header = header | {"is_sequel": is_sequel}
         first.progress(f"Going on from cycle {done + 1} of the earlier run")
+        if is_sequel and (old := first.timed.span(0, done).stop):
+            first.progress(f"{old} reports are for cycles that are done, and are not used again")
         return saved
+
+    def _earliest(self) -> np.datetime64:
+        times: Any = next(iter(self.runs.values())).timed.given.time
+        return times[~np.isnat(times)].min()
 
     def _marks(self, done: int) -> list[Any]:
         """What the first cycles rest on: their reports, and those that were fitted to."""

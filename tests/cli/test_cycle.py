@@ -149,6 +149,13 @@ def test_a_stored_run_is_extended_with_new_reports(run):
     after = xr.load_dataset("a.nc")
     assert summary["cycles"] == 12 and summary["used"] + summary["left_out"]["gross error"] == 360
     xr.testing.assert_allclose(after.isel(time=slice(8)), before)
+    # Reports that overlap what is done, whether the same again or a rolling file, lose nothing.
+    run(f"{REGION} --output a.nc", "new.csv")
+    xr.testing.assert_allclose(xr.load_dataset("a.nc"), after)
+    table[table.time.between("2024-01-05", "2024-01-14")].to_csv("rolling.csv", index=False)
+    assert run(f"{REGION} --output a.nc", "rolling.csv")["cycles"] == 14
+    assert "past its end" in run(f"{REGION} --output a.nc", "new.csv", fails=True)
+    xr.testing.assert_allclose(xr.load_dataset("a.nc").isel(time=slice(12)), after)
 
 
 @pytest.mark.parametrize(
