@@ -317,8 +317,8 @@ def _code_of(model: Any, field: np.ndarray) -> str:
 def station_table(reanalyses: Mapping[str, Reanalysis]) -> pd.DataFrame:
     """After a cycle has run, a row for each variable and station, the doubtful ones first.
 
-    It has the counts of `reports` and of those `rejected`, the last estimate of the `bias`, the
-    departures from the forecast, and under `trouble` why the station looks wrong, if it does.
+    It has the counts of `reports` and of those `rejected`, the last estimate of the `bias` and its
+    mean, the departures from the forecast, and under `trouble` why the station looks wrong.
     """
     parts = [
         pd.DataFrame({"variable": name} | stations_of(each)) for name, each in reanalyses.items()

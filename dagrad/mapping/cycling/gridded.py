@@ -250,7 +250,7 @@ def _var3d(*arguments: Any) -> Array:
 
 @compiled
 def _var4d(
-    x: Array, B: Any, grid: LatLon, table: Array, points: Array, variances: Array, model: Any
+    x: Array, B: Any, grid: LatLon, table: Any, points: Array, variances: Array, model: Any
 ) -> Array:
     problem = _problem(x, B, grid, table, points, variances, range(len(table)), model=model)
     return analyse(problem, Var4D(accuracy=0.02)).state
@@ -260,7 +260,7 @@ def _var4d(
 def _filter(
     method: Filter,
     x: Array,
-    spread: Array,
+    spread: Any,
     grid: LatLon,
     values: Array,
     points: Array,

@@ -29,6 +29,7 @@ def stations_of(reanalysis: Reanalysis) -> dict[str, np.ndarray]:
         "reports": np.bincount(station, minlength=count),
         "rejected": np.bincount(station[~used], minlength=count),
         "bias": run.biases.values,
+        "mean_bias": mean(record["bias"]),
         "mean_departure": mean(departure),
         "rms_departure": np.sqrt(mean(departure**2)),
         "rms_residual": np.sqrt(mean((residual - record["bias"]) ** 2)),
@@ -42,10 +43,12 @@ def _troubles(table: dict[str, Any], error: np.ndarray) -> np.ndarray:
     judged = table["reports"] >= _ENOUGH
     if not (judged & np.isfinite(error)).any():
         return np.full(len(judged), "", object)
-    bias, noise = abs(table["bias"]) / error, np.nan_to_num(table["rms_residual"]) / error
+    biases = abs(np.nan_to_num([table["bias"], table["mean_bias"]])) / error
+    usual = np.median(biases[:, judged], axis=1, keepdims=True)
+    noise = np.nan_to_num(table["rms_residual"]) / error
     share = table["rejected"] / np.maximum(table["reports"], 1)
     tests = {
-        "biased": bias > max(1, 3.5 * 1.4826 * np.median(bias[judged])),
+        "biased": (biases > np.maximum(1.5, 3 * usual)).any(0),
         "often rejected": (share > 0.2) & (table["rejected"] >= 3),
         "noisy": noise > max(1.5, 3 * np.median(noise[judged])),
     }
