@@ -245,7 +245,7 @@ def _field(name: str, analysis: FieldAnalysis, points: Reports | None) -> xr.Dat
     mapping = grid_mapping(template, xr.Dataset(coords))
     attrs |= {"grid_mapping": mapping} if mapping else {}
     before, after, error = laid_out(analysis)
-    if name in coords or name in template.dims:
+    if name in coords:
         raise InputError(f"The variable {name!r} has the name of a coordinate; rename its column.")
     data = _three(name, (*lead, *origin.dims), after, after - before, error, attrs)
     dataset = xr.Dataset(data, coords).transpose(*lead, *template.dims)

@@ -101,6 +101,9 @@ def values_of(array: xr.DataArray) -> np.ndarray:
 
         fill = float(default_fillvals.get(kind.str[1:], np.nan))
         valid &= ~np.isclose(stored, fill, 1e-6 * (kind.kind == "f"), 0)
+    if is_unsigned:  # xarray compares these while they still have their sign
+        missing = np.ravel(encoding.get("missing_value", ())).astype(float)
+        valid &= ~np.isin(stored, missing % 2.0 ** (8 * kind.itemsize))
     limits = [array.attrs.get("valid_min"), array.attrs.get("valid_max")]
     if np.size(given := array.attrs.get("valid_range", ())) == 2:
         limits = list(given)

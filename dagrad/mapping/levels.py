@@ -30,6 +30,7 @@ from dagrad.mapping.verification import Verification
 
 _WARMTH = "t", "ta", "temp", "tmp", "temperature", "air", "air_temperature"
 _POOLED = 8  # the most times whose reports give the statistics
+_WILD = 15  # standard deviations; nothing bears out a departure of more
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -163,6 +164,19 @@ class ByLevel:
     def rejects(self, sites: Innovations) -> np.ndarray:
         return gross_errors(self._scaled(sites), self.statistics)
 
+    def borne_out(self, sites: Innovations) -> np.ndarray:
+        """Of these same reports, those that failed, but like the next level of their own sonde.
+
+        A jet or a storm that the forecast missed is deep, and a slip in a report is not.
+        """
+        scores, found = self._scaled(sites).values, np.zeros(len(sites.lat), bool)
+        nearest = nearest_of(self._knots, sites.level)  # type: ignore
+        for i in np.flatnonzero(self.rejected & (abs(scores) < _WILD)):
+            same = (sites.lat == sites.lat[i]) & (sites.lon == sites.lon[i])
+            same &= (sites.times == sites.times[i]) & (abs(nearest - nearest[i]) == 1)
+            found[i] = (scores[same] * np.sign(scores[i]) > max(3, abs(scores[i]) / 3)).any()
+        return found
+
     def column(self, sites: Innovations) -> Column:
         """Fitted to those of these same reports that passed."""
         span = float(self._knots[0]), float(self._knots[-1])
@@ -197,6 +211,9 @@ class _Variable:
         sites = sites_of(kept, kept.values - expected, slots, on)
         self.by_level = ByLevel(sites, on, width_of(first.grid))
         self.column, bad = self.by_level.column(sites), self.by_level.rejected
+        # A height is an integral, so a slip in it shows on every level above.
+        if first.units and geopotential_per_unit(first.units) is None:
+            bad = bad & ~self.by_level.borne_out(sites)
         # Times are told by their seconds from that of the analysis, which all variables share.
         if pooled is not None and kept.time is not None:
             sites = sites._replace(times=(pooled[slots] - self.time).astype(int))
