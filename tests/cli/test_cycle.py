@@ -216,8 +216,8 @@ def test_stations_that_fail_together_are_believed_and_one_alone_is_not():
 def test_a_deep_departure_of_a_sonde_is_kept_and_a_lone_one_is_not(sondes):
     table = pd.read_csv("obs.csv").rename(columns={"no2": "u (m/s)"})
     now = table.time == "2024-01-04"
-    table.loc[now & (table.station == "S1") & (table.level > 600), "u (m/s)"] += 25
-    table.loc[now & (table.station == "S2") & (table.level == 700), "u (m/s)"] += 25
+    table.loc[now & (table.station == "S1") & (table.level > 600), "u (m/s)"] += 45
+    table.loc[now & (table.station == "S2") & (table.level == 700), "u (m/s)"] += 45
     grid = dg.grids.LatLon(np.arange(45.0, 52), np.arange(9.0))
     result = dg.experiments.analyse_levels({"u": dg.io.read_reports(table, "u", level="all")}, grid)
     assert table.station[result["u"].reasons == "gross error"].tolist() == ["S2"]
