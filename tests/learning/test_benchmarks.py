@@ -39,7 +39,7 @@ print(*scores(pathlib.Path({str(data)!r}), steps=15, thin=2).values())
 
 @pytest.mark.slow
 def test_a_learned_solver_improves_on_lorenz_96():
-    found = solver.learn(1, count=160, length=24, piece=24)
+    found = solver.learn(1, count=480, length=24, piece=24)
     assert found.validation[1] < 0.2 * found.validation[0] and not found.dropped.any()
 
 
