@@ -7,9 +7,10 @@ import numpy as np
 
 from dagrad import experiments, io
 from dagrad._core.checks import naming
-from dagrad._data.fields import as_field, mapped, region_grid
+from dagrad._data.fields import as_field, mapped
 from dagrad._data.units import in_metres
 from dagrad.cli import options
+from dagrad.cli.levels import grid_of
 from dagrad.cli.reading import Reader
 from dagrad.cli.request import Request, given
 from dagrad.cli.summary import Outcome, as_text, summarise
@@ -31,8 +32,7 @@ def run(request: Request, progress: Callable[[str], None]) -> Outcome:
         "window": options.duration(reading.window, "--window"),
     }
     reader = Reader(reading, fields, options.level_of(reading))
-    box = options.numbers(start.region, "--region", "SOUTH,NORTH,WEST,EAST in degrees")
-    grid = region_grid(*box, resolution=start.resolution or 0) if box else None
+    grid = grid_of(start)
 
     read = reader.read(request.observations)
     reports = {name: each.rows for name, each in read.items()}

@@ -7,9 +7,9 @@ in the output.
 """
 
 import hashlib
+import itertools
 import json
 import time
-import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dagrad._core.archives import reading_archive, write_archive
 from dagrad._core.checks import naming
 from dagrad._core.paths import check_writable, replacing
 from dagrad._data.reports import Reports
@@ -85,18 +86,9 @@ def _arrays(result: Cycled) -> np.ndarray:
 
 
 def _load(path: Path) -> dict[str, np.ndarray]:
-    try:
-        with path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
-            return dict(archive)
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile):
-        raise InputError(
-            f"{path} is damaged or missing. Delete its folder to start again."
-        ) from None
-
-
-def _store(path: Path, arrays: Any) -> None:
-    with replacing(path) as scratch, scratch.open("wb") as file:
-        np.savez(file, **arrays)
+    damaged = f"{path} is damaged or missing. Delete its folder to start again."
+    with reading_archive(path, damaged, OSError) as archive:
+        return dict(archive)
 
 
 class _Work:
@@ -208,7 +200,7 @@ class _Work:
         fields = {str(i): np.array(each) for i, each in enumerate(zip(*frames, strict=True))}
         for kind, arrays in (("records", records), ("frames", fields)):
             if arrays:
-                _store(self.folder / (name := f"{kind}-{first.done:07}.npz"), arrays)
+                write_archive(self.folder / (name := f"{kind}-{first.done:07}.npz"), arrays)
                 header[kind].append(name)
         header |= {
             "done": first.done,
@@ -216,7 +208,7 @@ class _Work:
             "every": int(first.plan.every.astype(int)),
         }
         header["marks"] = None if header.get("is_sequel") else self._marks(first.done)
-        _store(self.folder / "state.npz", state | {_HEADER: json.dumps(header)})
+        write_archive(self.folder / "state.npz", state | {_HEADER: json.dumps(header)})
 
     def _blocks(self, names: list[str], dims: dict[str, tuple]) -> Iterator[list[np.ndarray]]:
         """The saved fields, a few times at once, with the axes (time, suffix, level, …)."""
@@ -261,7 +253,7 @@ class _Work:
                     for name in (name + suffix for name in names for suffix in _SUFFIXES):
                         file[name].set_var_chunk_cache(2**20)
                     ends = [np.array(each) for each in zip(*frames, strict=True)]
-                    for blocks in _then(self._blocks(names, dims), ends):
+                    for blocks in itertools.chain(self._blocks(names, dims), [ends]):
                         span = slice(count, count := count + len(blocks[0]))
                         file["time"][span] = times[span]
                         for name, block in zip(names, blocks, strict=True):
@@ -274,18 +266,13 @@ class _Work:
                 raise OSError(f"Cannot write {self.output}: {error}") from error
             stamp = _stamp(scratch)
         self.header |= {"in_output": count - len(frames), "stamp": stamp, "frames": []}
-        _store(
+        write_archive(
             self.folder / "state.npz",
             _load(self.folder / "state.npz") | {_HEADER: json.dumps(self.header)},
         )
         for path in (*self.folder.glob("*s-*.npz"), *self.folder.glob(".dagrad-*")):
             if path.name not in self.header["records"]:
                 path.unlink()
-
-
-def _then(blocks: Iterator[Any], last: Any) -> Iterator[Any]:
-    yield from blocks
-    yield last
 
 
 def _stamp(path: Path) -> str | None:

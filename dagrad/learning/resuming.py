@@ -6,7 +6,6 @@ weights and the optimiser's state.
 """
 
 import json
-import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from dagrad._core import tree
-from dagrad._core.paths import replacing
+from dagrad._core.archives import reading_archive, write_archive
 from dagrad.errors import InputError
 
 FORMAT_VERSION = 1
@@ -31,17 +30,14 @@ def save_training(
     stored: Any = {
         str(i): a if a.dtype.kind in "biufc" else a.astype(np.float32) for i, a in enumerate(leaves)
     }
-    with replacing(path) as scratch, scratch.open("wb") as file:
-        np.savez(file, **stored | {_HEADER: json.dumps(header)})
+    write_archive(path, stored | {_HEADER: json.dumps(header)})
 
 
 def load_training(path: Path, marks: dict[str, Any], like: PyTree) -> tuple[dict[str, Any], PyTree]:
-    try:
-        with path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
-            header = json.loads(str(archive[_HEADER]))
-            stored = [archive[str(i)] for i in range(len(archive) - 1)]
-    except (KeyError, ValueError, EOFError, zipfile.BadZipFile):
-        raise InputError(f"{path} is not a checkpoint of training, or is damaged.") from None
+    damaged = f"{path} is not a checkpoint of training, or is damaged."
+    with reading_archive(path, damaged) as archive:
+        header = json.loads(str(archive[_HEADER]))
+        stored = [archive[str(i)] for i in range(len(archive) - 1)]
     if header["version"] > FORMAT_VERSION:
         raise InputError(f"{path} was written by a later dagrad; upgrade to read it.")
     leaves, layout = jax.tree.flatten(tree.without_keys(like))

@@ -5,7 +5,6 @@ the arrays `0`, `1`, … in order, and whether they are all of an object's or on
 """
 
 import json
-import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dagrad._core.paths import existing, replacing
+from dagrad._core.archives import reading_archive, write_archive
+from dagrad._core.paths import existing
 from dagrad.errors import InputError
 from dagrad.learning.fields import fields_of, with_fields
 from dagrad.learning.fitting import Fit
@@ -31,8 +31,7 @@ def save(path: str | Path, learned: Any) -> None:
         raise InputError(f"There is no array to save in {learned!r:.60}.")
     header = {"version": FORMAT_VERSION, "names": list(arrays), "whole": whole}
     stored: Any = {str(i): _portable(array) for i, array in enumerate(arrays.values())}
-    with replacing(path) as scratch, scratch.open("wb") as file:
-        np.savez(file, **stored | {_HEADER: json.dumps(header)})
+    write_archive(path, stored | {_HEADER: json.dumps(header)})
 
 
 def load(path: str | Path, like: Any = None) -> Any:
@@ -72,12 +71,10 @@ def _portable(array: Any) -> np.ndarray:
 
 
 def _read(path: Path) -> tuple[dict[str, np.ndarray], bool]:
-    try:
-        with path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
-            header = json.loads(str(archive[_HEADER]))
-            if header["version"] <= FORMAT_VERSION:
-                names = enumerate(header["names"])
-                return {name: archive[str(i)] for i, name in names}, header["whole"]
-    except (KeyError, ValueError, EOFError, zipfile.BadZipFile):
-        raise InputError(f"{path} is not a file of dagrad parameters, or is damaged.") from None
+    damaged = f"{path} is not a file of dagrad parameters, or is damaged."
+    with reading_archive(path, damaged) as archive:
+        header = json.loads(str(archive[_HEADER]))
+        if header["version"] <= FORMAT_VERSION:
+            names = enumerate(header["names"])
+            return {name: archive[str(i)] for i, name in names}, header["whole"]
     raise InputError(f"{path} was written by a later dagrad; upgrade to read it.")

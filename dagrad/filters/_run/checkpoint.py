@@ -14,7 +14,6 @@ import hashlib
 import importlib
 import json
 import re
-import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -26,7 +25,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dagrad._core import tree
-from dagrad._core.paths import check_writable, replacing
+from dagrad._core.archives import reading_archive, write_archive
+from dagrad._core.paths import check_writable
 from dagrad._tracing.compiled import compiled, tracing
 from dagrad.errors import InputError
 from dagrad.filters._base.schedule import Leg
@@ -63,8 +63,7 @@ class Checkpoint:
         header["program"] = self.program
         arrays = {name: a[: saved.done] for name, a in _named("records", records).items()}
         arrays |= _named("carry", saved.carry) | self.probes | {_HEADER: json.dumps(header)}
-        with replacing(self.path) as scratch, scratch.open("wb") as file:
-            np.savez(file, **arrays)
+        write_archive(self.path, arrays)
 
     def load(self, like: Carry, records: Any) -> Saved:
         """The saved state. The saved records are written into `records`."""
@@ -99,13 +98,9 @@ class Checkpoint:
             raise self._foreign("the model or an operator differs, or else `keep` differs")
 
     def _read(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        try:
-            with self.path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
-                header, arrays = json.loads(str(archive[_HEADER])), dict(archive)
-        except (KeyError, ValueError, EOFError, zipfile.BadZipFile):
-            raise InputError(
-                f"{self.path} is not a checkpoint, or is damaged. Delete it, or use another name."
-            ) from None
+        damaged = f"{self.path} is not a checkpoint, or is damaged. Delete it, or use another name."
+        with reading_archive(self.path, damaged) as archive:
+            header, arrays = json.loads(str(archive[_HEADER])), dict(archive)
         if header["version"] > FORMAT_VERSION:
             raise InputError(f"{self.path} was written by a later dagrad; upgrade to resume it.")
         return header, arrays
