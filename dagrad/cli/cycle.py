@@ -51,6 +51,7 @@ class Cycling:
         method: By default kf with the default model on one level, and else oi.
         members: The size of an ensemble; 100 by default.
         smooth: Let the reports of the next cycles count too.
+        balance: On levels, tie height, wind and temperature together; by default where it helps.
     """
 
     every: str
@@ -63,6 +64,7 @@ class Cycling:
     ) = None
     members: int | None = None
     smooth: bool = False
+    balance: Literal["auto", "geostrophic", "none"] = "auto"
 
 
 def cycle(
@@ -107,7 +109,9 @@ def cycle(
         ]
     history = shlex.join(["dagrad", "cycle", *words]).encode(errors="replace").decode()
     times = _times_to_draw(outputs, next(iter(runs.values())).times)
-    io.write_cycle(outputs.output, runs, history=history, progress=tenths(progress))
+    io.write_cycle(
+        outputs.output, runs, balance=cycling.balance, history=history, progress=tenths(progress)
+    )
     progress(f"Wrote {outputs.output}")
     _write_others(outputs, runs, times)
     summaries = {

@@ -28,6 +28,7 @@ from dagrad.io.analyses import horizontal_dims, laid_out, legal, skeleton
 from dagrad.io.background import FileField
 from dagrad.mapping.cycling.monitoring import stations_of
 from dagrad.mapping.cycling.reanalysis import Cycled, Reanalysis
+from dagrad.mapping.cycling.together import Together
 from dagrad.mapping.cycling.training import FITTED
 
 FORMAT_VERSION = 1
@@ -41,6 +42,7 @@ def write_cycle(
     path: str | Path,
     reanalyses: Mapping[str, Reanalysis],
     *,
+    balance: str = "auto",
     history: str | None = None,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> None:
@@ -52,6 +54,8 @@ def write_cycle(
 
     Args:
         reanalyses: by name, from `experiments.cycle_reports`, all with the same times.
+        balance: on pressure levels, "auto" ties height, wind and temperature together for each of
+            them whose own stations that predicts better. "geostrophic" always does, "none" never.
         history: a line for the attribute of that name.
         progress: called with the cycles done and in all.
     """
@@ -59,12 +63,15 @@ def write_cycle(
         raise InputError("Give cycles by name, all with the same `start`, `end` and `every`.")
     fields = [each.internals.plan.on.read(0)[0] for each in reanalyses.values()]
     check_writable(path := Path(path), [f.origin.path for f in fields if isinstance(f, FileField)])
-    work, runs = _Work(path, reanalyses), [each.internals for each in reanalyses.values()]
+    together = Together(reanalyses, balance)
+    work, runs = _Work(path, reanalyses, together.choice), list(together.runs.values())
     saved = work.resumed()
     for (name, _), run in zip(reanalyses.items(), runs, strict=True):
         with naming(name):
             run.begin(saved and saved[name])
         run.records = work.records(name) if saved else []
+    if not saved:
+        together.fit()
     waiting, due = [], time.monotonic() + _SAVE_SECONDS
     while (done := runs[0].done) < runs[0].count:
         is_last, size = done == runs[0].count - 1, sum(a.nbytes for each in waiting for a in each)
@@ -72,7 +79,7 @@ def write_cycle(
         if is_last or size > _SAVE_BYTES or time.monotonic() > due:
             work.save(waiting)
             waiting, due = [], time.monotonic() + _SAVE_SECONDS
-        results = list(zip(*(run.advance() for run in runs), strict=True))
+        results = list(zip(*together.advance(), strict=True))
         results += zip(*(run.rest() for run in runs), strict=True) if is_last else []
         waiting += [list(map(_arrays, each)) for each in results]
         progress(done + 1, runs[0].count)
@@ -94,11 +101,12 @@ def _load(path: Path) -> dict[str, np.ndarray]:
 class _Work:
     """The folder. Its state is written last, so a file that the state does not list is ignored."""
 
-    def __init__(self, output: Path, reanalyses: Mapping[str, Reanalysis]) -> None:
+    def __init__(self, output: Path, reanalyses: Mapping[str, Reanalysis], balance: str) -> None:
         self.output, self.reanalyses = output, reanalyses
         self.folder = output.with_name(f"{output.name}.cycle")
         self.runs = {name: each.internals for name, each in reanalyses.items()}
-        settings = {name: _settings(each) for name, each in reanalyses.items()}
+        more = [balance] * (balance != "none")
+        settings = {name: _settings(each) + more for name, each in reanalyses.items()}
         self.header: dict[str, Any] = {"version": FORMAT_VERSION, "settings": settings}
         self.header |= {"records": [], "frames": [], "in_output": 0, "stamp": None}
         self.header["earliest"] = str(self._earliest())

@@ -12,23 +12,22 @@ from dagrad._core.checks import check_choice, naming
 from dagrad._data.backgrounds import Backgrounds, as_backgrounds, rows_of
 from dagrad._data.fields import Field, check_size, mapped
 from dagrad._data.reports import Reports, completed
-from dagrad._data.units import factor_to, geopotential_per_unit
+from dagrad._data.units import geopotential_per_unit
 from dagrad.errors import InputError
 from dagrad.grids import LatLon
 from dagrad.learning.search import FEWEST
 from dagrad.mapping.checking import Fitting, width_of
-from dagrad.mapping.height_and_wind import ROLES
 from dagrad.mapping.kriging import Kriging
 from dagrad.mapping.mismatch import check_order, check_units
 from dagrad.mapping.result import FieldAnalysis, plane
 from dagrad.mapping.screening import Screening, counted, nearest_multiple, nearest_of, one_time
 from dagrad.mapping.statistics.error_model import Known, Statistics
 from dagrad.mapping.statistics.gross_errors import gross_errors
-from dagrad.mapping.statistics.layered import Column, fit_balance, fit_column, held_out, scaled
-from dagrad.mapping.statistics.sites import Innovations, joined, places
+from dagrad.mapping.statistics.layered import Column, fit_column
+from dagrad.mapping.statistics.sites import Innovations, places
+from dagrad.mapping.tying import by_kind, roles_of, tie, together
 from dagrad.mapping.verification import Verification
 
-_WARMTH = "t", "ta", "temp", "tmp", "temperature", "air", "air_temperature"
 _POOLED = 8  # the most times whose reports give the statistics
 _WILD = 15  # standard deviations; nothing bears out a departure of more
 
@@ -332,50 +331,13 @@ def analyse_levels(
         with naming(name):
             variables[name] = _Variable(own, given, levels, time, window)
         time = variables[name].time
-    kinds = {} if balance == "none" else _kinds(variables)
-    if balance == "geostrophic" and not kinds:
-        raise InputError("Balance needs a height, u and v on pressure levels, in known units.")
-    if kinds:
+    tied = []
+    if roles := roles_of({name: each.backgrounds for name, each in variables.items()}, balance):
         progress("Fitting the balance")
-    tied = _tie(variables, kinds, always=balance == "geostrophic") if kinds else []
+        every = together({name: variables[name].pooled for name in roles}, roles)
+        columns = by_kind({name: variables[name].column for name in roles}, roles)
+        model, kinds = tie(every, columns, balance)
+        for name in (tied := [name for name, role in roles.items() if role.kind in kinds]):
+            variables[name].solve_with(every, model, *roles[name])
     progress("Analysing")
     return {name: each.result(name in tied) for name, each in variables.items()}
-
-
-def _kinds(variables: dict[str, _Variable]) -> dict[int, tuple[str, float]]:
-    """The name of each kind, and the factor that brings it to SI units."""
-    found = {}
-    for kind, (names, unit) in enumerate(
-        zip((*ROLES, _WARMTH), (None, "m/s", "m/s", "K"), strict=True)
-    ):
-        for name in (name for name in variables if name.lower() in names):
-            on = variables[name].backgrounds
-            units = on.read(0)[0].units
-            factor = factor_to(unit, units) if unit else geopotential_per_unit(units)
-            if factor and on.level_units == "hPa":
-                found[kind] = name, factor
-    return found if {0, 1, 2} <= found.keys() else {}
-
-
-def _tie(
-    variables: dict[str, _Variable], kinds: dict[int, tuple[str, float]], always: bool
-) -> list[str]:
-    parts, columns = {}, {}
-    for kind, (name, factor) in kinds.items():
-        own = variables[name]
-        sites, count = own.pooled, len(own.pooled.lat)
-        error = np.full(count, np.nan) if sites.error is None else factor * sites.error
-        parts[kind] = sites._replace(
-            values=factor * sites.values, error=error, kind=np.full(count, kind)
-        )
-        columns[kind] = scaled(own.column, factor)
-    every = joined(list(parts.values()))
-    model, tied = fit_balance(every, columns), []
-    together = held_out(every, model)
-    for kind, (name, factor) in kinds.items():
-        misses = np.array([together[every.kind == kind], held_out(parts[kind], columns[kind])])
-        with_others, alone = np.mean(misses[:, np.isfinite(misses).all(0)] ** 2, axis=1)
-        if always or with_others < alone:
-            variables[name].solve_with(every, model, kind, factor)
-            tied.append(name)
-    return tied

@@ -1,5 +1,6 @@
 """Cycles whose state is the field on its grid: any model, or forecasts that are given."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -63,7 +64,13 @@ class Gridded(Engine):
 
     Each report is compared with the forecast at its own time. All methods but 4D-Var then apply
     the departures at the middle of the window.
+
+    Attributes:
+        statistics: of the last forecast.
+        jointly: if other variables count, the increment and the error at any targets.
     """
+
+    jointly: Callable[[Innovations], Any] | None = None
 
     def __init__(
         self,
@@ -116,9 +123,9 @@ class Gridded(Engine):
 
     def forecast(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
         reports, (model, count, start, every) = batch.reports, self._stepping
-        self._statistics = self._errors[bool(batch.number) or model is None]
+        self.statistics = self._errors[bool(batch.number) or model is None]
         self._sites = sites_of(reports, reports.values, np.zeros(len(reports), int), self._on)
-        S = self._statistics.matrix(Apart(self._sites)) if len(reports) else np.zeros((0, 0))
+        S = self.statistics.matrix(Apart(self._sites)) if len(reports) else np.zeros((0, 0))
         if model is None:
             self._middle = np.array([f.values for f in self._on.at(start + batch.number * every)])
             return self._on.sample(reports), S
@@ -137,12 +144,15 @@ class Gridded(Engine):
         self._middle, self._expected = path[count // 2], expected
         return expected, S
 
+    def innovations(self, departures: np.ndarray, more: np.ndarray) -> Innovations:
+        """Of the last forecast, with all of each report's error."""
+        variances = self.statistics.noise(self._sites) + more
+        return self._sites._replace(values=departures, error=np.sqrt(variances))
+
     def analyse(
         self, batch: Batch, departures: np.ndarray, more: np.ndarray
     ) -> tuple[list[Frame], np.ndarray]:
-        sites, used = self._sites, ~np.isnan(departures)
-        variances = self._statistics.noise(sites) + more
-        sites = sites._replace(values=departures, error=np.sqrt(variances))
+        sites, used = self.innovations(departures, more), ~np.isnan(departures)
         before = self._middle
         if self._method in FILTERS:
             before, after, error = self._filtered(batch, sites)
@@ -168,10 +178,12 @@ class Gridded(Engine):
             else self._on.height(self._on.levels).repeat(self.grid.size)
         )
         targets = places(lat, lon, level=level)
-        if not len(sites.lat):
-            found = 0 * lat, np.sqrt(self._statistics.variance(targets))
+        if self.jointly is not None:
+            found = self.jointly(targets)
+        elif not len(sites.lat):
+            found = 0 * lat, np.sqrt(self.statistics.variance(targets))
         else:
-            found = Kriging(sites, self._statistics, np.ones(len(sites.lat)))(targets)
+            found = Kriging(sites, self.statistics, np.ones(len(sites.lat)))(targets)
         return np.reshape(found, (2, *self._land.shape))
 
     def _arrays(self, sites: Innovations, base: np.ndarray) -> tuple[Any, Any, Any]:

@@ -39,7 +39,7 @@ _pools = functools.cache(ThreadpoolController)
 
 
 @contextlib.contextmanager
-def _working() -> Iterator[None]:
+def working() -> Iterator[None]:
     """The matrices are small and many, so the threads of BLAS would only get in JAX's way."""
     with jax.enable_x64(True), _pools().limit(limits=1, user_api="blas"):
         yield
@@ -51,6 +51,16 @@ class Cycled(NamedTuple):
     number: int
     time: np.datetime64
     planes: list[FieldAnalysis]
+
+
+class Checked(NamedTuple):
+    """A cycle before its analysis. A departure is NaN if its report is left out."""
+
+    batch: Batch
+    expected: np.ndarray
+    S: np.ndarray
+    departures: np.ndarray
+    bias_variances: np.ndarray
 
 
 class _Timed:
@@ -199,7 +209,7 @@ class _Run:
     def begin(self, saved: dict[str, Any] | None = None) -> None:
         """From the first cycle, or from what `saved` gave."""
         self.records: list[dict[str, np.ndarray]] = []
-        with _working():
+        with working():
             if saved is None:
                 self._fit()
             else:
@@ -257,19 +267,26 @@ class _Run:
             "done": self.done,
         }
 
-    def advance(self) -> list[Cycled]:
-        """One cycle. With smoothing, the result that it completes is an earlier one."""
+    def check(self) -> Checked:
+        """The forecast of the next cycle, and its reports' departures."""
         batch, biases = self.timed.batch(self.done, self.biases), self.biases
         reports, stations = batch.reports, batch.stations
-        with _working():
+        with working():
             expected, S = self.engine.forecast(batch)
             bias, S = biases.values[stations], S + biases.covariance(stations)
             departures = reports.values - bias - expected
             used = ~np.isnan(departures)
             used[used] = ~rejected(reports.take(used), departures[used], S[np.ix_(used, used)])
-            frames, moved = self.engine.analyse(
-                batch, np.where(used, departures, np.nan), biases.variances[stations]
-            )
+        departures = np.where(used, departures, np.nan)
+        return Checked(batch, expected, S, departures, biases.variances[stations])
+
+    def advance(self, checked: Checked | None = None) -> list[Cycled]:
+        """One cycle. With smoothing, the result that it completes is an earlier one."""
+        (batch, expected, S, departures, more), biases = checked or self.check(), self.biases
+        reports, stations, used = batch.reports, batch.stations, ~np.isnan(departures)
+        bias = biases.values[stations]
+        with working():
+            frames, moved = self.engine.analyse(batch, departures, more)
         noise = self.trained.noise(reports)
         biases.update(stations[used], departures[used], S[np.ix_(used, used)], noise[used])
         record = {
@@ -286,7 +303,7 @@ class _Run:
         return list(map(self._result, frames))
 
     def rest(self) -> list[Cycled]:
-        with _working():
+        with working():
             return list(map(self._result, self.engine.rest()))
 
     def record(self) -> dict[str, np.ndarray]:

@@ -62,11 +62,13 @@ class Trained:
     Attributes:
         template: a field for each level, whose grid and units the results have.
         offsets: the first biases, by station number.
+        departures: on levels, those that the last statistics were fitted to. They are not saved.
     """
 
     def __init__(self, plan: Plan, fitted: dict[str, Any]) -> None:
         self.plan, self.fitted, self.on = plan, fitted, plan.on
         self.template = plan.on.at(plan.start)
+        self.departures: Any = None
         if "means" in fitted:
             means = Reports(**fitted["means"], units=self.template[0].units)
             given = self.template[0] if plan.has_background else self.template[0].grid
@@ -138,6 +140,8 @@ class Trained:
     def settings(self) -> dict[str, str | float]:
         """For the record. The error of a report includes what is particular to its station."""
         found: dict[str, Any] = {} if self.plan.is_exact else self.errors()[-1].settings()  # type: ignore
+        if self.fitted.get("is_balanced"):
+            found["balance"] = "geostrophic"
         if "drift" in self.fitted:
             drift = Drift(*self.fitted["drift"])
             found = (
@@ -219,7 +223,9 @@ def joined_reports(parts: list[Reports]) -> Reports:
 def _statistics(trained: Trained, sites: Innovations) -> dict[str, Any]:
     width = width_of(trained.template[0].grid)
     if trained.on.levels is not None:
-        return asdict(ByLevel(sites, trained.on, width).column(sites))
+        by_level = ByLevel(sites, trained.on, width)
+        trained.departures = sites.take(~by_level.rejected)
+        return asdict(by_level.column(sites))
     known = Known(observation_std=None if sites.error is None else float(np.median(sites.error)))
     return asdict(Fitting(known, width, from_mean=False).checked(sites).statistics)
 

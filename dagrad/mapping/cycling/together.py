@@ -1,0 +1,60 @@
+"""The cycles of several variables in step, so that balance can tie their analyses."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dagrad.mapping.cycling.reanalysis import Cycled, Reanalysis, working
+from dagrad.mapping.kriging import Kriging
+from dagrad.mapping.statistics.layered import BalancedColumns
+from dagrad.mapping.statistics.sites import Innovations
+from dagrad.mapping.tying import Role, by_kind, roles_of, tie, together
+
+
+class Together:
+    """The fitted balance is kept among each variable's fitted values, and is saved with them."""
+
+    def __init__(self, reanalyses: Mapping[str, Reanalysis], balance: str) -> None:
+        self.runs: dict[str, Any] = {name: each.internals for name, each in reanalyses.items()}
+        self.roles = roles_of({name: run.plan.on for name, run in self.runs.items()}, balance)
+        self.choice = balance if self.roles else "none"
+
+    def fit(self) -> None:
+        """To the departures that each variable's own statistics were fitted to."""
+        if not (trained := {name: self.runs[name].trained for name in self.roles}):
+            return
+        self.runs[next(iter(trained))].progress("Fitting the balance")
+        every = together({name: each.departures for name, each in trained.items()}, self.roles)
+        columns = by_kind({name: each.errors()[-1] for name, each in trained.items()}, self.roles)
+        with working():
+            model, kinds = tie(every, columns, self.choice)
+        numbers = {key: value for key, value in vars(model).items() if key != "columns"}
+        numbers["own"] = [model.own[kind] for kind in sorted(model.own)]
+        for name, each in trained.items():
+            each.fitted |= {"balance": numbers, "is_balanced": self.roles[name].kind in kinds}
+
+    def advance(self) -> list[list[Cycled]]:
+        """One cycle of each variable."""
+        checked = {name: run.check() for name, run in self.runs.items()}
+        runs = {name: self.runs[name] for name in self.roles}
+        if tied := [name for name, run in runs.items() if run.trained.fitted["is_balanced"]]:
+            sites = {name: run.engine.innovations(*checked[name][3:]) for name, run in runs.items()}
+            every = together(sites, self.roles)
+            every = every.take(~np.isnan(every.values))
+            numbers = runs[tied[0]].trained.fitted["balance"]
+            model = BalancedColumns(
+                columns=by_kind({n: run.engine.statistics for n, run in runs.items()}, self.roles),
+                **numbers | {"own": dict(enumerate(numbers["own"]))},
+            )
+            kriging = Kriging(every, model, np.ones(len(every.lat)))
+            for name in tied:
+                own = functools.partial(_of_one, kriging, self.roles[name])
+                runs[name].engine.jointly = own if len(every.lat) else None
+        return [run.advance(checked[name]) for name, run in self.runs.items()]
+
+
+def _of_one(kriging: Kriging, role: Role, targets: Innovations) -> np.ndarray:
+    kinds = np.full(len(targets.lat), role.kind)
+    return np.array(kriging(targets._replace(kind=kinds))) / role.factor

@@ -1,0 +1,79 @@
+"""Which variables balance ties together, and for which of them that is the better analysis."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from dagrad._core.checks import check_choice
+from dagrad._data.backgrounds import Backgrounds
+from dagrad._data.units import factor_to, geopotential_per_unit
+from dagrad.errors import InputError
+from dagrad.mapping.height_and_wind import ROLES
+from dagrad.mapping.statistics.layered import (
+    BalancedColumns,
+    Column,
+    fit_balance,
+    held_out,
+    scaled,
+)
+from dagrad.mapping.statistics.sites import Innovations, joined
+
+_WARMTH = "t", "ta", "temp", "tmp", "temperature", "air", "air_temperature"
+
+
+class Role(NamedTuple):
+    """A variable's kind in `BalancedColumns`, and the factor that brings it to SI units."""
+
+    kind: int
+    factor: float
+
+
+def roles_of(backgrounds: Mapping[str, Backgrounds], balance: str) -> dict[str, Role]:
+    """None, unless there are a height and both winds on pressure levels."""
+    check_choice(balance, "balance", ("auto", "geostrophic", "none"))
+    found = {}
+    for kind, (names, unit) in enumerate(
+        zip((*ROLES, _WARMTH), (None, "m/s", "m/s", "K"), strict=True)
+    ):
+        for name, on in backgrounds.items():
+            if name.lower() in names and on.levels is not None and on.level_units == "hPa":
+                units = on.read(0)[0].units
+                if factor := factor_to(unit, units) if unit else geopotential_per_unit(units):
+                    found[kind] = name, Role(kind, factor)
+    roles = dict(found.values()) if {0, 1, 2} <= found.keys() and balance != "none" else {}
+    if balance == "geostrophic" and not roles:
+        raise InputError("Balance needs a height, u and v on pressure levels, in known units.")
+    return roles
+
+
+def together(sites: Mapping[str, Innovations], roles: Mapping[str, Role]) -> Innovations:
+    """The departures of all the variables, in SI units."""
+    parts = []
+    for name, (kind, factor) in roles.items():
+        own, count = sites[name], len(sites[name].lat)
+        error = np.full(count, np.nan) if own.error is None else factor * own.error
+        parts.append(
+            own._replace(values=factor * own.values, error=error, kind=np.full(count, kind))
+        )
+    return joined(parts)
+
+
+def by_kind(columns: Mapping[str, Column], roles: Mapping[str, Role]) -> dict[int, Column]:
+    return {kind: scaled(columns[name], factor) for name, (kind, factor) in roles.items()}
+
+
+def tie(
+    every: Innovations, columns: dict[int, Column], balance: str
+) -> tuple[BalancedColumns, list[int]]:
+    """The fitted balance, and the kinds whose own stations it predicts better."""
+    model = fit_balance(every, columns)
+    if balance == "geostrophic":
+        return model, list(columns)
+    jointly, tied = held_out(every, model), []
+    for kind, column in columns.items():
+        own = every.kind == kind
+        misses = np.array([jointly[own], held_out(every.take(own), column)])
+        with_others, alone = np.mean(misses[:, np.isfinite(misses).all(0)] ** 2, axis=1)
+        tied += [kind] * bool(with_others < alone)
+    return model, tied
