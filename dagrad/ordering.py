@@ -40,7 +40,10 @@ def first_member(ensemble: Any) -> Any:
     """Of a dict, in the order that it was written."""
     if type(ensemble) is dict:
         return {key: first_member(part) for key, part in ensemble.items()}
-    return jax.tree.map(lambda a: a[0], as_arrays(ensemble, "ensemble"))
+    short = jax.tree.map(
+        lambda a: a[:1] if getattr(a, "ndim", 0) else a, ensemble
+    )  # not to copy all
+    return jax.tree.map(lambda a: a[0], as_arrays(short, "ensemble"))
 
 
 def _written_order(state: Any) -> tuple[np.ndarray, list[str]] | None:

@@ -37,6 +37,22 @@ ROWS: list[tuple[str, str, tuple, tuple]] = [
     ("LETKF cycle", "NumPy", ("cycled", "letkf"), ("numpy_filter", "letkf")),
     ("Particle filter cycle", "DAPPER", ("cycled", "particle"), ("dapper", "particle")),
     *[
+        (f"{label} cycle", "DAPPER", ("cycled", name), ("dapper", name))
+        for name, label in {
+            "denkf": "DEnKF",
+            "enkf-n": "Finite-size EnKF",
+            "rhf": "Rank histogram filter",
+            "lnetf": "Local particle filter",
+            "smoother": "Ensemble smoother, lag 10,",
+        }.items()
+    ],
+    (
+        "ES-MDA round, 10⁶ × 10⁴ × 100",
+        "iterative-ensemble-smoother",
+        ("history",),
+        ("iterative_ensemble_smoother",),
+    ),
+    *[
         (f"Kalman cycle, n = {n}, {label}", peer[0], ("kalman", n, form), (peer[0], n, *peer[1:]))
         for n in (4, 100)
         for label, form, peer in [
@@ -70,7 +86,10 @@ class Reply(NamedTuple):
 
 def interpreter(function: str) -> str:
     """DAPPER has an environment of its own. The other peers go on top of this one."""
-    packages = {name: name for name in ("adao", "cuthbert", "dynamax", "gridpp")}
+    packages = {
+        name: name
+        for name in ("adao", "cuthbert", "dynamax", "gridpp", "iterative_ensemble_smoother")
+    }
     packages["dapper"] = "dapper==1.8.1"
     if function not in packages:
         return sys.executable

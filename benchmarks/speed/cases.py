@@ -6,7 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 WINDOW = [2, 4, 6, 8]
-CYCLES = {"etkf": 2000, "letkf": 1000, "particle": 2000}
+CYCLES = (
+    {"etkf": 2000, "letkf": 1000, "particle": 2000}
+    | dict.fromkeys(["denkf", "enkf-n", "smoother", "rhf"], 1000)
+    | {"lnetf": 300}
+)
+SMALL = ("particle", "rhf")  # on Lorenz-63
 SPIN_UP = 100
 
 
@@ -63,7 +68,7 @@ def windows(solve: Callable[[], np.ndarray]) -> Side:
 def twin(name: str) -> tuple[np.ndarray, np.ndarray]:
     """The truth at time 0 and at each observation time, and the observations."""
     rng, count = np.random.default_rng(0), CYCLES[name]
-    if name == "particle":
+    if name in SMALL:
         truth = path(np.array([1.509, -1.531, 25.46]), 25 * count, tendency63, 0.01)[::25]
         return truth, truth[1:] + 2**0.5 * rng.normal(size=(count, 3))
     truth = path(rng.normal(2, 3, 40), 200 + count)[200:]
@@ -99,3 +104,17 @@ def stations() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def map_error(field: Any) -> float:
     return float(np.sqrt(np.mean((np.asarray(field) - weather(LAT[:, None], LON)) ** 2)))
+
+
+def history() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """100 members of 10⁶ parameters, their 10⁴ predictions, and observations with unit error."""
+    X = (rng := np.random.default_rng(0)).standard_normal((100, 10**6))
+    return X, X[:, ::100] + X[:, 1::100], rng.normal(0, 3**0.5, 10**4)
+
+
+def misfit(members: Any, y: np.ndarray) -> float:
+    """Of the mean, which the draws of the two sides hardly move."""
+    members = np.asarray(members)
+    return float(
+        np.sqrt(np.mean((members[:, ::100].mean(0) + members[:, 1::100].mean(0) - y) ** 2))
+    )

@@ -1,5 +1,6 @@
 """dagrad's side of each comparison, through its public interface."""
 
+import functools
 import itertools
 from typing import Any
 
@@ -94,7 +95,7 @@ def var4d() -> Side:
 
 def cycled(name: str) -> Side:
     truth, y = cases.twin(name)
-    particle, keys = name == "particle", map(jax.random.key, itertools.count())
+    particle, keys = name in cases.SMALL, map(jax.random.key, itertools.count())
     steps = (25 if particle else 1) * np.arange(1, len(y) + 1)
     problem = dg.Problem(
         background=truth[0],
@@ -109,11 +110,26 @@ def cycled(name: str) -> Side:
         "etkf": dg.ETKF(members=24, inflation=1.02),
         "letkf": dg.LETKF(members=7, inflation=1.04, half_width=7.3),
         "particle": dg.ParticleFilter(members=800, threshold=0.2, regularisation=0.9),
+        "denkf": dg.DEnKF(members=40, inflation=1.02),
+        "enkf-n": dg.FiniteSizeEnKF(members=24),
+        "smoother": dg.ETKF(members=24, inflation=1.02),
+        "rhf": dg.RankHistogramFilter(members=50, inflation=0.95, rotate=True),
+        "lnetf": dg.LocalParticleFilter(members=80, inflation=1.08, half_width=4.0),
     }[name]
+    run = functools.partial(dg.smooth, lag=10) if name == "smoother" else dg.cycle
     return Side(
-        lambda: np.asarray(dg.cycle(problem, method, key=next(keys), keep="mean").mean),
+        lambda: np.asarray(run(problem, method, key=next(keys), keep="mean", throw=False).mean),
         cases.rmse_against(truth),
         len(y),
+    )
+
+
+def history() -> Side:
+    X, Y, y = cases.history()
+    seen, method = dg.Observations(values=y, error=1.0), dg.ESMDA(key=jax.random.key(0))
+    return Side(
+        lambda: np.asarray(dg.update(X, seen, method, predicted=Y).ensemble),
+        functools.partial(cases.misfit, y=y),
     )
 
 

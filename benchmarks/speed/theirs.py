@@ -155,7 +155,7 @@ def dapper(name: str) -> Side:
     import dapper.tools.progressbar
 
     dapper.tools.progressbar.disable_progbar = True
-    (truth, y), particle = cases.twin(name), name == "particle"
+    (truth, y), particle = cases.twin(name), name in cases.SMALL
     if particle:
         from dapper.mods.Lorenz63.sakov2012 import HMM
     else:
@@ -172,11 +172,30 @@ def dapper(name: str) -> Side:
             "etkf": lambda: da.EnKF("Sqrt", N=24, infl=1.02),
             "letkf": lambda: da.LETKF(N=7, infl=1.04, loc_rad=4),
             "particle": lambda: da.PartFilt(N=800, reg=0.9, NER=0.2),
+            "denkf": lambda: da.EnKF("DEnKF", N=40, infl=1.02),
+            "enkf-n": lambda: da.EnKF_N(N=24),
+            "smoother": lambda: da.EnKS("Sqrt", N=24, Lag=10, infl=1.02),
+            "rhf": lambda: da.RHF(N=50, infl=0.95, rot=True),
+            "lnetf": lambda: da.LNETF(N=80, infl=1.08, rot=True, loc_rad=4 / 1.82),
         }[name]()
         method.assimilate(HMM, every, y, liveplots=False)
-        return method.stats.mu.a
+        return method.stats.mu.s if name == "smoother" else method.stats.mu.a
 
     return Side(run, cases.rmse_against(truth), len(y))
+
+
+def iterative_ensemble_smoother() -> Side:
+    import iterative_ensemble_smoother as ies
+
+    X, Y, y = cases.history()
+    X, Y = X.T.copy(), Y.T.copy()  # its members are columns
+
+    def run() -> np.ndarray:
+        method = ies.ESMDA(np.ones(len(y)), y, alpha=4, seed=0)
+        method.prepare_assimilation(Y=Y)
+        return method.assimilate_batch(X=X).T
+
+    return Side(run, lambda members: cases.misfit(members, y))
 
 
 def dynamax(n: int) -> Side:

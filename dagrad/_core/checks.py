@@ -142,3 +142,20 @@ def output_of(function: Callable[..., Any], name: str, *arguments: Any) -> Any:
             f"{name} failed on a state of shape {shapes}. It must be a pure JAX function "
             f"that accepts this state. {type(error).__name__}: {error}"
         ) from error
+
+
+def check_max_failed(share: Any) -> None:
+    if not isinstance(share, int | float) or not 0 <= share <= 0.5:
+        raise InputError(f"max_failed is a share of the members, from 0 to 0.5, not {share!r}.")
+
+
+def too_many_failed(members: Any, max_failed: float, name: str) -> Fault:
+    """For leaves with the members on their first axis."""
+    xp, leaves = inspectable(jax.tree.leaves(members))
+    failed = ~xp.stack([xp.isfinite(a).reshape(len(a), -1).all(1) for a in leaves]).all(0)
+    most = min(int(max_failed * len(failed)), len(failed) - 2)
+    return Fault(
+        failed.sum() > most,
+        f"{name} holds NaN or infinity in more than {most} of its {len(failed)} members, which is "
+        "the most that `max_failed` lets be left out. Run those members again.",
+    )

@@ -135,3 +135,20 @@ def as_duration(value: timedelta | np.timedelta64 | None) -> np.timedelta64 | No
     if not is_duration or np.timedelta64(value, "s") < np.timedelta64(0, "s"):
         raise InputError(f"A duration must be a timedelta, and not negative, but is {value!r}.")
     return np.timedelta64(value, "s")
+
+
+def setting(name: str) -> Callable[[Any], Any]:
+    """A converter for a field that holds one number or None, so that new values do not compile.
+
+    Args:
+        name: the field's, for messages.
+    """
+
+    def convert(value: Any) -> Any:
+        if value is None:
+            return None
+        if (array := as_float(value, name)).ndim:
+            raise InputError(f"{name} must be one number; sweep several with `jax.vmap`.")
+        return array
+
+    return convert

@@ -34,8 +34,9 @@ ADVICE = {
     ),
     Status.NOT_FINITE: (
         "The analysis met NaN or infinity: the model blew up, an operator left its domain, or a "
-        "covariance is singular at this precision. Run the model and operators on the "
-        "background, shorten the time step, or use float64."
+        "covariance is singular at this precision; in an ensemble, more members failed than "
+        "`max_failed` allows. Run the model and operators on the background, shorten the time "
+        "step, or use float64."
     ),
     Status.UNDETERMINED: (
         "The observations do not determine the state. Give a `background_error`, or add "
@@ -49,6 +50,10 @@ ADVICE = {
     ),
 }
 
+LEFT_OUT = (
+    "Members met NaN or infinity, and were left out: {} in all. That biases the ensemble if they "
+    "fail for their values, and not by chance."
+)
 RUNNING = -1
 
 

@@ -7,10 +7,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from dagrad._core import tree
-from dagrad._core.checks import not_a_share, refuse
+from dagrad._core.checks import check_max_failed, not_a_share, refuse
 from dagrad._core.conversion import numbers
 from dagrad._core.partition import replaced
 from dagrad._core.tree import Scalar, Vector
@@ -20,6 +20,8 @@ from dagrad.covariance import Covariance, Ensemble, Separable
 from dagrad.covariance.ensemble import count_members
 from dagrad.errors import InputError
 from dagrad.forecast import Probe, run
+from dagrad.linalg.members import Survivors
+from dagrad.linalg.precision import rarely
 from dagrad.observations import tables
 from dagrad.problem import Problem, anchor_of, covariance_of, ready, with_instruments
 from dagrad.states import as_arrays, covered, is_real
@@ -36,18 +38,25 @@ class EnVar(Variational):
     Args:
         ensemble: the members at step 0, on a leading axis. Under a view, states or their fields.
         localisation: as in `covariance.Ensemble`.
+        weight: the ensemble's share of the covariance, from 0 to 1.
+        max_failed: the share of the members that may be left out, as in `ETKF`.
     """
 
     ensemble: Vector = eqx.field(converter=lambda members: as_arrays(members, "ensemble"))
     localisation: Covariance | None = eqx.field(default=None, kw_only=True)
     weight: Any = eqx.field(default=0.5, kw_only=True, converter=numbers("weight"))
+    max_failed: float = eqx.field(default=0.25, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
         count_members(self.ensemble)
         refuse([not_a_share(self.weight, "weight")])
+        check_max_failed(self.max_failed)
 
     def pose(self, problem: Problem) -> Problem:
         """The problem whose state is the whole trajectory: step 0, then each instrument's times."""
+        return self._posed(problem)[0]
+
+    def _posed(self, problem: Problem) -> tuple[Problem, Int[Array, ""]]:
         if problem.model_error is not None and problem.last_step:
             raise InputError("EnVar would ignore model_error. Leave it out, or use Var4D.")
         land, problem = problem.land, ready(problem)
@@ -65,14 +74,19 @@ class EnVar(Variational):
                 f"like the background, {tree.shapes(problem.background)}."
             )
         sample = functools.partial(Ensemble, localisation=method.localisation)
-        return along_paths(problem, members, sample, method.weight)
+        return along_paths(problem, members, sample, method.weight, self.max_failed)
 
     def initial(self, unknowns: Vector) -> Vector:
         return _first(unknowns)
 
 
-def along_paths(problem: Problem, members: Any, sample: Callable, weight: Scalar) -> Problem:
-    """EnVar's problem, from a ready one. `sample` gives the covariance of members at one time."""
+def along_paths(
+    problem: Problem, members: Any, sample: Callable, weight: Scalar, max_failed: float
+) -> tuple[Problem, Int[Array, ""]]:
+    """EnVar's problem, from a ready one; and the number of members that failed on the way.
+
+    `sample` gives the covariance of members at one time.
+    """
     dtype, anchor = tree.dtype(problem.background), anchor_of(problem)
     # Each sum takes its own copy of the states that it spans, in probes that do not overlap.
     probes = [
@@ -112,13 +126,18 @@ def along_paths(problem: Problem, members: Any, sample: Callable, weight: Scalar
         )
         start += k * tables.span(each)
     paths = eqx.filter(jax.vmap(path)(members), is_real)
+    survivors = Survivors.of(paths, max_failed)
+    paths = rarely(
+        survivors.failed > 0, functools.partial(survivors.each_refilled, paths), lambda: paths
+    )
     at_start = sample(tree.take(paths, (slice(None), 0)))
     B: Covariance = replaced(at_start, members=paths)
     if (static := covariance_of(problem, "background_error")) is not None:
         held = Separable(jnp.ones((start, start), dtype), static)
         B = weight * B + (1 - weight) * held
     stacked = with_instruments(problem, instruments)
-    return replaced(stacked, background=background, background_error=B, model=_still, view=None)
+    stacked = replaced(stacked, background=background, background_error=B, model=_still, view=None)
+    return stacked, survivors.failed
 
 
 def _first(stack: Vector) -> Vector:

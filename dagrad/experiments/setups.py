@@ -160,6 +160,11 @@ SETUPS = {
             "serial": _ensemble(28, 1.02),
             "ienks": _ensemble(20, "adaptive", every=4, lag=4),
             "particle": {"members": 3000, "regularisation": 0.7},
+            "ukf": {"inflation": 1.02},
+            "denkf": {"members": 40, "inflation": 1.01},
+            "enkf-n": {"members": 24, "rotate": True},
+            "rhf": _ensemble(40, 1.0, half_width=10.0),
+            "lnetf": _ensemble(80, 1.08, half_width=4.0),
         },
     ),
     # Sakov, Oliver and Bertino (2012)
@@ -176,6 +181,11 @@ SETUPS = {
             "enkf": {"members": 100, "inflation": 1.01},
             "etkf": _ensemble(10, 1.02),
             "ienks": _ensemble(10, 1.02),
+            "ukf": {"inflation": 1.05},
+            "denkf": {"members": 10, "inflation": 1.02},
+            "enkf-n": {"members": 10, "rotate": True},
+            "rhf": _ensemble(50, 0.95),
+            "lnetf": _ensemble(100, 1.1),
             "particle": {"members": 800, "threshold": 0.2, "regularisation": 0.9},
         },
     ),
@@ -201,7 +211,7 @@ SETUPS = {
         every=ghil.EVERY,
         spin_up=40,
         tunings={"3dvar": {"scale": 0.05}, "4dvar": {"scale": 0.05}, "rrkf": {"rank": 48}}
-        | _uninflated("etkf letkf serial ienks", members=60)
+        | _uninflated("etkf letkf serial ienks denkf rhf", members=60)
         | _uninflated("enkf", members=200),
         scored=ghil.in_energy_units,
     ),
@@ -219,7 +229,7 @@ SETUPS = {
         every=18,
         spin_up=20,
         tunings={"3dvar": {"scale": 0.03}, "4dvar": {"scale": 0.03}, "rrkf": {"rank": 100}}
-        | _uninflated("enkf letkf serial", members=40, half_width=1e6)
+        | _uninflated("enkf letkf serial denkf rhf", members=40, half_width=1e6)
         | _uninflated("etkf ienks", members=200),
         scored=_geopotential,
     ),

@@ -8,12 +8,13 @@ from jaxtyping import Array, PRNGKeyArray
 
 from dagrad._core import tree
 from dagrad._core.checks import fail_if
+from dagrad._core.seeds import as_seed
 from dagrad._core.tree import Vector
 from dagrad._tracing.compiled import compiled
 from dagrad.analysis._base.window import Window, probes_of, readings, with_values
 from dagrad.covariance.varying import per_step
 from dagrad.errors import InputError
-from dagrad.filters._base.randomness import as_seed, key_for, sampler
+from dagrad.filters._base.randomness import key_for, sampler
 from dagrad.filters._base.schedule import Schedule
 from dagrad.forecast import Keyed, Probe, run
 from dagrad.models.stepping import is_stochastic, step_of

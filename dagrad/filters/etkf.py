@@ -1,6 +1,7 @@
 """The ensemble transform Kalman filter (Bishop and others 2001; Hunt and others 2007)."""
 
-from dagrad.filters._base.ensemble_filter import EnsembleFilter, Forecast, Posterior
+from dagrad.filters._base.ensemble_filter import EnsembleFilter
+from dagrad.filters._base.forecast import Forecast, Posterior
 from dagrad.filters._base.time_slot import TimeSlot
 from dagrad.linalg.transforms import transform
 

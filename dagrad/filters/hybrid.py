@@ -1,5 +1,6 @@
 """The hybrid of variational and ensemble methods (Hamill and Snyder 2000; Wang and others 2008)."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from dagrad._core import tree
 from dagrad._core.checks import Fault, not_a_share
+from dagrad._core.conversion import setting
 from dagrad._core.partition import replaced
 from dagrad._core.status import Status
 from dagrad.analysis._base.window import Window
@@ -23,13 +25,15 @@ from dagrad.covariance.nonlinear import require_linear
 from dagrad.covariance.spatial import Spatial
 from dagrad.errors import InputError
 from dagrad.filters._base.belief import Belief, Own
-from dagrad.filters._base.ensemble import centred, moved
-from dagrad.filters._base.ensemble_filter import Forecast, Posterior, Updater
-from dagrad.filters._base.filter import Outcome, Steps, setting
+from dagrad.filters._base.ensemble import centred, current, moved
+from dagrad.filters._base.ensemble_filter import Updater
+from dagrad.filters._base.filter import Outcome, Steps
+from dagrad.filters._base.forecast import Forecast, Posterior
 from dagrad.filters._base.state_space import StateSpace
 from dagrad.filters._base.time_slot import TimeSlot
 from dagrad.filters._base.windows import Windows, check_window
 from dagrad.filters.letkf import LETKF
+from dagrad.linalg.members import Survivors
 from dagrad.problem import Problem
 from dagrad.view import mean_state
 
@@ -121,14 +125,18 @@ class Hybrid(LETKF):
             return state._replace(present=inner.forecast(present, step), opening=opening)
 
         def solve(state: _Windowed, now: TimeSlot) -> tuple[_Windowed, Array]:
-            members = jax.vmap(system.unpacked)(state.opening)
-            mean = Belief.of(jax.vmap(system.read)(state.opening)).mean
+            flat, present = jax.vmap(system.read)(state.opening), current(system, state.present)
+            survivors = Survivors.of((flat, present.members), self.max_failed)
+            members, mean = jax.vmap(system.unpacked)(state.opening), survivors.mean(flat)
             if (anchor := system.problem.view) is not None:
-                mean = Own(mean_state(anchor, members, layout.unflatten(mean)))
+                mean = Own(
+                    mean_state(anchor, tree.take(members, survivors.donors), layout.unflatten(mean))
+                )
             given, last = windows.problem(system, now, mean)
             problem = replaced(given, background_error=static.adapted(given.background))
             sites = layout.unflatten(jnp.asarray(system.plan.sites))
-            problem = along_paths(problem, members, lambda X: tapered(X, taper, sites), self.weight)
+            sample = functools.partial(tapered, localisation=taper, sites=sites)
+            problem = along_paths(problem, members, sample, self.weight, self.max_failed)[0]
             solution = Var4D(incremental=True).solve(Window(problem, throw=system.internals.throw))
             steps = [jnp.zeros(1, jnp.int32), *(each.steps for each in given.instruments)]
             steps = windows.start(now.step) + jnp.concatenate(steps)

@@ -1,7 +1,7 @@
 """The iterative ensemble Kalman smoother (Bocquet and Sakov 2014)."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,27 +10,34 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from dagrad._core import tree
-from dagrad._core.checks import as_count
+from dagrad._core.checks import Fault, as_count
 from dagrad._core.partition import replaced
 from dagrad._core.tree import Scalar, Vector
+from dagrad.analysis._base.geometry import Taper, by_rows, if_localised, width_faults, widths
+from dagrad.analysis._base.positions import NOWHERE, of_rows, placed
 from dagrad.analysis._base.window import Window
+from dagrad.errors import InputError
 from dagrad.filters._base.belief import Belief, Own
 from dagrad.filters._base.ensemble import Members, centred, draw, own_states
-from dagrad.filters._base.ensemble_filter import Inflated
 from dagrad.filters._base.filter import Outcome, Steps
+from dagrad.filters._base.gauss_newton import by_points, combined, in_span, iterate
+from dagrad.filters._base.inflated import Inflated, first_factor, inflater, next_factor, turned
+from dagrad.filters._base.nodes import nodes_of
 from dagrad.filters._base.randomness import sampler
 from dagrad.filters._base.state_space import StateSpace
 from dagrad.filters._base.time_slot import TimeSlot
 from dagrad.filters._base.windows import Windows, check_window
-from dagrad.linalg.dense import einsum, matmul, positive_qr
-from dagrad.linalg.precision import epsilon, mean_and_anomalies, rarely
-from dagrad.linalg.transforms import squares_badly, stable_transform, weights
+from dagrad.linalg.members import Survivors
+from dagrad.linalg.precision import mean_and_anomalies, rarely
 from dagrad.observations import tables
 from dagrad.observations.angles import together
 from dagrad.problem import Problem
 
-_SETTLED = 0.01  # a step of this many standard deviations of the analysis ends the iterations
-_RESOLVED = 100  # anomalies of fewer rounding errors than this tell little
+_MAX_ENTRIES = 2**27
+_CROWDED = (
+    "Under `jit` the observations near a point cannot be counted, and there is room for 256 at "
+    "each time. Narrow the `half_width`, or build the Problem outside `jit`."
+)
 
 
 class _Paths(NamedTuple):
@@ -64,26 +71,53 @@ class IterativeEnsembleSmoother(Inflated):
         shift: the steps from one window to the next; by default its length. With fewer, the
             windows overlap, which keeps a long window nearly linear.
         iterations: the most in one window. They stop sooner once the mean has settled.
+        half_width, vertical_half_width: localise the analysis, as in `LETKF` (Bocquet 2016). The
+            taper does not move with the flow, so a longer window needs a wider one.
     """
 
     window: int | None = eqx.field(default=None, static=True, kw_only=True)
     shift: int | None = eqx.field(default=None, static=True, kw_only=True)
     iterations: int = eqx.field(default=10, static=True, kw_only=True)
+    half_width: Any = eqx.field(default=None, kw_only=True, converter=widths("half_width"))
+    vertical_half_width: Any = eqx.field(
+        default=None, kw_only=True, converter=widths("vertical_half_width")
+    )
 
     def __check_init__(self) -> None:
         check_window(self.window, self.shift)
         as_count(self.iterations, "iterations")
 
+    def faults(self) -> Iterator[Fault]:
+        yield from super().faults()
+        yield from width_faults(self.half_width, self.vertical_half_width)
+
     @property
     def kind(self) -> str:
-        return f"an ensemble of {self.members}, with window={self.window} and shift={self.shift}"
+        return f"{super().kind}, with window={self.window} and shift={self.shift}"
 
-    def plan(self, problem: Problem, previous: Windows | None) -> Windows:
-        return Windows(problem, previous.length if previous else self.window, self.shift)
+    def plan(self, problem: Problem, previous: Any) -> Any:
+        length = getattr(previous, "windows", previous).length if previous else self.window
+        windows = Windows(problem, length, self.shift)
+        if (geometry := if_localised(problem, self.half_width, self.vertical_half_width)) is None:
+            return windows
+        sizes = [tables.shape(each)[1] for each in problem.instruments]
+        p = sum(size * count for size, count in zip(sizes, windows.capacities, strict=True))
+        if p * self.members**2 > _MAX_ENTRIES:
+            raise InputError(
+                f"A transform of {self.members} members at each of a window's {p} observations is "
+                "too much memory. Use a shorter `shift`, fewer members, or LETKF."
+            )
+        nodes = nodes_of(problem, geometry, 1, None)
+        capacity = min(p, nodes.capacity * sum(windows.capacities))
+        return replaced(nodes, windows=windows, capacity=capacity, sharding=None)
 
     def bind(self, system: StateSpace) -> Steps:
-        N, every, inflate = self.members, jnp.arange(self.members), self._inflater(system)
-        plan, draws = system.plan, system.noise(lambda Q: sampler(Q, N))
+        N, every, inflate = self.members, jnp.arange(self.members), inflater(self, system)
+        plan, draws = (
+            getattr(system.plan, "windows", system.plan),
+            system.noise(lambda Q: sampler(Q, N)),
+        )
+        localised = plan is not system.plan
         rows = max(plan.length, 1)
 
         def noise(step: Array) -> Members:
@@ -107,16 +141,26 @@ class IterativeEnsembleSmoother(Inflated):
         def begin() -> _Lagged:
             members = draw(system, N)
             errors = None if draws is None else jax.vmap(noise, out_axes=1)(jnp.arange(rows))
-            paths, one = (
-                _Paths(members, errors, own_states(system, members)),
-                jnp.ones((), system.dtype),
-            )
-            return _Lagged(paths, paths, members, one, jnp.int32(-1), paths.own)
+            paths = _Paths(members, errors, own_states(system, members))
+            factor = first_factor(self, system, localised)
+            return _Lagged(paths, paths, members, factor, jnp.int32(-1), paths.own)
 
-        def solve(state: _Lagged, now: TimeSlot) -> _Lagged:
+        def mended(paths: _Paths, predicted: Any = None) -> tuple[_Paths, Any, Array]:
+            """Without the members that failed, and with how many those are."""
+            survivors = Survivors.of((paths.start, predicted), self.max_failed)
+
+            def mend() -> tuple[_Paths, Any]:
+                after, seen = survivors.each_refilled((paths._replace(own=None), predicted))
+                own = tree.take(paths.own, survivors.donors)
+                return after._replace(own=own and jax.vmap(system.put)(own, after.start)), seen
+
+            return *rarely(survivors.failed > 0, mend, lambda: (paths, predicted)), survivors.failed
+
+        def solve(state: _Lagged, now: TimeSlot) -> tuple[_Lagged, Array, Array]:
             start, before = plan.start(now.step), state.analysis
             problem, last = plan.problem(system, now, tree.take(before.own or before.start, 0))
-            window, varied = Window(problem), before._replace(own=None)
+            window = Window(problem)
+            values, periods = tree.flatten(window.values), tables.all_periods(window.instruments)
 
             def observe(path: _Paths, member: Array, own: Any) -> Vector:
                 def model(x: Any, step: Array) -> Any:
@@ -125,12 +169,33 @@ class IterativeEnsembleSmoother(Inflated):
                 at = system.starting_from(system.put(own, path.start))
                 return Window(replaced(problem, model=model, view=at.view)).observe(at.background)
 
-            W, first = self._iterate(
-                window, varied, lambda p: jax.vmap(observe)(p, every, before.own)
+            def predict(paths: _Paths, own: Any) -> Members:
+                found = jax.vmap(observe)(paths._replace(own=None), every, own)
+                return together(jax.vmap(tree.flatten)(found), values, periods)
+
+            before, first, failed = mended(before, predict(before, before.own))
+            given, taper, wrong = (
+                (window, before._replace(own=None), first),
+                None,
+                jnp.zeros(2, bool),
             )
-            factor = self._factor(state.inflation, *first)
-            W = self._turned(W, system, now.step)
-            after = _combine(W, varied)
+            if localised:
+                taper, unplaced = _taper(system, now, window)
+                wrong = wrong.at[0].set(unplaced.found)
+            steps = in_span(*given) if taper is None else by_points(*given, taper)
+            again = functools.partial(predict, own=before.own)
+            found, later = iterate(*steps, again, self.iterations, self.max_failed)
+            wrong = wrong.at[1].set(found.weights[1]) if localised else wrong
+            std, (mean, rest, Y) = (
+                tree.flatten(window.R.diagonal()) ** 0.5,
+                mean_and_anomalies(first),
+            )
+            Y, d = Y / std / (N - 1) ** 0.5, (values - mean - rest) / std
+            factor, after = next_factor(self, state.inflation, Y, d, taper), found.paths
+            if self.rotate:
+                after = combined(
+                    turned(self, system, now.step, jnp.eye(N, dtype=system.dtype)), after
+                )
             after = after._replace(start=inflate(after.start, before.start, factor, now.step))
             if before.noise is not None and after.noise is not None:
                 # Steps after the last observation learn nothing.
@@ -138,16 +203,28 @@ class IterativeEnsembleSmoother(Inflated):
                 after = after._replace(noise=jnp.where(fitted[:, None], after.noise, before.noise))
             own = before.own and jax.vmap(system.put)(before.own, after.start)
             after = tree.where(tree.flatten(window.present).any(), after._replace(own=own), before)
-            return _Lagged(before, after, after.start, factor, last, after.own)
+            return (
+                _Lagged(before, after, after.start, factor, last, after.own),
+                failed + later,
+                wrong,
+            )
 
         def analyse(state: _Lagged, now: TimeSlot) -> Outcome:
-            state = jax.lax.cond(now.step > state.done, lambda s: solve(s, now), lambda s: s, state)
-            both = tree.stack([state.background, state.analysis])
-            both = jax.vmap(onwards, (0, None))(both, now.step)
+            same = state, jnp.int32(0), jnp.zeros(2, bool)
+            state, failed, wrong = jax.lax.cond(
+                now.step > state.done, lambda: solve(same[0], now), lambda: same
+            )
+            both = jax.vmap(onwards, (0, None))(
+                tree.stack([state.background, state.analysis]), now.step
+            )
+            both, _, lost = jax.vmap(mended)(both._replace(noise=None))
             before, after = (tree.take(both, i) for i in (0, 1))
-            state = state._replace(latest=after.start, own=after.own)
             return Outcome(
-                state, Belief.of(before.start, own=before.own), inflation=state.inflation
+                state._replace(latest=after.start, own=after.own),
+                Belief.of(before.start, own=before.own),
+                inflation=state.inflation,
+                faults=[Fault(wrong[0], NOWHERE), Fault(wrong[1], _CROWDED)] if localised else (),
+                failed_members=jnp.maximum(failed, lost[1]),
             )
 
         def onwards(paths: _Paths, step: Array) -> _Paths:
@@ -158,71 +235,19 @@ class IterativeEnsembleSmoother(Inflated):
             return reached(paths, jax.vmap(one)(paths, every))
 
         def belief(state: _Lagged, step: Array) -> Belief:
-            paths = onwards(state.analysis, step)
+            paths = mended(onwards(state.analysis, step)._replace(noise=None))[0]
             return Belief.of(paths.start, own=paths.own)
 
         return Steps(begin, functools.partial(plan.slide, slide), analyse, belief)
 
-    def _iterate(
-        self, window: Window, paths: _Paths, observe: Callable[[_Paths], Vector]
-    ) -> tuple[Float[Array, "N N"], Any]:
-        """The weights of the analysis members, and the first whitened anomalies and innovations."""
-        N, whiten, layout = self.members, window.whitener(), tree.Layout(window.values)
-        values, periods = tree.flatten(window.values), tables.all_periods(window.instruments)
-        scale, std = (N - 1) ** 0.5, jnp.sqrt(tree.flatten(window.R.diagonal()))
-        flat, identity = jax.vmap(tree.flatten), jnp.eye(N, dtype=window.dtype)
-        X = centred(flat(paths))
-        # With more members than unknowns, nonlinearity gives Y directions that X lacks. Those
-        # are no sensitivity to the state, and would make the iterations wander.
-        span = positive_qr(X)[0] if X.shape[1] < N - 1 else None
 
-        least = _RESOLVED * epsilon(X.dtype) * abs(flat(paths)).max(0)
-        spread = abs(X).max(0)
-
-        def improve(w: Array, T: Array, inverse: Array, first: Array) -> tuple[Any, Any]:
-            predicted = flat(observe(_combine(T + w / scale, paths)))
-            mean, rest, Y = mean_and_anomalies(together(predicted, values, periods))
-            # Undoing T gives the sensitivity to w, measured at the present spread.
-            Y = matmul(inverse, Y) / scale
-            Y = Y if span is None else matmul(span, matmul(span.T, Y))
-            # Members that rounding has merged show no sensitivity, so the first one stands in.
-            merged = (abs(matmul(T, X)).max(0) < jnp.minimum(least, spread / 2)).any()
-            Y = jnp.where(merged, first * std, Y)
-            d = values - mean - rest
-            Z, e = jax.vmap(whiten)(layout.unflatten(Y)), whiten(layout.unflatten(d))
-
-            def by_factors() -> tuple[Array, Array, Array]:
-                found = stable_transform(Z)
-                step = found.weights(e) - matmul(w, found.T.T, found.T)
-                return step, found.T, found.inverse
-
-            def by_products() -> tuple[Array, Array, Array]:
-                T, step, _ = weights(gram := matmul(Z, Z.T), matmul(Z, e) - w)
-                return step, T, matmul(identity + gram, T)
-
-            step, T, inverse = rarely(squares_badly(Z, e), by_factors, by_products)
-            moving = (step**2).sum() + (matmul(step, Z) ** 2).sum() > _SETTLED**2
-            return (w + step, T, inverse, moving), (Y / std, d / std)
-
-        def body(carry: Any, i: Array) -> tuple[Any, None]:
-            def step() -> Any:
-                (w, T, inverse, _), (first, _) = carry
-                after, data = improve(w, T, inverse, first)
-                return after, tree.where(i == 0, data, carry[1])
-
-            return jax.lax.cond(carry[0][3], step, lambda: carry), None
-
-        start = (jnp.zeros(N, window.dtype), identity, identity, jnp.asarray(True))
-        data = jnp.zeros((N, len(std)), window.dtype), jnp.zeros_like(std)
-        ((w, T, _, _), first), _ = jax.lax.scan(body, (start, data), jnp.arange(self.iterations))
-        return T + w / scale, first
-
-
-def _combine(W: Float[Array, "N N"], paths: _Paths) -> _Paths:
-    """The mean, plus W times the anomalies."""
-
-    def combined(members: Array) -> Array:
-        mean, rest, X = mean_and_anomalies(members)
-        return mean + (rest + einsum("ij,j...->i...", W, X))
-
-    return jax.tree.map(combined, paths)
+def _taper(system: StateSpace, now: TimeSlot, window: Window) -> tuple[Taper, Fault]:
+    """For all the observations of a window, in its order."""
+    plan, counts = system.plan, system.plan.windows.capacities
+    rows = [
+        jnp.minimum(each.first + jnp.arange(count), len(each.instrument.steps) - 1)
+        for each, count in zip(now.readings, counts, strict=True)
+    ]
+    present = tree.flatten(window.present)
+    positions, unplaced = placed(of_rows(system.problem, plan, rows), present, plan)
+    return Taper(by_rows(plan, system.instruments, counts), positions), unplaced

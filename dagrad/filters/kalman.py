@@ -10,10 +10,12 @@ from jaxtyping import Array, Float, Int
 
 from dagrad._core import tree
 from dagrad._core.checks import Fault, check_choice, not_positive
+from dagrad._core.conversion import setting
+from dagrad._core.tree import Scalar
 from dagrad._tracing.rules import vanishing
 from dagrad.errors import InputError
 from dagrad.filters._base.belief import Belief
-from dagrad.filters._base.filter import Filter, Outcome, Steps, setting
+from dagrad.filters._base.filter import Filter, Outcome, Steps
 from dagrad.filters._base.moments import Moments, conditioned, forecaster, moments
 from dagrad.filters._base.schedule import Schedule
 from dagrad.filters._base.state_space import StateSpace
@@ -83,22 +85,36 @@ class Conditioned(NamedTuple):
     influence: Callable[[], Influence]
 
 
-def condition(belief: Gaussian, now: TimeSlot) -> Conditioned:
-    """The analysis: x = xf + Sᵀw, where w minimises |w|² + |R^-½ (d − H Sᵀw)|².
+class Fit(NamedTuple):
+    w: Float[Array, " r"]
+    U: Float[Array, "r r"]  # upper triangular, with UᵀU = I + Y Yᵀ
+    left: Float[Array, " p"]
+    chi_squared: Scalar
+    log_det: Scalar
+
+
+def fit(Y: Float[Array, "r p"], d: Float[Array, " p"]) -> Fit:
+    """The w that minimises |w|² + |d − Yᵀw|².
 
     QR solves that without squaring its condition number, so a vague prior does no harm.
     """
+    r = len(Y)
+    stacked = jnp.vstack([jnp.column_stack([Y.T, d]), jnp.eye(r + 1, dtype=d.dtype)])
+    triangle = positive_qr(stacked)[1]
+    U = triangle[:r, :r]
+    w = jax.scipy.linalg.solve_triangular(U, triangle[:r, r])
+    left = d - matmul(w, Y)
+    return Fit(w, U, left, (w**2).sum() + (left**2).sum(), 2 * jnp.log(abs(jnp.diag(U))).sum())
+
+
+def condition(belief: Gaussian, now: TimeSlot) -> Conditioned:
+    """The analysis: x = xf + Sᵀw, where w minimises |w|² + |R^-½ (d − H Sᵀw)|²."""
     predicted, H = jax.linearize(now.observe, belief.mean)
     d = now.values - predicted
     d = d if belief.remainder is None else d - H(belief.remainder)
     Y, d = now.whiten(jax.vmap(H)(belief.root)), now.whiten(d)
-    r = len(Y)
-    stacked = jnp.vstack([jnp.column_stack([Y.T, d]), jnp.eye(r + 1, dtype=d.dtype)])
-    triangle = positive_qr(stacked)[1]
-    U = triangle[:r, :r]  # UᵀU = I + Y Yᵀ
-    w = jax.scipy.linalg.solve_triangular(U, triangle[:r, r])
-    increment, root, left = matmul(w, belief.root), whiten(U.T, belief.root), d - matmul(w, Y)
-    chi_squared, log_det = (w**2).sum() + (left**2).sum(), 2 * jnp.log(jnp.abs(jnp.diag(U))).sum()
+    w, U, left, chi_squared, log_det = fit(Y, d)
+    increment, root = matmul(w, belief.root), whiten(U.T, belief.root)
 
     def influence() -> Influence:
         identity = jnp.eye(len(belief.mean), dtype=d.dtype)
@@ -171,6 +187,19 @@ def inflation_at(method: GaussianFilter, now: TimeSlot) -> Array:
     return jnp.where(now.count > 0, method.inflation, 1)
 
 
+def dense_sizes(method: Filter, problem: Problem) -> tuple[int, int]:
+    """Of the state and of one time's observations, if their matrices fit in memory."""
+    n, p = tree.size(problem.background), sum(tables.shape(i)[1] for i in problem.instruments)
+    if n * (n + p) > _MAX_ENTRIES:
+        size = 10 * (n + p) * tree.nbytes(problem.background) / 2**30
+        raise InputError(
+            f"{type(method).__name__} holds dense matrices, which for {n} unknowns and {p} "
+            f"observations need about {size:,.0f} GiB of memory. Use ReducedRankKalmanFilter, "
+            "or an ensemble filter such as LETKF or ETKF."
+        )
+    return n, p
+
+
 class KalmanFilter(GaussianFilter):
     """The exact filter for a linear model and linear operators with Gaussian errors.
 
@@ -198,14 +227,7 @@ class KalmanFilter(GaussianFilter):
         return "a full covariance" if self.form == "root" else "a covariance matrix, not its root"
 
     def plan(self, problem: Problem, previous: Any) -> None:
-        n, p = tree.size(problem.background), sum(tables.shape(i)[1] for i in problem.instruments)
-        if n * (n + p) > _MAX_ENTRIES:
-            size = 10 * (n + p) * tree.nbytes(problem.background) / 2**30
-            raise InputError(
-                f"{type(self).__name__} holds dense matrices, which for {n} unknowns and {p} "
-                f"observations need about {size:,.0f} GiB of memory. Use ReducedRankKalmanFilter, "
-                "or an ensemble filter such as LETKF or ETKF."
-            )
+        n, p = dense_sizes(self, problem)
         if self.form != "root" and p**2 > _MAX_ENTRIES:
             raise InputError(f"This form factorises a {p} × {p} matrix. Leave out `form`.")
         if self.form == "parallel":

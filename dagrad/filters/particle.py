@@ -11,13 +11,16 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from dagrad._core import tree
 from dagrad._core.checks import Fault, negative, not_a_share, not_finite, not_positive
+from dagrad._core.conversion import setting
 from dagrad.filters._base.belief import Belief, Own
 from dagrad.filters._base.ensemble import Members, Sampled, current, forecaster, moved, own_states
-from dagrad.filters._base.filter import Outcome, Steps, setting
+from dagrad.filters._base.filter import Outcome, Steps
 from dagrad.filters._base.randomness import sampler
 from dagrad.filters._base.state_space import StateSpace
 from dagrad.filters._base.time_slot import TimeSlot
 from dagrad.linalg.dense import covariance_root, matmul, safe_sqrt
+from dagrad.linalg.members import Survivors
+from dagrad.linalg.precision import rarely
 from dagrad.models.stepping import is_stochastic
 
 _RESCUE = 2.0
@@ -101,9 +104,24 @@ class ParticleFilter(Sampled):
             ancestry = ancestry if self.consistent else state.ancestry
             return after._replace(log_weights=uniform, ancestry=ancestry)
 
+        def mended(state: Particles, predicted: Any = None) -> tuple[Particles, Any, Array]:
+            """Each failed particle gives way to a copy of another, and they share its weight."""
+            survivors = Survivors.of((state.members, predicted), self.max_failed)
+
+            def mend() -> tuple[Particles, Any]:
+                after, seen = tree.take((state, predicted), donors := survivors.donors)
+                shared = (
+                    after.log_weights - jnp.log(jnp.zeros_like(uniform).at[donors].add(1))[donors]
+                )
+                logs = jnp.where(survivors.enough, jax.nn.log_softmax(shared), jnp.nan)
+                return after._replace(log_weights=logs), seen
+
+            return *rarely(survivors.failed > 0, mend, lambda: (state, predicted)), survivors.failed
+
         def analyse(state: Particles, now: TimeSlot) -> Outcome:
             state, now = current(system, state), now.carrying(state.own, each=True)
-            departures = now.values - now.nearest(now.observe_each(state.members))
+            state, predicted, failed = mended(state, now.observe_each(state.members))
+            departures = now.values - now.nearest(predicted)
             misfit, joint = (
                 now.weighted(departures),
                 state.log_weights + now.log_densities(departures),
@@ -117,9 +135,11 @@ class ParticleFilter(Sampled):
             after = jax.lax.cond(due, resample, lambda same, *_: same, weighted, now.step, missed)
             # The estimate is taken before resampling, which only adds noise.
             beliefs = state.as_belief(), weighted.as_belief()
-            return Outcome(after, *beliefs, likelihood, effective_size=size)
+            return Outcome(after, *beliefs, likelihood, effective_size=size, failed_members=failed)
 
-        return Steps(begin, advance, analyse, lambda state, _: current(system, state).as_belief())
+        return Steps(
+            begin, advance, analyse, lambda state, _: mended(current(system, state))[0].as_belief()
+        )
 
 
 def systematic(key: PRNGKeyArray, weights: Float[Array, " N"]) -> Int[Array, " N"]:

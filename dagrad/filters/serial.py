@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from dagrad.errors import InputError
-from dagrad.filters._base.ensemble_filter import Forecast, Posterior
+from dagrad.filters._base.forecast import Forecast, Posterior
 from dagrad.filters._base.localisation import LocalisedFilter
 from dagrad.filters._base.time_slot import TimeSlot
 from dagrad.linalg.dense import matmul

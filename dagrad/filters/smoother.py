@@ -9,22 +9,26 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from dagrad._core import tree
 from dagrad._core.checks import check_choice
 from dagrad._core.partition import replaced
+from dagrad._core.tree import Vector
 from dagrad._tracing.compiled import compiled
-from dagrad._tracing.rules import vanishing
 from dagrad.errors import InputError
 from dagrad.filters._base.belief import Belief
+from dagrad.filters._base.ensemble_filter import EnsembleFilter
 from dagrad.filters._base.filter import Filter, Outcome, Steps
+from dagrad.filters._base.links import Link, lost_root
 from dagrad.filters._base.schedule import Schedule
+from dagrad.filters._base.sigma_points import SigmaPointFilter, sigma_steps
 from dagrad.filters._base.state_space import StateSpace
 from dagrad.filters._base.time_slot import TimeSlot
 from dagrad.filters._base.zero_variance import Interval, corrections
 from dagrad.filters._run.backward import smoothed_moments
 from dagrad.filters._run.driver import cycle
+from dagrad.filters._run.ensemble_smoother import smoothed_ensemble
 from dagrad.filters._run.estimate import Shown, stored
 from dagrad.filters._run.records import Moment
 from dagrad.filters._run.run import Run
@@ -42,7 +46,6 @@ from dagrad.filters.kalman import (
 from dagrad.linalg.dense import (
     compress,
     graded_qr,
-    largest_first,
     matmul,
     root_and_excess,
     safe_sqrt,
@@ -55,41 +58,52 @@ _MAX_ENTRIES = 2**28
 
 def smooth(
     problem: Problem,
-    method: KalmanFilter | None = None,
+    method: Filter | None = None,
     *,
     keep: Any = ("mean", "spread"),
+    lag: int | None = None,
+    key: PRNGKeyArray | None = None,
+    ensemble: Vector = None,
     throw: bool = True,
 ) -> Run:
-    """The estimate at each observation time from all observations, earlier and later.
+    """The estimate at each observation time from later observations as well as earlier ones.
 
-    `method` is a `KalmanFilter`, the default, or an `ExtendedKalmanFilter`. `keep` takes
-    "mean", "spread" and "covariance". For a step with no observation, add a row of NaN.
+    For a step with no observation, add a row of NaN.
+
+    Args:
+        problem: as in `cycle`.
+        method: a Kalman filter, extended or unscented if need be, or an ensemble filter such as
+            `ETKF` or `LETKF`. The default is `KalmanFilter()`.
+        keep: any of "mean", "spread" and "covariance"; and for an ensemble, "ensemble".
+        lag: for an ensemble, how many later observation times count. By default all do, at a cost
+            that grows with the square of their number.
+        key, ensemble: for an ensemble, as in `cycle`.
+        throw: as in `cycle`.
     """
     method = KalmanFilter() if method is None else method
-    if not isinstance(method, KalmanFilter):
-        raise InputError(
-            "smooth takes a KalmanFilter or an ExtendedKalmanFilter. With an ensemble, cycle an "
-            "IterativeEnsembleSmoother."
-        )
     names = (keep,) if isinstance(keep, str) else tuple(keep)
+    if isinstance(method, EnsembleFilter):
+        return smoothed_ensemble(
+            problem, method, names, lag, key=key, ensemble=ensemble, throw=throw
+        )
+    if not isinstance(method, KalmanFilter | SigmaPointFilter):
+        raise InputError(
+            "smooth takes a KalmanFilter, an extended or unscented one, or an ensemble filter such "
+            f"as ETKF, not {type(method).__name__}."
+        )
+    if lag is not None or ensemble is not None:
+        raise InputError("`lag` and `ensemble` go with an ensemble filter; leave them out.")
     for name in names:
         check_choice(name, "keep", ("mean", "spread", "covariance"))
-    if method.form != "root":
+    if isinstance(method, KalmanFilter) and method.form != "root":
         run = cycle(problem, _Forward(method), keep=_moments_of, throw=throw)
         return smoothed_moments(run, names, method.form == "parallel", throw)
     run = cycle(problem, _Forward(method), keep=_link_of, throw=throw)
     final, (analyses, links, intervals, own) = run.internals.state.belief, run.kept
-    ending = replaced(run.internals, state=final._replace(excess=jnp.zeros_like(final.root)))
+    excess = jnp.zeros_like(final.root) if isinstance(method, KalmanFilter) else None
+    ending = replaced(run.internals, state=final._replace(excess=excess))
     smoothed = _backward(analyses, links, intervals, ending.shown, names, own)
     return replaced(run, kept=None, internals=ending, **smoothed)
-
-
-class _Link(NamedTuple):
-    """Given the data so far, the last analysis has z = shift + z′ carried + (white noise) lost."""
-
-    shift: Float[Array, " n"]
-    carried: Float[Array, "n n"]
-    lost: Float[Array, "n n"]
 
 
 class _Split(NamedTuple):
@@ -97,7 +111,7 @@ class _Split(NamedTuple):
 
     belief: Gaussian
     noise: Float[Array, "n n"]
-    link: _Link
+    link: Link
     under_way: Interval | None = None  # both only if B or Q may be differentiated
     last: Interval | None = None
 
@@ -108,7 +122,7 @@ class _Split(NamedTuple):
 class _Forward(Filter):
     """The filter, with the link between successive analyses left in the forecast's root."""
 
-    method: KalmanFilter
+    method: KalmanFilter | SigmaPointFilter
 
     def faults(self) -> Any:
         return self.method.faults()
@@ -123,10 +137,12 @@ class _Forward(Filter):
         if 3 * k * n**2 > _MAX_ENTRIES:
             raise InputError(
                 f"The smoother holds three {n} × {n} matrices at each of {k} times, which is too "
-                "much memory. Smooth a shorter run, or cycle an IterativeEnsembleSmoother or Var4D."
+                "much memory. Smooth a shorter run, or give an ensemble filter and a `lag`."
             )
 
     def bind(self, system: StateSpace) -> Steps:
+        if isinstance(self.method, SigmaPointFilter):
+            return sigma_steps(self.method, system, linked=True)
         if self.method.form != "root":
             return matrix_steps(self.method, system, linked=True)
         n, nothing = system.size, jnp.zeros((system.size, system.size), system.dtype)
@@ -140,7 +156,7 @@ class _Forward(Filter):
             root, excess = root_and_excess(system.B.dense())
             blank = Influence(nothing, nothing[0], nothing)
             interval = Interval(identity, excess, jnp.ones((), system.dtype), blank)
-            state = _Split(starting(system, root), nothing, _Link(nothing[0], nothing, nothing))
+            state = _Split(starting(system, root), nothing, Link(nothing[0], nothing, nothing))
             return state._replace(under_way=interval, last=interval) if may_vanish else state
 
         def forecast(state: _Split, step: Array) -> _Split:
@@ -163,7 +179,7 @@ class _Forward(Filter):
             rows = jnp.vstack([jnp.minimum(factor, 1) * moved, extra, factor * kept * state.noise])
             basis, root = graded_qr(rows)
             outcome, w, U, influence = condition(state.belief._replace(root=root), now)
-            link = _Link(matmul(basis[:n], w), whiten(U.T, basis[:n].T), _lost(rows, basis))
+            link = Link(matmul(basis[:n], w), whiten(U.T, basis[:n].T), lost_root(rows, basis))
             after = _Split(outcome.state, nothing, link)
             if (so_far := state.under_way) is not None:
                 M, excess = (kept * so_far.M.T).T, kept * (kept * so_far.excess).T
@@ -177,18 +193,9 @@ class _Forward(Filter):
         return Steps(begin, forecast, analyse)
 
 
-def _lost(rows: Float[Array, "m n"], basis: Float[Array, "m n"]) -> Float[Array, "n n"]:
-    """A root of I − Q₁Q₁ᵀ, for the first n rows of the basis. A subtraction would lose digits."""
-    n, first = basis.shape[1], jnp.eye(*rows.shape, dtype=rows.dtype)
-    order = largest_first(rows)
-    both, triangle = jnp.linalg.qr(jax.lax.stop_gradient(jnp.hstack([rows, first])[order]))
-    outside = first - matmul(basis, basis[:n].T)
-    return triangle[n:, n:] + vanishing(matmul(both[:, n:].T, outside[order]))
-
-
-def _link_of(now: Moment) -> tuple[Gaussian, _Link, Interval | None, Any]:
+def _link_of(now: Moment) -> tuple[Gaussian, Link, Interval | None, Any]:
     state = now.outcome.state
-    return state.belief, state.link, state.last, now.outcome.analysis.own
+    return state.belief, state.link, getattr(state, "last", None), now.outcome.analysis.own
 
 
 def _moments_of(now: Moment) -> tuple[Any, Any]:
@@ -198,7 +205,7 @@ def _moments_of(now: Moment) -> tuple[Any, Any]:
 @compiled
 def _backward(
     analyses: Gaussian,
-    links: _Link,
+    links: Link,
     intervals: Interval | None,
     shown: Shown,
     names: tuple,

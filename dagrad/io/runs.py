@@ -17,11 +17,10 @@ from dagrad.grids.transposed import Transposed
 from dagrad.io.coordinates import CF_AXES
 
 FORMAT_VERSION = 1
-_STATES = ("mean", "spread", "forecast_mean", "forecast_spread", "ensemble", "state")
+_STATES = ("mean", "spread", "forecast_mean", "forecast_spread", "ensemble", "state", "inflation")
 _OTHERS = {
     "covariance": ("row", "column"),
     "weights": ("member",),
-    "inflation": (),
     "effective_size": (),
 }
 

@@ -40,5 +40,7 @@ def together(
     unit = jnp.where(jnp.isinf(period), 1, period / (2 * math.pi))
     phases = jax.lax.stop_gradient(members) / unit
     shares = 1 if weights is None else jax.lax.stop_gradient(weights)[:, None]
-    centre = unit * jnp.arctan2(*((shares * part(phases)).sum(0) for part in (jnp.sin, jnp.cos)))
+    centre = unit * jnp.arctan2(
+        *(jnp.nansum(shares * part(phases), 0) for part in (jnp.sin, jnp.cos))
+    )
     return nearest(members, nearest(centre, to, period), period)

@@ -32,7 +32,7 @@ class Law(eqx.Module):
     """The law of the departures d = y − H(x), each independent of the others.
 
     A subclass defines `log_density`, and may add fields. It then serves as the `error` of
-    `Observations` in `Var3D`, `Var4D` and `ParticleFilter`.
+    `Observations` in `Var3D`, `Var4D`, the particle filters and `RankHistogramFilter`.
 
     Attributes:
         variance: the square of the law's scale: one number, p of them, or (k, p).
@@ -82,8 +82,16 @@ class Terms:
     variance: Values
     present: Present
 
+    @property
+    def tied(self) -> bool:
+        """Whether some values have a density only together."""
+        return False
+
+    def log_densities(self, d: Values) -> Values:
+        return jnp.where(self.present, self.law.log_density(d, self.variance), 0)
+
     def log_density(self, d: Values) -> Float[Array, "*k"]:
-        return jnp.where(self.present, self.law.log_density(d, self.variance), 0).sum(-1)
+        return self.log_densities(d).sum(-1)
 
     def weights(self, d: Values) -> Values:
         return self.law.weight(d, self.variance)

@@ -103,6 +103,16 @@ class _Candidates(Terms):
         fit = -jnp.where(self._cells(self.present), terms, 0).sum(-1) / 2
         return jnp.where(chances > 0, fit + jnp.log(jnp.where(chances > 0, chances, 1)), -jnp.inf)
 
+    @property
+    def tied(self) -> bool:
+        return self.law.offsets.shape[-1] > 1
+
+    def log_densities(self, d: Values) -> Values:
+        """Of each cell, shared equally among the values that are present."""
+        present = self._cells(self.present)[..., 0, :].astype(d.dtype)
+        shares = present / jnp.maximum(present.sum(-1, keepdims=True), 1)
+        return (jax.nn.logsumexp(self.joint(d), -1)[..., None] * shares).reshape(d.shape)
+
     def log_density(self, d: Values) -> Float[Array, "*k"]:
         return jax.nn.logsumexp(self.joint(d), -1).sum(-1)
 

@@ -143,9 +143,12 @@ def _filter(method):
     return solve, lambda truth: truth.filtered
 
 
-def _smoother(problem):
-    run = dg.smooth(problem)
-    return run.mean, run.spread
+def _smoother(method):
+    def solve(problem):
+        run = dg.smooth(problem, method)
+        return run.mean, run.spread
+
+    return solve, lambda truth: truth.smoothed
 
 
 # With more members than unknowns, the deterministic ensemble filters are exact.
@@ -159,6 +162,7 @@ _ANY = {
     "reduced rank": _filter(dg.ReducedRankKalmanFilter(rank=4)),
     "etkf": _filter(dg.ETKF(members=12)),
     "letkf": _filter(dg.LETKF(members=12, half_width=1e9)),
+    "unscented": _filter(dg.UnscentedKalmanFilter()),
     "serial": _filter(dg.SerialEnSRF(members=12)),
 }
 METHODS = {
@@ -168,9 +172,11 @@ METHODS = {
         "boxes": (_boxes, lambda truth: truth.smoothed),
         "3dvar": _analysis(dg.Var3D()),
         "cycled": _filter(dg.Var3D()),
+        "local iterative": _filter(dg.IterativeEnsembleSmoother(members=12, half_width=1e9)),
         "iterative": _filter(dg.IterativeEnsembleSmoother(members=12)),
     },
-    3: _ANY | {"smoother": (_smoother, lambda truth: truth.smoothed)},
+    3: _ANY
+    | {"smoother": _smoother(None), "unscented smoother": _smoother(dg.UnscentedKalmanFilter())},
 }
 
 

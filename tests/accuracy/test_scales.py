@@ -33,6 +33,8 @@ def test_right_or_loud(dtype, times, name):
         ]
         errors = [excess(found, *wanted(truth)) for found, truth in results if found is not None]
         assert max(errors) <= 1
+        # Sigma points are rounded at the size of an offset, which a Kalman filter's root is not.
+        allowed *= 2 if "unscented" in name else 1
         assert len(errors) >= max(1 - allowed, 0.3) * DRAWS
 
 

@@ -1,5 +1,6 @@
 """`analyse`, and what it returns."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 from dagrad._core import tree
 from dagrad._core.checks import is_traced, raise_outcome
 from dagrad._core.partition import Aside, Packed, replaced
-from dagrad._core.status import ADVICE, History, Status
+from dagrad._core.status import ADVICE, LEFT_OUT, History, Status
 from dagrad._core.tree import Vector
 from dagrad._tracing.compiled import compiled, version
 from dagrad.analysis._base.method import (
@@ -27,9 +28,9 @@ from dagrad.analysis._base.misfit import Misfit
 from dagrad.analysis._base.rounding import is_spoiled, is_suspect, linear_about
 from dagrad.analysis._base.window import Forced, Observed, Path, Window
 from dagrad.analysis.variational import Var4D
-from dagrad.covariance import Covariance
+from dagrad.covariance import Covariance, Ensemble
 from dagrad.covariance.base import Marginal
-from dagrad.errors import InputError
+from dagrad.errors import FilterWarning, InputError
 from dagrad.forecast import Model, trajectory
 from dagrad.land import WithLand
 from dagrad.observations import tables
@@ -99,10 +100,30 @@ class Analysis(eqx.Module):
         return as_given(problem, _fit(problem, method, self.internals.unknowns)[1])
 
     @property
+    def ensemble(self) -> Vector:
+        """The analysed members of a method such as `ESMDA`, as states along a leading axis."""
+        problem, method = self.internals.source.unpack()
+        if (members := self.internals.ensemble) is None:
+            raise InputError("This method has no ensemble; use ESMDA, or `perturbed_analyses`.")
+        if self.status.ndim and problem.view is not None:
+            raise InputError("This is a batch of analyses; use `ensemble` inside `vmap`.")
+        members = method.initial(members)
+        if problem.view is None:
+            return covered(problem.land, members)
+        return jax.vmap(lambda x: _lifted(problem, x))(members)
+
+    @property
+    def failed_members(self) -> Int[Array, ""]:
+        """How many members an ensemble method left out for NaN or infinity, over all its rounds."""
+        failed = self.internals.failed_members
+        return jnp.zeros_like(self.status) if failed is None else failed
+
+    @property
     def covariance(self) -> Covariance:
         """The analysis error covariance, as an operator that works when it is used."""
         (problem, method), unknowns = linearised(self, "covariance"), self.internals.unknowns
-        C = method.covariance(problem, unknowns)
+        members = self.internals.ensemble
+        C = method.covariance(problem, unknowns) if members is None else Ensemble(members)
         given = self.internals.source.unpack()[0]
         C = C if tree.same_shapes(unknowns, given.background) else Marginal(C, method.initial)
         return C if given.land is None else WithLand(C, given.land)
@@ -113,12 +134,14 @@ class _Solved(NamedTuple):
     control: Vector
     source: Packed  # the problem and the method
     version: Aside  # of their functions
+    ensemble: Vector = None
+    failed_members: Any = None
 
 
 def source_of(analysis: Analysis, wanted: str) -> tuple[Problem, Method]:
     if analysis.status.ndim:
         raise InputError(f"This is a batch of analyses; use `{wanted}` inside `vmap`.")
-    unknowns, _, source, functions = analysis.internals
+    unknowns, _, source, functions, *_ = analysis.internals
     problem, method = source.unpack()
     if version((problem, method)) != functions.value and not is_traced(unknowns):
         again = analyse(problem, method, throw=False).internals.unknowns
@@ -191,11 +214,17 @@ def analyse(problem: Problem, method: Method | None = None, *, throw: bool = Tru
         solution, verdict = _reconsider(given, method, solution, verdict, throw)
     if throw:
         solution = raise_outcome(solution, verdict.outcome, messages, len(Status))
-    unknowns, *details, control, _ = solution
+        warn_of_failures(solution.failed_members)
+    unknowns, *details, control, _, members, failed = solution
     x = method.initial(unknowns)
     state = covered(problem.land, x) if problem.view is None else _lifted(given, x)
-    solved = _Solved(unknowns, control, Packed((problem, method)), functions)
+    solved = _Solved(unknowns, control, Packed((problem, method)), functions, members, failed)
     return Analysis(state, *details, solved)  # type: ignore
+
+
+def warn_of_failures(failed: Any) -> None:
+    if failed is not None and not is_traced(failed) and failed:
+        warnings.warn(LEFT_OUT.format(int(failed)), FilterWarning, stacklevel=3)
 
 
 @compiled
@@ -215,8 +244,10 @@ def _solve(
     functions = Aside(version((problem, method)))
     if not method.takes_laws:
         require_gaussian(problem, type(method).__name__)
-    window = Window(method.pose(problem), throw=throw)
+    posed, failed = method._posed(problem)  # noqa: SLF001
+    window = Window(posed, throw=throw)
     solution, faults = solution_of(method, window), list(faults_of(problem))
+    solution = solution if failed is None else solution._replace(failed_members=failed)
     found = jnp.stack([fault.found for fault in faults])
     outcome = jnp.where(found.any(), len(Status) + found.argmax(), failure(method, solution.status))
     solution = solution._replace(

@@ -35,6 +35,8 @@ class Solution(NamedTuple):
         history: the costs along the way. By default, that of the observations at the end.
         control: χ, kept only for a B that is not linear, or for a fallback to go on from.
         increment: the state less the background, before rounding took its share.
+        ensemble: members whose mean is the state, on a leading axis. They then give its covariance.
+        failed_members: how many members were left out, for NaN or infinity.
     """
 
     state: Vector
@@ -44,6 +46,8 @@ class Solution(NamedTuple):
     inner_history: History | None = None
     control: Vector = None
     increment: Vector = None
+    ensemble: Vector = None
+    failed_members: Any = None
 
 
 Fallback: TypeAlias = Callable[[Solution], Solution]
@@ -82,6 +86,10 @@ class Method(eqx.Module):
         """The problem to solve, whose unknowns may be more than the state at step 0."""
         return with_model_errors(problem, getattr(self, "sub_window", 1))
 
+    def _posed(self, problem: Problem) -> tuple[Problem, Int[Array, ""] | None]:
+        """With the number of members that failed, if posing it runs any."""
+        return self.pose(problem), None
+
     def initial(self, unknowns: Vector) -> Vector:
         """The state at step 0, picked from those unknowns."""
         return unknowns.state if isinstance(unknowns, Forced | Path) else unknowns
@@ -109,7 +117,10 @@ def completed(window: Window, found: Solution) -> Solution:
     Jo = Misfit(window)(window.departures(window.observe(state)))
     solution = direct(window, increment, jnp.zeros_like(Jo), Jo)
     status = first_of((found.status != Status.CONVERGED, found.status), otherwise=solution.status)
-    return solution._replace(status=status, iterations=jnp.asarray(found.iterations, jnp.int32))
+    iterations, (ensemble, failed) = jnp.asarray(found.iterations, jnp.int32), found[-2:]
+    return solution._replace(
+        status=status, iterations=iterations, ensemble=ensemble, failed_members=failed
+    )
 
 
 def is_held_back(solution: Any) -> Bool[Array, ""]:
@@ -137,8 +148,9 @@ def mended(method: Method, window: Window, first: Solution) -> Solution:
 
     def again() -> Solution:
         second = completed(window, fallback(first))
+        control = None if first.control is None else second.control
         return continued(
-            first, second._replace(control=None if first.control is None else second.control)
+            first, second._replace(control=control, failed_members=first.failed_members)
         )
 
     return rarely(is_held_back(first), again, lambda: first)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from dagrad._core import tree
-from dagrad._core.checks import as_count, not_finite, refuse
+from dagrad._core.checks import as_count, check_max_failed, refuse, too_many_failed
 from dagrad._core.conversion import as_floats
 from dagrad._tracing.rules import vanishing
 from dagrad.covariance import Covariance
@@ -28,6 +28,7 @@ from dagrad.linalg.dense import (
     positive_qr,
     root_and_excess,
 )
+from dagrad.linalg.members import Survivors
 from dagrad.linalg.precision import epsilon, mean_and_anomalies
 from dagrad.problem import Problem, ready
 from dagrad.states import as_arrays, covered
@@ -39,15 +40,24 @@ _SMALL = 256
 
 
 class Sampled(Filter):
-    """A method that carries `members` states."""
+    """A method that carries `members` states.
+
+    Args:
+        members: the size of the ensemble.
+        max_failed: the share of the members, at most 0.5, that may fail at one time. A member fails
+            if its state or its predicted observations hold NaN or infinity. It is left out,
+            counted, and replaced from the others. More than this share is a failure of the run.
+    """
 
     members: int = eqx.field(default=20, static=True)
+    max_failed: float = eqx.field(default=0.25, static=True, kw_only=True)
 
     takes_views = True
 
     def __check_init__(self) -> None:
         if as_count(self.members, "members") < 2:
             raise InputError("members is 1, but one member has no spread; give 2 or more.")
+        check_max_failed(self.max_failed)
 
 
 def as_members(ensemble: Any, problem: Problem, method: Filter) -> Members | Own:
@@ -66,7 +76,7 @@ def as_members(ensemble: Any, problem: Problem, method: Filter) -> Members | Own
             f"state have {tree.shapes(wanted)}. Set `members`, and put them on the first axis."
         )
     ensemble = covered(jax.tree.map(jnp.isnan, state), ensemble, 0)
-    refuse(not_finite(leaf, "ensemble") for leaf in jax.tree.leaves(ensemble))
+    refuse([too_many_failed(ensemble, method.max_failed, "ensemble")])
     return jax.vmap(tree.flatten)(ensemble).astype(tree.dtype(state))
 
 
@@ -136,6 +146,12 @@ def moved(system: StateSpace, state: Any, members: Members) -> Any:
     return state._replace(members=members, own=own)
 
 
+def refilled(system: StateSpace, state: Any, survivors: Survivors) -> Any:
+    """A current state with the places of its failed members filled."""
+    members, own = survivors.refilled(state.members), tree.take(state.own, survivors.donors)
+    return state._replace(members=members, own=own and jax.vmap(system.put)(own, members))
+
+
 def _adder(
     system: StateSpace, Q: Covariance, count: int, exact: bool
 ) -> Callable[[Members, PRNGKeyArray], Members]:
@@ -156,7 +172,14 @@ def _adder(
             members = rough + (rest + matmul(_frame(X + draws), wanted))
         return members if excess is None else members + _stretch(members, excess)
 
-    return add
+    def add_apart(members: Members, key: PRNGKeyArray) -> Members:
+        """Where the members are mixed, one that has failed must not spoil the others."""
+        alive = (survivors := Survivors.of(members, 0)).alive[:, None]
+        return jnp.where(
+            alive, add(jnp.where(alive, members, survivors.mean(members)), key), members
+        )
+
+    return add if root is None and excess is None else add_apart
 
 
 def _stretch(members: Members, excess: Float[Array, "n n"]) -> Members:

@@ -8,10 +8,8 @@ import equinox as eqx
 from jaxtyping import Array, Int
 
 from dagrad._core.checks import Fault, refuse
-from dagrad._core.conversion import as_float
 from dagrad._core.status import Status
 from dagrad._core.tree import Scalar
-from dagrad.errors import InputError
 from dagrad.filters._base.belief import Belief
 from dagrad.filters._base.state_space import StateSpace
 from dagrad.filters._base.time_slot import TimeSlot
@@ -29,6 +27,7 @@ class Outcome(NamedTuple):
         status: how the analysis ended, as a `Status`.
         faults: what was found wrong with the input, as pairs of a condition and a message.
         spoiled: whether rounding has done harm.
+        failed_members: how many members were left out, for NaN or infinity.
     """
 
     state: Any
@@ -41,6 +40,7 @@ class Outcome(NamedTuple):
     status: Any = Status.CONVERGED
     faults: Sequence[Fault] = ()
     spoiled: Any = False
+    failed_members: Any = 0
 
 
 class Steps(NamedTuple):
@@ -98,16 +98,3 @@ class Filter(eqx.Module):
     def kind(self) -> str:
         """Its state, in words. Filters of one kind can continue each other's runs."""
         return f"the state of {type(self).__name__}"
-
-
-def setting(name: str) -> Callable[[Any], Any]:
-    """A converter for a field that holds one number or None, so that new values do not compile."""
-
-    def convert(value: Any) -> Any:
-        if value is None:
-            return None
-        if (array := as_float(value, name)).ndim:
-            raise InputError(f"{name} must be one number; sweep several with `jax.vmap`.")
-        return array
-
-    return convert

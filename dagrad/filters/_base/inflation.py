@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from dagrad._core.conversion import setting
 from dagrad._core.tree import Scalar
 from dagrad.errors import InputError
-from dagrad.filters._base.filter import setting
 from dagrad.linalg.dense import safe_sqrt
 
 _UNCERTAINTY = 0.04  # of the logarithm of the variance factor, before each update
@@ -21,23 +21,32 @@ class Adaptive(eqx.Module):
     """What `inflation="adaptive"` becomes, since a string cannot pass through `jax.jit`."""
 
 
+class Local(Adaptive):
+    """Likewise for `inflation="local"`, with a factor for each place."""
+
+
 def as_inflation(value: Any) -> Any:
-    if isinstance(value, Adaptive) or (isinstance(value, str) and value == "adaptive"):
-        return Adaptive()
-    if value is None or isinstance(value, str):
-        raise InputError(f'inflation must be a factor such as 1.05, or "adaptive", not {value!r}.')
-    return setting("inflation")(value)
+    named = {"adaptive": Adaptive(), "local": Local()}
+    if isinstance(value, Adaptive):
+        return value
+    if value is None or (isinstance(value, str) and value not in named):
+        raise InputError(
+            f'inflation must be a factor such as 1.05, or "adaptive" or "local", not {value!r}.'
+        )
+    return named[value] if isinstance(value, str) else setting("inflation")(value)
 
 
-def adapt(factor: Scalar, Y: Float[Array, "N p"], d: Float[Array, " p"]) -> Scalar:
+def adapt(factor: Array, Y: Float[Array, "N p"], d: Float[Array, " p"], taper: Any = None) -> Array:
     """The next inflation factor, from whitened anomalies and innovations.
 
     Each d has variance 1 + λ v, where v is the ensemble's. This is one Kalman update of log λ
-    by the score of that likelihood, in the manner of Anderson (2007) and Miyoshi (2011).
+    by the score of that likelihood, in the manner of Anderson (2007) and Miyoshi (2011). With a
+    taper, each entry of the state has its own λ, which only the observations near it inform.
     """
     variance = (Y**2).sum(0)
     share = variance / (1 + variance)
-    score, information = (share * (d**2 / (1 + variance) - 1)).sum() / 2, (share**2).sum() / 2
+    terms = jnp.stack([share * (d**2 / (1 + variance) - 1), share**2]) / 2
+    score, information = terms.sum(1) if taper is None else taper.sums(terms)
     change = score / (_UNCERTAINTY**-2 + information)
     return jnp.clip(factor * jnp.exp(jnp.minimum(change, 1) / 2), 1, _LARGEST)
 
@@ -72,7 +81,7 @@ def rescue_factor(Y: Float[Array, "N p"], d: Float[Array, " p"], count: Array) -
     return jnp.sqrt(1 + jnp.clip(excess / jnp.where(variance > 0, variance, 1), 0, 3))
 
 
-def relaxed(after: Float[Array, "N n"], before: Float[Array, "N n"], share: Scalar) -> Array:
-    """Anomalies that regain this share of the spread they lost (Whitaker and Hamill 2012)."""
+def relaxation_factor(after: Members, before: Members, share: Scalar) -> Float[Array, " m"]:
+    """It gives anomalies back this share of the spread they lost (Whitaker and Hamill 2012)."""
     now, then = (safe_sqrt((each**2).sum(0)) for each in (after, before))
-    return after * (1 + share * (then - now) / jnp.where(now > 0, now, 1))
+    return 1 + share * (then - now) / jnp.where(now > 0, now, 1)

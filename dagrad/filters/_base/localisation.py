@@ -1,48 +1,34 @@
 """Ensemble filters in which an observation's weight falls with distance."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from dagrad._core.checks import Fault, not_positive
-from dagrad._core.conversion import as_float
+from dagrad._core.checks import Fault
+from dagrad.analysis._base.geometry import Geometry, Taper, if_localised, width_faults, widths
+from dagrad.analysis._base.positions import finder, placed
 from dagrad.errors import InputError
-from dagrad.filters._base.ensemble_filter import EnsembleFilter, Forecast, Posterior, Updater
-from dagrad.filters._base.filter import setting
-from dagrad.filters._base.geometry import geometry_of
-from dagrad.filters._base.positions import locator
+from dagrad.filters._base.ensemble_filter import EnsembleFilter
 from dagrad.filters._base.state_space import StateSpace
 from dagrad.filters._base.time_slot import TimeSlot
-from dagrad.grids.fields import GLOBAL
 from dagrad.problem import Problem
 
 
-class Taper(NamedTuple):
-    """The Gaspari-Cohn function of distance, on indices that broadcast together."""
+def locator(
+    system: StateSpace, geometry: Geometry
+) -> Callable[[TimeSlot], tuple[Float[Array, "p e"], Fault]]:
+    """A function that gives the positions at one time, in the geometry's flat space."""
+    finders = [finder(system.problem, geometry, each) for each in system.instruments]
 
-    geometry: Any
-    positions: Float[Array, "p e"]  # of the observations
+    def locate(now: TimeSlot) -> tuple[Array, Fault]:
+        found = [find(each.row) for find, each in zip(finders, now.readings, strict=True)]
+        positions, known = (now.join(list(parts), 0) for parts in zip(*found, strict=True))
+        return placed((positions, known), now.present, geometry)
 
-    def to_state(self, i: Int[Array, "..."], a: Int[Array, "..."]) -> Float[Array, "..."]:
-        """Between entry i of the flat state and observation a."""
-        sites, points = jnp.asarray(self.geometry.sites)[i], jnp.asarray(self.geometry.points)
-        taper = self.geometry.taper(points[sites], self.positions[a], a)
-        return jnp.where(sites == GLOBAL, 1, taper)
-
-    def between(self, a: Int[Array, "..."], b: Int[Array, "..."]) -> Float[Array, "..."]:
-        """Between two observations, at the widths of the second."""
-        return self.geometry.taper(self.positions[a], self.positions[b], b)
-
-
-def _widths(name: str) -> Callable[[Any], Any]:
-    def convert(value: Any) -> Any:
-        return as_float(value, name) if np.ndim(value) == 1 else setting(name)(value)
-
-    return convert
+    return locate
 
 
 class LocalisedFilter(EnsembleFilter):
@@ -52,26 +38,22 @@ class LocalisedFilter(EnsembleFilter):
 
     Args:
         half_width: of the taper, in the grid's unit: one, or a list with one for each instrument.
+            An observation counts up to twice this far. With None, nothing is localised.
         vertical_half_width: the same on a `Layered` grid, in the unit of its levels or of their
             logarithm. By default the grid's `stretch` relates it to `half_width`.
     """
 
-    half_width: Any = eqx.field(default=None, kw_only=True, converter=_widths("half_width"))
+    half_width: Any = eqx.field(default=None, kw_only=True, converter=widths("half_width"))
     vertical_half_width: Any = eqx.field(
-        default=None, kw_only=True, converter=_widths("vertical_half_width")
+        default=None, kw_only=True, converter=widths("vertical_half_width")
     )
 
     def faults(self) -> Iterator[Fault]:
         yield from super().faults()
-        for name in ("half_width", "vertical_half_width"):
-            if getattr(self, name) is not None:
-                yield not_positive(getattr(self, name), name)
+        yield from width_faults(self.half_width, self.vertical_half_width)
 
     def plan(self, problem: Problem, previous: Any) -> Any:
-        widths = self.half_width, self.vertical_half_width
-        if widths[0] is None and widths[1] is not None:
-            raise InputError("Give a `half_width` too, with a `vertical_half_width`.")
-        return None if widths[0] is None else geometry_of(problem, *widths, self.members)
+        return if_localised(problem, self.half_width, self.vertical_half_width)
 
     def _require_one_width(self) -> None:
         if np.ndim(self.half_width) or np.ndim(self.vertical_half_width):
@@ -80,15 +62,13 @@ class LocalisedFilter(EnsembleFilter):
                 "instruments. Use LETKF or SerialEnSRF."
             )
 
-    def updater(self, system: StateSpace) -> Updater:
+    def _tapering(self, system: StateSpace) -> Callable[[TimeSlot], tuple[Taper, Fault]] | None:
         if system.plan is None:
-            return self.update
+            return None
         locate = locator(system, system.plan)
 
-        def update(forecast: Forecast, now: TimeSlot) -> Posterior:
+        def taper(now: TimeSlot) -> tuple[Taper, Fault]:
             positions, unplaced = locate(now)
-            found = self.update(forecast._replace(taper=Taper(system.plan, positions)), now)
-            found = found if isinstance(found, Posterior) else Posterior(found)
-            return found._replace(faults=[unplaced, *found.faults])
+            return Taper(system.plan, positions), unplaced
 
-        return update
+        return taper

@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float, Int
 from dagrad._core.checks import is_traced
 from dagrad._core.partition import replaced
 from dagrad._tracing.compiled import compiled
-from dagrad.filters._base.geometry import Geometry
-from dagrad.filters._base.positions import locator
+from dagrad.analysis._base.geometry import Geometry
+from dagrad.filters._base.localisation import locator
 from dagrad.filters._base.schedule import Schedule
 from dagrad.filters._base.state_space import Cycle, StateSpace
 from dagrad.grids.base import library_of, offsets

@@ -10,11 +10,12 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from dagrad._core import tree
 from dagrad._core.partition import replaced
+from dagrad._core.seeds import Seed
 from dagrad.covariance.base import Covariance
 from dagrad.covariance.varying import per_step
 from dagrad.errors import InputError
 from dagrad.filters._base.belief import Own
-from dagrad.filters._base.randomness import Seed, key_for
+from dagrad.filters._base.randomness import key_for
 from dagrad.filters._base.schedule import Schedule
 from dagrad.filters._base.time_slot import Reading, TimeSlot
 from dagrad.models.stepping import is_stochastic, step_of

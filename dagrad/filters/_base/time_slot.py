@@ -52,6 +52,12 @@ class Reading:
         constant = self.log_det() + self.present.sum(dtype=d.dtype) * math.log(2 * math.pi)
         return -((self.whiten(d) ** 2).sum(1, keepdims=True) + constant) / 2
 
+    def log_likelihoods(self, z: Float[Array, "N p"]) -> Float[Array, "N p"]:
+        if self.terms is not None:
+            return self.terms.log_densities(z * self.root)
+        scale = self.root if self.matrix is None else jnp.diag(self.root)
+        return jnp.where(self.present, -(z**2 + math.log(2 * math.pi)) / 2 - jnp.log(scale), 0)
+
     def colour(self, v: Array) -> Array:
         return v * self.root if self.matrix is None else matmul(v, self.root.T)
 
@@ -68,6 +74,7 @@ class TimeSlot:
         index, step: which time of the run this is, and its model step.
         values, present, count: y, which of its entries were observed, and how many.
         variances, correlated: the diagonal of R, and whether R has more than that.
+        tied: whether a law binds values together, as that of candidate winds binds u and v.
     """
 
     def __init__(
@@ -86,6 +93,7 @@ class TimeSlot:
         self.variances = self.join([each.variances for each in self.readings])
         self.count = self.present.sum(dtype=jnp.int32)
         self.correlated = any(each.matrix is not None for each in self.readings)
+        self.tied = any(each.terms is not None and each.terms.tied for each in readings)
         self.period = None
         if any(each.instrument.period is not None for each in readings):
             self.period = self.join([tables.periods(r.instrument)[r.row] for r in readings])
@@ -133,6 +141,10 @@ class TimeSlot:
     def log_densities(self, d: Float[Array, "N p"]) -> Float[Array, " N"]:
         """Of each row of departures, under each instrument's law."""
         return self._by_instrument(Reading.log_density, d).sum(1)
+
+    def log_likelihoods(self, z: Float[Array, "N p"]) -> Float[Array, "N p"]:
+        """Of each value in each row of R^-½ d, under its law. A missing one has 0."""
+        return self._by_instrument(Reading.log_likelihoods, z)
 
     def colour(self, v: Float[Array, "*N p"]) -> Float[Array, "*N p"]:
         """R^½ v"""

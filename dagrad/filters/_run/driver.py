@@ -12,6 +12,7 @@ from jaxtyping import PRNGKeyArray
 from dagrad._core import tree
 from dagrad._core.checks import as_count, fail_if, inspectable, is_traced, raise_outcome
 from dagrad._core.partition import Packed, replaced
+from dagrad._core.seeds import as_seed
 from dagrad._core.status import Status
 from dagrad._core.tree import Vector
 from dagrad.analysis._base.method import Method
@@ -20,7 +21,6 @@ from dagrad.errors import FilterWarning, InputError
 from dagrad.filters._base.belief import Own
 from dagrad.filters._base.ensemble import as_members
 from dagrad.filters._base.filter import Filter
-from dagrad.filters._base.randomness import as_seed
 from dagrad.filters._base.schedule import Schedule
 from dagrad.filters._base.state_space import Cycle
 from dagrad.filters._run import loop, parallel, records
@@ -71,8 +71,12 @@ def cycle(
     """
     whole = cycle_of(problem, method, key, keep, ensemble, throw, start)
     whole = whole._replace(truncate=None if truncate is None else as_count(truncate, "truncate"))
-    if getattr(getattr(method, "method", method), "form", None) == "parallel":
-        if progress or checkpoint is not None or truncate is not None:
+    return run_of(whole, progress, checkpoint)
+
+
+def run_of(whole: Cycle, progress: Any = False, checkpoint: str | Path | None = None) -> Run:
+    if getattr(getattr(whole.method, "method", whole.method), "form", None) == "parallel":
+        if progress or checkpoint is not None or whole.truncate is not None:
             raise InputError(
                 "The parallel filter takes all times at once, so it has no `progress`, "
                 '`checkpoint` or `truncate`. Use form="covariance".'

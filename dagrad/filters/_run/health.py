@@ -16,8 +16,9 @@ from dagrad.linalg.precision import is_single
 
 MESSAGES = [
     (
-        "The filter met NaN or infinity: the model blew up, or an operator left its domain. "
-        "Shorten the time step, lower the inflation, or use float64."
+        "The filter met NaN or infinity: the model blew up, or an operator left its domain; in "
+        "an ensemble, for more members than `max_failed` allows. Shorten the time step, lower the "
+        "inflation, or use float64."
         if status == Status.NOT_FINITE
         else ADVICE[status]
     )
@@ -37,6 +38,7 @@ class Health(NamedTuple):
     collapses: Int[Array, ""]
     spoiled: Int[Array, ""]  # times at which rounding was harmful
     rounding: Rounding | None  # in single precision
+    failed_members: Int[Array, ""]
 
     @property
     def status(self) -> Int[Array, ""]:
@@ -50,7 +52,7 @@ class Health(NamedTuple):
 def fresh(dtype: Any, size: int) -> Health:
     zero, none = jnp.zeros((), dtype), jnp.int32(0)
     rounding = Rounding(*jnp.zeros((2, size), dtype)) if is_single(dtype) else None
-    return Health(none, none - 1, zero, zero, none, none, none, none, rounding)
+    return Health(none, none - 1, zero, zero, none, none, none, none, rounding, none)
 
 
 def with_failure(health: Health, outcome: Array, step: Any) -> Health:
@@ -84,6 +86,7 @@ def after(health: Health, outcome: Outcome, chi_squared: Scalar, now: TimeSlot) 
         observed=health.observed + observed,
         lost=health.lost + (observed & (surprise > 0.6)),
         collapses=health.collapses + (observed & collapsed),
+        failed_members=health.failed_members + outcome.failed_members,
     )
 
 
@@ -96,6 +99,6 @@ def in_turn(each: Health) -> Health:
     kept = 1 - each.observed.astype(each.surprise.dtype) / _MEMORY
     surprise = jax.lax.associative_scan(faded, (kept, each.surprise))[1]
     each = each._replace(lost=each.observed * (surprise > 0.6))
-    names = "log_likelihood", "observed", "lost", "collapses", "spoiled"
+    names = "log_likelihood", "observed", "lost", "collapses", "spoiled", "failed_members"
     totals = {name: (a := getattr(each, name)).sum(dtype=a.dtype) for name in names}
     return tree.take(each, jnp.argmax(each.outcome != 0))._replace(surprise=surprise[-1], **totals)

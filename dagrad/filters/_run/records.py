@@ -65,6 +65,11 @@ def _defined(now: Moment, name: str, owners: str) -> Array:
     return value
 
 
+def laid_out(inflation: Any, shown: Shown) -> Any:
+    """A factor for each entry, in the form of the state."""
+    return shown(inflation) if jnp.ndim(inflation) else inflation
+
+
 DEFAULT = ("mean", "spread", "innovations")
 READERS: dict[str, Callable[[Moment], Any]] = {
     "mean": lambda now: now.analysis.mean,
@@ -76,8 +81,10 @@ READERS: dict[str, Callable[[Moment], Any]] = {
     "ensemble": lambda now: now.analysis.ensemble,
     "weights": lambda now: now.analysis.weights,
     "innovations": lambda now: now.innovations,
-    "inflation": lambda now: _defined(now, "inflation", "ensemble Kalman filters have"),
-    "effective_size": lambda now: _defined(now, "effective_size", "the particle filter has"),
+    "inflation": lambda now: laid_out(
+        _defined(now, "inflation", "ensemble filters have"), now.shown
+    ),
+    "effective_size": lambda now: _defined(now, "effective_size", "the particle filters have"),
 }
 
 

@@ -31,7 +31,7 @@ def judge(
 ) -> tuple[Bool[Array, ""], Rounding]:
     """Whether rounding is harmful at this time. The errors are estimated as variances."""
     forecast, analysis = outcome.forecast, outcome.analysis
-    if not has_root(forecast) or forecast.matrix is not None or outcome.effective_size is not None:
+    if not has_root(forecast) or forecast.matrix is not None or analysis.weights is not None:
         return jnp.asarray(False), last
     xf, x, values = jax.lax.stop_gradient((forecast.mean, analysis.mean, now.values))
     before, after = jax.lax.stop_gradient((root_rows(forecast), root_rows(analysis)))

@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from dagrad._core.partition import Packed
-from dagrad._core.status import Status
+from dagrad._core.seeds import Seed
+from dagrad._core.status import LEFT_OUT, Status
 from dagrad._core.tree import Layout, Scalar, Vector
 from dagrad.errors import InputError
 from dagrad.filters._base.belief import Own, belief_of
-from dagrad.filters._base.randomness import Seed
 from dagrad.filters._run.estimate import Estimate, Shown
 from dagrad.filters._run.health import Health
 from dagrad.filters._run.records import Innovations
@@ -63,6 +63,11 @@ class Judged(eqx.Module):
         return self.internals.health.collapses
 
     @property
+    def failed_members(self) -> Int[Array, ""]:
+        """How often a member was left out for NaN or infinity, summed over the times."""
+        return self.internals.health.failed_members
+
+    @property
     def imprecise(self) -> Bool[Array, ""]:
         """Whether float32's rounding may have passed a twentieth of the spread."""
         return self.internals.health.spoiled > 0
@@ -80,7 +85,7 @@ class Run(Judged):
         covariance: the analysis error matrices, on the flattened state.
         ensemble, weights: the members, on a second axis, and their weights.
         innovations: the fit to the observations.
-        inflation: the factor that was applied.
+        inflation: the factor that was applied; if it is "local", shaped like `mean`.
         effective_size: of a particle filter, before it resampled.
         state: the mean in the model's own form, which under a view differs from its fields.
         kept: what the function in `keep` returned.
@@ -97,7 +102,7 @@ class Run(Judged):
     ensemble: Vector = None
     weights: Float[Array, "k N"] | None = None
     innovations: Innovations | None = None
-    inflation: Float[Array, " k"] | None = None
+    inflation: Vector = None
     effective_size: Float[Array, " k"] | None = None
     kept: Any = None
     state: Any = None
@@ -137,6 +142,8 @@ def doubts(health: Health) -> list[str]:
             f"{int(health.observed)} times. Add members or regularisation, or with many "
             "observations use an ensemble Kalman filter."
         )
+    if health.failed_members:
+        found.append(LEFT_OUT.format(int(health.failed_members)))
     if health.spoiled:
         found.append(ROUNDING)
     return found

@@ -19,6 +19,7 @@ from dagrad._tracing.compiled import compiled
 from dagrad.analysis._base.method import Method
 from dagrad.errors import InputError
 from dagrad.filters._base.belief import Belief, belief_of
+from dagrad.filters._base.ensemble import Sampled
 from dagrad.filters._base.filter import Filter
 from dagrad.filters._base.schedule import Schedule
 from dagrad.filters._base.state_space import Cycle
@@ -31,6 +32,7 @@ from dagrad.filters._run.records import DEFAULT, record
 from dagrad.filters._run.run import Judged, doubts
 from dagrad.filters._run.sums import OfState
 from dagrad.forecast import repeat
+from dagrad.linalg.precision import rarely
 from dagrad.observations import tables
 from dagrad.observations.instrument import Observations
 from dagrad.problem import Problem, anchor_of, knowing, model_error_of
@@ -166,7 +168,10 @@ def _forecast(whole: Cycle, state: FilterState, count: Any) -> tuple[FilterState
         carry = repeat(loop.forecast, carry, state.step, count, count)
     rows = np.shape(getattr(model_error_of(whole.problem), "given", 0))
     beyond = Fault(end > rows[0] if rows else False, "model_error has no row for this step.")
-    status = ~tree.finite(carry.state) * int(Status.NOT_FINITE)
+    lost = ~tree.finite(carry.state)
+    if isinstance(whole.method, Sampled) and (belief := loop.steps.belief) is not None:
+        lost &= rarely(lost, lambda: ~tree.finite(belief(carry.state, end).mean), lambda: lost)
+    status = lost * int(Status.NOT_FINITE)
     well = with_failure(loop.noting(carry.health, [beyond], end), status, end)
     return FilterState(carry._replace(health=well), end, state.analysed), loop.report.messages
 

@@ -12,6 +12,8 @@ from dagrad._core.conversion import as_float
 from dagrad._core.partition import replaced
 from dagrad._core.tree import Scalar, Vector
 from dagrad._tracing.compiled import compiled
+from dagrad.analysis._base.ensemble_method import EnsembleMethod
+from dagrad.analysis._base.rounds import one_round
 from dagrad.covariance.ensemble import count_members
 from dagrad.errors import InputError
 from dagrad.filters._base.belief import belief_of
@@ -21,6 +23,7 @@ from dagrad.filters._run.driver import checked, cycle_of
 from dagrad.filters._run.estimate import Estimate
 from dagrad.filters._run.health import Health
 from dagrad.filters._run.loop import Loop
+from dagrad.filters._run.records import laid_out
 from dagrad.filters.iterative import IterativeEnsembleSmoother
 from dagrad.grids.base import Grid
 from dagrad.observations import tables
@@ -38,23 +41,25 @@ class Update(eqx.Module):
     Attributes:
         ensemble: the analysis members, shaped like those given.
         weights: theirs. They are equal, except in a particle filter that did not resample.
-        inflation: the factor that an ensemble Kalman filter applied.
+        inflation: the factor that an ensemble Kalman filter applied; if "local", like one member.
         log_likelihood: of the observations, where the method defines it.
         status: compare it with `Status`.
+        failed_members: how many were left out for NaN or infinity, and replaced from the others.
     """
 
     ensemble: Vector
     weights: Float[Array, " N"]
-    inflation: Scalar | None
+    inflation: Vector
     log_likelihood: Scalar | None
     status: Int[Array, ""]
     internals: dict[str, Array] = eqx.field(repr=False)  # what the next update goes on from
+    failed_members: Any = 0
 
 
 def update(
     ensemble: Vector,
     observations: Observations | list[Observations],
-    method: Sampled,
+    method: Sampled | EnsembleMethod,
     *,
     predicted: Any = None,
     grid: Grid | None = None,
@@ -68,18 +73,21 @@ def update(
     Args:
         ensemble: the forecast, with the members on the first axis. It sets their number.
         observations: with values of shape (p,).
-        method: an ensemble or particle filter.
+        method: an ensemble or particle filter; or `ESMDA`, of which each call takes one round.
         predicted: H(member) for each member, shape (N, p), from an operator outside JAX. For
-            a list of instruments, a list.
+            a list of instruments, a list. A member whose run failed has NaN here.
         grid: where the state lies, for localisation.
         view: which fields of the members are analysed, as in `Problem`.
         key: for methods that draw random numbers. Give a new one at each time.
-        previous: the last update, which holds adaptive inflation and particle weights.
+        previous: the last update, which holds adaptive inflation, particle weights, and the round
+            that `ESMDA` has reached.
+        throw: raise if the update fails, and warn if members were left out. If false, the result's
+            `status` says so instead.
     """
-    if not isinstance(method, Sampled):
-        raise InputError("update takes an ensemble or particle filter, such as `ETKF()`.")
+    if not isinstance(method, Sampled | EnsembleMethod):
+        raise InputError("update takes an ensemble or particle filter, such as `ETKF()`, or ESMDA.")
     written, ensemble = ensemble, as_state(ensemble, "ensemble", None, viewed=bool(view))
-    method = replaced(method, members=count_members(ensemble))
+    method = replaced(method, members=(count := count_members(ensemble)))
     instruments = list(observations) if isinstance(observations, list | tuple) else [observations]
     if not all(isinstance(each, Observations) and each.steps is None for each in instruments):
         raise InputError("update takes `Observations` of one time: values (p,), and no `steps`.")
@@ -89,7 +97,7 @@ def update(
                 "To iterate, this method must call the operator; leave out `predicted`."
             )
         predicted = [predicted] if isinstance(observations, Observations) else predicted
-        predicted = _side_by_side(predicted, instruments, method.members)
+        predicted = _side_by_side(predicted, instruments, count)
         instruments = [
             replaced(i, operator=i.operator or _Absent(tables.shape(i)[1])) for i in instruments
         ]
@@ -99,11 +107,20 @@ def update(
     if in_fields(problem).view is None:
         for each in instruments:
             check_operator(each.operator, first_member(written), "the matrix")
+    if isinstance(method, EnsembleMethod):
+        found = one_round(
+            problem, method, ensemble, predicted, key, previous and previous.internals, throw
+        )
+        weights = jnp.full(count, 1 / count, tree.dtype(in_fields(problem).background))
+        return Update(
+            found.ensemble, weights, None, None, found.status, {"round": found.done}, found.failed
+        )
     whole = cycle_of(problem, method, key, (), ensemble, throw)
     result, health, messages = _update(whole, predicted, previous and previous.internals)
     return checked(result, whole, health, messages)
 
 
+@jax.jit
 def _typical(members: Array) -> Array:
     """Only a cell that is NaN in every member is land."""
     if not eqx.is_inexact_array(members):
@@ -143,5 +160,6 @@ def _update(cycle: Cycle, predicted: Any, memory: Any) -> tuple[Update, Health, 
     carry, moment = loop.assimilate(carry, now)
     final, outcome = Estimate(belief_of(carry.state), cycle.shown), moment.outcome
     memory = {name: getattr(carry.state, name) for name in names}
-    details = outcome.inflation, outcome.log_likelihood, carry.health.status, memory
+    details = laid_out(outcome.inflation, cycle.shown), outcome.log_likelihood, carry.health.status
+    details += memory, carry.health.failed_members
     return Update(final.ensemble, final.weights, *details), carry.health, loop.report.messages

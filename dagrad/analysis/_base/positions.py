@@ -11,48 +11,47 @@ from jaxtyping import Array, Bool, Float
 
 from dagrad._core import tree
 from dagrad._core.checks import Fault
+from dagrad.analysis._base.geometry import Geometry
 from dagrad.errors import InputError
-from dagrad.filters._base.geometry import Geometry
-from dagrad.filters._base.state_space import StateSpace
-from dagrad.filters._base.time_slot import TimeSlot
 from dagrad.grids.fields import GLOBAL
 from dagrad.linalg.shards import Sharding, take
 from dagrad.observations import tables
 from dagrad.observations.operators import Sparse, pick
-from dagrad.problem import anchor_of
+from dagrad.problem import Problem, anchor_of
 
 Located = tuple[Float[Array, "p e"], Bool[Array, " p"]]  # positions, and which are known
 _PROBES = 16
-_NOWHERE = (
+NOWHERE = (
     "Localisation needs the position of each observation, but one is NaN, or its operator "
     "reads the whole domain or no place in it. Give `Observations(positions=...)`, or use ETKF."
 )
 
 
-def locator(
-    system: StateSpace, geometry: Geometry
-) -> Callable[[TimeSlot], tuple[Float[Array, "p e"], Fault]]:
-    """A function that gives the positions at one time, in the geometry's flat space."""
-    finders = [_finder(system, geometry, each) for each in system.instruments]
-
-    def locate(now: TimeSlot) -> tuple[Array, Fault]:
-        found = [find(each.row) for find, each in zip(finders, now.readings, strict=True)]
-        positions, known = (now.join(list(parts), 0) for parts in zip(*found, strict=True))
-        positions = jnp.where((known & now.present)[:, None], positions, geometry.points[0])
-        return jax.lax.stop_gradient(positions), Fault((now.present & ~known).any(), _NOWHERE)
-
-    return locate
+def placed(found: Located, present: Bool[Array, " p"], geometry: Geometry) -> tuple[Array, Fault]:
+    """The positions, with a harmless one for each missing value; and whether any is unknown."""
+    positions, known = found
+    positions = jnp.where((known & present)[:, None], positions, geometry.points[0])
+    return jax.lax.stop_gradient(positions), Fault((present & ~known).any(), NOWHERE)
 
 
-def _finder(system: StateSpace, geometry: Geometry, each: Any) -> Callable[[Any], Located]:
+def of_rows(problem: Problem, geometry: Geometry, rows: list[Array]) -> Located:
+    """Of these rows of each of a ready problem's instruments, in the order of a `Window`."""
+    finders = [finder(problem, geometry, tables.tabulated(each)) for each in problem.instruments]
+    found = [jax.vmap(find)(own) for find, own in zip(finders, rows, strict=True)]
+    positions, known = zip(*found, strict=True)
+    return jnp.vstack([a.reshape(-1, a.shape[-1]) for a in positions]), tree.flatten(known)
+
+
+def finder(problem: Problem, geometry: Geometry, each: Any) -> Callable[[Any], Located]:
+    """A function that gives the positions in one row of an instrument, in the flat space."""
     if each.positions is not None:
         table = geometry.grid.embed(_given(each, geometry.grid.positions.shape[1]))
         return lambda row: (at := table[row if len(table) > 1 else 0], jnp.isfinite(at).all(1))
     average = _by_stencil if isinstance(each.operator, Sparse) else _by_probes
-    features = _Features(geometry, system.problem.internals.sharding)
+    features = _Features(geometry, problem.internals.sharding)
 
     def find(row: Any) -> Located:
-        return features.centres(average(system, each, tree.take(each.where, row), features.table))
+        return features.centres(average(problem, each, tree.take(each.where, row), features.table))
 
     if each.where is not None:
         return find
@@ -101,34 +100,36 @@ class _Features:
         return jnp.stack(axes, axis=1), (sums[:, -1] > 0) & (extent <= self.widest)
 
 
-def _by_stencil(system: StateSpace, each: Any, place: Any, table: Float[Array, "n f"]) -> Array:
-    sizes = np.cumsum([0, *map(math.prod, system.layout.shapes)])
-    starts = map(np.broadcast_to, sizes[:-1], system.layout.shapes)
-    entries = pick(system.layout.nodes.unflatten(starts), each.operator.field)
+def _by_stencil(problem: Problem, each: Any, place: Any, table: Float[Array, "n f"]) -> Array:
+    layout = tree.Layout(problem.background)
+    sizes = np.cumsum([0, *map(math.prod, layout.shapes)])
+    starts = map(np.broadcast_to, sizes[:-1], layout.shapes)
+    entries = pick(layout.nodes.unflatten(starts), each.operator.field)
     indices, weights, _ = each.operator.stencil(entries.shape, place)
     read = take(table, int(entries.flat[0]) + indices, each.operator.sharding)
     return (abs(weights).astype(table.dtype)[..., None] * read).sum(1)
 
 
-def _by_probes(system: StateSpace, each: Any, place: Any, table: Float[Array, "n f"]) -> Array:
+def _by_probes(problem: Problem, each: Any, place: Any, table: Float[Array, "n f"]) -> Array:
     """Σⱼ Hₐⱼ² fⱼ for each feature f, without the rows of H.
 
     For random signs z, that is the mean of (H z)(H (z f)). It is exact for an operator that
     reads one place.
     """
     key = jax.random.key(0)  # any signs serve, so the user need give no key
-    placed = table[:, -1]
+    has_place, layout = table[:, -1], tree.Layout(problem.background)
+    xb = tree.flatten(problem.background)
 
     def observe(x: Array) -> Array:
-        state = anchor_of(system.problem).seen(system.layout.unflatten(x))
+        state = anchor_of(problem).seen(layout.unflatten(x))
         return tables.predict(each, state, place)
 
     def add(i: Array, total: Array) -> Array:
-        z = jax.random.rademacher(jax.random.fold_in(key, i), placed.shape, table.dtype)
+        z = jax.random.rademacher(jax.random.fold_in(key, i), has_place.shape, table.dtype)
         # Slightly off the background, where a derivative such as that of x² may vanish.
-        at = system.background + 0.001 * z * jnp.where(system.background, system.background, 1)
+        at = xb + 0.001 * z * jnp.where(xb, xb, 1)
         H = jax.linearize(observe, at)[1]
-        terms = H(z * placed)[:, None] * jax.vmap(H, 1, 1)(z[:, None] * table)
+        terms = H(z * has_place)[:, None] * jax.vmap(H, 1, 1)(z[:, None] * table)
         return total + jnp.nan_to_num(terms)
 
     start = jnp.zeros((each.values.shape[1], table.shape[1]), table.dtype)

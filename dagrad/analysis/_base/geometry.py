@@ -1,7 +1,7 @@
-"""Where the state lies."""
+"""Where the state lies, and how an observation's weight falls with its distance."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,7 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from dagrad._core import tree
-from dagrad._core.checks import inspectable
+from dagrad._core.checks import Fault, inspectable, not_positive
+from dagrad._core.conversion import as_float, setting
+from dagrad._core.partition import replaced
 from dagrad._core.tree import Vector
 from dagrad.covariance.kernels import GaspariCohn
 from dagrad.errors import InputError
@@ -18,9 +20,15 @@ from dagrad.grids.base import Grid, length, library_of, offsets, places_of
 from dagrad.grids.fields import GLOBAL, grounded, sites_on
 from dagrad.grids.layered import Layered
 from dagrad.grids.neighbours import Cells, squared_distance
+from dagrad.linalg.dense import matmul
+from dagrad.linalg.maps import in_batches
+from dagrad.linalg.precision import rarely
 from dagrad.observations import tables
 from dagrad.problem import Augmented, Problem, grids_of
 from dagrad.states import is_complex, is_real
+
+_SEARCHED = 2048  # with more observations than this, a search for the near ones pays
+_NEAR = 128
 
 
 class Geometry(eqx.Module):
@@ -50,6 +58,74 @@ class Geometry(eqx.Module):
             squash = squash.at[-1].set(width / jnp.max(self.vertical))
         cells = Cells(positions * squash, present, 2 * width, self.grid.periods)
         return lambda place, count: cells.nearest(place * squash, count)
+
+
+class Taper(NamedTuple):
+    """The Gaspari-Cohn function of distance, on indices that broadcast together."""
+
+    geometry: Any
+    positions: Float[Array, "p e"]  # of the observations
+
+    def to_state(self, i: Int[Array, "..."], a: Int[Array, "..."]) -> Float[Array, "..."]:
+        """Between entry i of the flat state and observation a."""
+        sites, points = jnp.asarray(self.geometry.sites)[i], jnp.asarray(self.geometry.points)
+        taper = self.geometry.taper(points[sites], self.positions[a], a)
+        return jnp.where(sites == GLOBAL, 1, taper)
+
+    def between(self, a: Int[Array, "..."], b: Int[Array, "..."]) -> Float[Array, "..."]:
+        """Between two observations, at the widths of the second."""
+        return self.geometry.taper(self.positions[a], self.positions[b], b)
+
+    def sums(self, values: Float[Array, "m p"]) -> Float[Array, "m n"]:
+        """For each entry of the flat state, the tapered sum of each row over the observations."""
+        geometry, positions, (m, p) = self.geometry, self.positions, values.shape
+        points, every = jnp.asarray(geometry.points), jnp.arange(p)
+        nearest = geometry.cells(positions, (values != 0).any(0)) if p > _SEARCHED else None
+
+        def at(sites: Array) -> Array:
+            def over_all() -> Array:
+                return matmul(geometry.taper(points[sites, None], positions, every), values.T)
+
+            if nearest is None:
+                return over_all()
+            near, counts = jax.vmap(nearest, (0, None))(points[sites], _NEAR)
+            taper = geometry.taper(points[sites, None], positions[near], near)
+            taper *= jnp.arange(_NEAR) < counts[:, None]
+            found = matmul(taper[:, None], values.T[near])[:, 0]
+            return rarely(counts.max() > _NEAR, over_all, lambda: found)
+
+        local = in_batches(jax.checkpoint(at), len(points), 8 * (p + m * min(p, _NEAR)))
+        return jnp.vstack([local, values.sum(1)])[geometry.sites].T  # GLOBAL is the last row
+
+
+def widths(name: str) -> Callable[[Any], Any]:
+    """A converter for a half-width, which may be a list with one for each instrument."""
+
+    def convert(value: Any) -> Any:
+        return as_float(value, name) if np.ndim(value) == 1 else setting(name)(value)
+
+    return convert
+
+
+def width_faults(half_width: Any, vertical: Any) -> Iterator[Fault]:
+    for name, value in (("half_width", half_width), ("vertical_half_width", vertical)):
+        if value is not None:
+            yield not_positive(value, name)
+
+
+def by_rows(geometry: Any, instruments: list[Any], counts: Sequence[int]) -> Any:
+    """With any widths for each observation repeated for so many rows of each instrument."""
+    ends = np.cumsum([0, *(tables.shape(each)[1] for each in instruments)])
+    parts = zip(ends[:-1], ends[1:], counts, strict=True)
+    index = np.concatenate([np.tile(np.arange(start, end), count) for start, end, count in parts])
+    across, up = (a[index] if np.ndim(a) else a for a in (geometry.half_width, geometry.vertical))
+    return replaced(geometry, half_width=across, vertical=up)
+
+
+def if_localised(problem: Problem, half_width: Any, vertical: Any) -> Geometry | None:
+    if half_width is None and vertical is not None:
+        raise InputError("Give a `half_width` too, with a `vertical_half_width`.")
+    return None if half_width is None else geometry_of(problem, half_width, vertical, 0)
 
 
 def geometry_of(problem: Problem, half_width: Any, vertical: Any, members: int) -> Geometry:

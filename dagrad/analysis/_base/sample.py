@@ -1,0 +1,139 @@
+"""An ensemble after one run of its simulator, and its correction by the Kalman gain."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from dagrad._core import tree
+from dagrad.analysis._base.geometry import Taper
+from dagrad.analysis._base.window import Window
+from dagrad.linalg.dense import matmul
+from dagrad.linalg.gain import MAX_TAPERED, gain, gain_rows, tapered
+from dagrad.linalg.maps import batch_size, transpose
+from dagrad.linalg.members import Survivors
+from dagrad.linalg.precision import epsilon, is_harmful, is_single, mean_and_anomalies, rarely
+from dagrad.observations import tables
+from dagrad.observations.angles import together
+
+Members = Float[Array, "N n"]
+Change = Callable[[Float[Array, "N b"], Array], Float[Array, "N b"]]
+
+
+class Sample:
+    """N members and their fit to all p observations, as an `EnsembleMethod` gets them.
+
+    Members that failed have been replaced from the others. A missing value is 0.
+
+    Attributes:
+        departures: y − H(member), as a row for each member.
+        noise: a draw from R for each member, with a mean of zero over the members.
+    """
+
+    def __init__(
+        self,
+        window: Window,
+        members: Members,
+        predicted: Float[Array, "N p"],
+        key: PRNGKeyArray,
+        survivors: Survivors,
+        taper: Taper | None,
+        threshold: Any,
+    ) -> None:
+        self._window, self._members, self._survivors = window, members, survivors
+        self._taper, self._threshold = taper, threshold
+        values, periods = tree.flatten(window.values), tables.all_periods(window.instruments)
+        self.departures = self._mended(values - together(predicted, values, periods))
+        draws = jax.vmap(lambda key: tree.flatten(window.masked(window.R.sample(key))))
+        self.noise = mean_and_anomalies(draws(jax.random.split(key, len(members))))[2]
+        # Rounding at the size of the predictions acts as an error in the observations.
+        std, fine = tree.flatten(window.R.diagonal()) ** 0.5, epsilon(values.dtype)
+        self._lost = is_harmful(fine * abs(values), std, 0 * std)
+
+    def _mended(self, rows: Members) -> Members:
+        survivors = self._survivors
+        return rarely(survivors.failed > 0, lambda: survivors.refilled(rows), lambda: rows)
+
+    def corrected(self, innovations: Float[Array, "N p"], factor: Any = 1) -> Members:
+        """Each member as a flat row, plus the ensemble's gain times its own innovation.
+
+        Args:
+            innovations: a row for each member, in the observations' units.
+            factor: the gain is that for this multiple of R.
+        """
+        (N, n), p = self._members.shape, innovations.shape[1]
+        Y = -mean_and_anomalies(self.departures)[2] / (N - 1) ** 0.5
+        plain = self._taper is None and self._threshold is None
+        change = self._change(Y / factor**0.5, innovations / factor**0.5)
+        size = batch_size(n, (2 * N if plain else 2 * N + p) * Y.dtype.itemsize)
+
+        # In place, a few columns at a time, so that a large ensemble is held only once more.
+        def correct(i: Array, carry: tuple[Members, Array]) -> tuple[Members, Array]:
+            start = jnp.minimum(i * size, n - size)
+            before = self._mended(jax.lax.dynamic_slice_in_dim(self._members, start, size, 1))
+            mean, _, X = mean_and_anomalies(before)
+            moved = change(X, start + jnp.arange(size))
+            lost = _is_blurred(*jax.lax.stop_gradient((mean, X, X + moved)))
+            return jax.lax.dynamic_update_slice_in_dim(carry[0], before + moved, start, 1), carry[
+                1
+            ] | lost
+
+        start = jnp.zeros_like(self._members), self._lost
+        after, self._lost = jax.lax.fori_loop(0, -(-n // size), jax.checkpoint(correct), start)
+        return after
+
+    def _change(self, Y: Float[Array, "N p"], D: Float[Array, "N p"]) -> Change:
+        """A function from some columns of the anomalies, and their indices, to their increments."""
+        window, taper, (N, p) = self._window, self._taper, Y.shape
+        layout, every, scale = tree.Layout(window.values), jnp.arange(p), (N - 1) ** 0.5
+        one_width = taper and not np.ndim(taper.geometry.half_width) + np.ndim(
+            taper.geometry.vertical
+        )
+        if taper and one_width and self._threshold is None and p <= MAX_TAPERED:
+            W, _, lost = tapered(Y, D, window.R.entries(), taper.between)
+            self._lost |= lost
+            return lambda X, i: (
+                matmul(W, taper.to_state(i, every[:, None]) * matmul(Y.T, X)) / scale
+            )
+        whitener = window.whitener()
+
+        def whiten(row: Array) -> Array:
+            return whitener(layout.unflatten(row))
+
+        if taper is None and self._threshold is None:
+            # In one call: on two cores, two batches of solves at once can wait on each other.
+            found = gain(*jnp.split(jax.vmap(whiten)(jnp.vstack([Y, D])), 2))
+            return lambda X, _: found(X)
+        G = jax.vmap(transpose(whiten, Y[0]))(gain_rows(jax.vmap(whiten)(Y)))  # K = XᵀG
+
+        def change(X: Array, i: Array) -> Array:
+            K = matmul(G.T, X) * (1 if taper is None else taper.to_state(i, every[:, None]))
+            if self._threshold is not None:
+                ratio = abs(matmul(_unit(Y).T, _unit(X))) / self._threshold
+                rise = jnp.clip(1.5 * ratio - 1, 0, 1)
+                K *= rise**2 * (3 - 2 * rise)
+            return matmul(D, K)
+
+        return change
+
+
+def _unit(columns: Members) -> Members:
+    sizes = (columns**2).sum(0)
+    return columns * jax.lax.rsqrt(jnp.where(sizes > 0, sizes, 1))
+
+
+def _is_blurred(mean: Array, before: Members, after: Members) -> Array:
+    """Whether the members' rounding, or that of the spread that was taken away, does harm."""
+    if not is_single(mean.dtype):
+        return jnp.asarray(False)
+    f, a = before.std(0), after.std(0)
+    return is_harmful(
+        (f > 0) * epsilon(mean.dtype) * (abs(mean) + 4 * f + abs(after.mean(0))), a, 0 * a
+    )
+
+
+def is_imprecise(sample: Sample) -> Array:
+    return sample._lost  # noqa: SLF001

@@ -1,0 +1,98 @@
+"""What an ensemble filter's `update` gets, and what it returns."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from dagrad._core.checks import Fault
+from dagrad._core.status import Status
+from dagrad._core.tree import Scalar
+from dagrad.errors import InputError
+from dagrad.filters._base.ensemble import Members
+from dagrad.filters._base.time_slot import TimeSlot
+from dagrad.linalg.dense import matmul
+from dagrad.linalg.gain import MAX_TAPERED, gain, tapered
+from dagrad.linalg.maps import tabulate
+
+
+class Posterior(NamedTuple):
+    """What `EnsembleFilter.update` returns, if it has more to say than the members.
+
+    Attributes:
+        members: the analysis members as rows, less the forecast's mean.
+        chi_squared, log_det: dᵀ(I + YᵀY)⁻¹d and log det(I + YᵀY), which give the likelihood.
+        faults, status: as in `Outcome`.
+        log_likelihood: of this time's observations, from a method that is not Gaussian.
+        effective_size: of a method that weights its members.
+    """
+
+    members: Members
+    chi_squared: Scalar | None = None
+    log_det: Scalar | None = None
+    faults: Sequence[Fault] = ()
+    status: Any = Status.CONVERGED
+    log_likelihood: Scalar | None = None
+    effective_size: Scalar | None = None
+
+
+class Forecast(NamedTuple):
+    """An ensemble of N before its analysis, with the observations in units of their errors.
+
+    Attributes:
+        X: the members less their `mean`, as rows, so that P = XᵀX / (N − 1).
+        Y: R^-½ (H(members) less their mean) / √(N − 1), so that R^-½ H P Hᵀ R^-½ = YᵀY.
+        d: R^-½ (y − that mean). A missing value is 0 here and in Y.
+        mean: the members' mean, as a flat vector.
+        key: a function that gives this analysis's own random key.
+        taper: the weights of localisation, for a `LocalisedFilter` with a `half_width`; or None.
+        bounds: for a filter that has `bounds`, the least and the most that each column of
+            √(N − 1) Y can be. They are infinite unless it follows one bounded entry of the state.
+    """
+
+    X: Members
+    Y: Float[Array, "N p"]
+    d: Float[Array, " p"]
+    mean: Float[Array, " n"]
+    key: Callable[[], PRNGKeyArray]
+    taper: Any = None
+    bounds: Float[Array, "2 p"] | None = None
+
+    def corrected(self, innovations: Float[Array, "N p"], now: TimeSlot) -> Posterior:
+        """Each member, plus the ensemble's Kalman gain times its own innovation.
+
+        With a taper, the covariances in the gain are localised.
+
+        Args:
+            innovations: a row for each member, in units of the errors. Their mean must be d.
+            now: the observations.
+        """
+        X, Y, d = self[:3]
+        if self.taper is not None:
+            return self._locally(innovations, now)
+        found = gain(Y, innovations)
+        w = found.left.mean(0) * (len(X) - 1) ** 0.5
+        w = w if found.right is None else matmul(w, found.right)
+        chi_squared = (w**2).sum() + ((d - matmul(w, Y)) ** 2).sum()
+        return Posterior(X + found(X), chi_squared, found.log_det)
+
+    def _locally(self, D: Float[Array, "N p"], now: TimeSlot) -> Posterior:
+        if (p := len(self.d)) > MAX_TAPERED:
+            raise InputError(f"A localised gain would factorise a {p} × {p} matrix. Use LETKF.")
+        if np.ndim(self.taper.geometry.half_width) or np.ndim(self.taper.geometry.vertical):
+            raise InputError(
+                "This filter tapers a covariance, so it takes one width for all instruments. Use "
+                "LETKF or SerialEnSRF."
+            )
+        X, Y, D, a = self.X, now.colour(self.Y), now.colour(D), jnp.arange(p)
+        W, log_det, lost = tapered(Y, D, now.error_entries(), self.taper.between)
+
+        def change(i: Array) -> Array:
+            return matmul(W, self.taper.to_state(i, a) * matmul(X[:, i], Y))
+
+        changes = tabulate(jax.checkpoint(change), X.shape[1], 64 * p).T / (len(X) - 1) ** 0.5
+        chi_squared, status = matmul(D.mean(0), W.mean(0)), lost * int(Status.IMPRECISE)
+        return Posterior(X + changes, chi_squared, log_det - now.log_det(), status=status)

@@ -1,0 +1,101 @@
+"""The settings that keep an ensemble's spread up, and how they act after an analysis."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from dagrad._core.checks import Fault, naming, not_a_share, not_positive
+from dagrad._core.conversion import as_floats, setting
+from dagrad._core.tree import Scalar
+from dagrad.analysis._base.geometry import Taper
+from dagrad.covariance.base import is_covariance
+from dagrad.covariance.block import as_covariance
+from dagrad.errors import InputError
+from dagrad.filters._base.ensemble import (
+    Members,
+    Sampled,
+    centred,
+    rotation,
+)
+from dagrad.filters._base.inflation import (
+    Adaptive,
+    Local,
+    adapt,
+    as_inflation,
+    relaxation_factor,
+)
+from dagrad.filters._base.randomness import sampler
+from dagrad.filters._base.state_space import StateSpace
+from dagrad.land import OffLand
+from dagrad.linalg.dense import matmul
+from dagrad.linalg.precision import mean_and_anomalies
+
+
+class Inflated(Sampled):
+    inflation: Any = eqx.field(default=1.0, kw_only=True, converter=as_inflation)
+    relaxation: Any = eqx.field(default=None, kw_only=True, converter=setting("relaxation"))
+    additive: Any = eqx.field(
+        default=None, kw_only=True, converter=lambda c: as_floats(c, "additive", is_covariance)
+    )
+    rotate: bool = eqx.field(default=False, static=True, kw_only=True)
+
+    def faults(self) -> Iterator[Fault]:
+        if not isinstance(self.inflation, Adaptive):
+            yield not_positive(self.inflation, "inflation")
+        if self.relaxation is not None:
+            yield not_a_share(self.relaxation, "relaxation", 1.5)
+
+    @property
+    def kind(self) -> str:
+        return f"an ensemble of {self.members}" + ", inflated locally" * isinstance(
+            self.inflation, Local
+        )
+
+
+def first_factor(method: Inflated, system: StateSpace, localised: bool) -> Array:
+    if isinstance(method.inflation, Local) and not localised:
+        raise InputError(
+            'inflation="local" needs to know what is near. Give a `half_width`, to a method that '
+            'takes one, or use "adaptive".'
+        )
+    return jnp.ones(system.size if isinstance(method.inflation, Local) else (), system.dtype)
+
+
+def next_factor(method: Inflated, last: Array, Y: Members, d: Array, taper: Taper | None) -> Array:
+    if not isinstance(method.inflation, Adaptive):
+        return method.inflation
+    return adapt(last, Y, d, taper if isinstance(method.inflation, Local) else None)
+
+
+def inflater(
+    method: Inflated, system: StateSpace
+) -> Callable[[Members, Members, Scalar, Array], Members]:
+    noise = None
+    if method.additive is not None:
+        shown = system.internals.shown
+        with naming("additive"):
+            C = as_covariance(method.additive, shown.layout.like(system.dtype))
+        C = C if shown.land is None else OffLand(C, shown.land)
+        noise = sampler(C.adapted(system.background[: shown.layout.size]), method.members)
+
+    def inflate(after: Members, before: Members, factor: Scalar, step: Array) -> Members:
+        mean, rest, X = mean_and_anomalies(after)
+        if method.relaxation is not None:
+            X *= relaxation_factor(X, centred(before), method.relaxation)
+        X = factor * X
+        if noise is not None:
+            draws = centred(noise(system.key("additive", step)))
+            X = X.at[:, : draws.shape[1]].add(draws)  # running totals get none
+        return mean + (rest + X)
+
+    return inflate
+
+
+def turned(method: Inflated, system: StateSpace, step: Array, members: Members) -> Members:
+    if not method.rotate:
+        return members
+    turn = rotation(system.key("rotation", step), method.members, system.dtype)
+    return members.mean(0) + matmul(turn, centred(members))

@@ -1,0 +1,130 @@
+"""Kalman filters that learn what a function does to a Gaussian from its values at a few points."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from dagrad.filters._base.belief import Belief
+from dagrad.filters._base.filter import Outcome, Steps
+from dagrad.filters._base.links import Link, lost_root
+from dagrad.filters._base.state_space import StateSpace
+from dagrad.filters._base.time_slot import TimeSlot
+from dagrad.filters.kalman import Gaussian, GaussianFilter, analysed, dense_sizes, fit, inflation_at
+from dagrad.linalg.dense import compress, covariance_root, graded_qr, matmul, safe_sqrt, whiten
+from dagrad.linalg.precision import epsilon, is_harmful
+from dagrad.problem import Problem
+
+
+class Transformed(NamedTuple):
+    """For x = x̄ + z S with a white z, f(x) is taken to be mean + z slope + (white noise) residual.
+
+    Attributes:
+        mean: of f(x).
+        slope: the part of f that is linear in x, as a row for each row of S.
+        residual: rows whose products give the covariance of the rest.
+    """
+
+    mean: Float[Array, " m"]
+    slope: Float[Array, "n m"]
+    residual: Float[Array, "q m"]
+
+
+class SigmaPointFilter(GaussianFilter):
+    """A Kalman filter in square-root form that takes no derivative. A subclass defines `transform`.
+
+    It then works in `smooth` too.
+
+    Args:
+        inflation: multiplies the forecast's standard deviations before each analysis.
+    """
+
+    @abc.abstractmethod
+    def transform(
+        self,
+        function: Callable[[Float[Array, "k n"]], Float[Array, "k m"]],
+        mean: Float[Array, " n"],
+        root: Float[Array, "n n"],
+    ) -> Transformed:
+        """What a model step or an observation operator does to a Gaussian.
+
+        Args:
+            function: it takes any number of states, as rows.
+            mean, root: x̄ and S, where the covariance is SᵀS.
+        """
+
+    @property
+    def kind(self) -> str:
+        return "the root of a sigma-point filter"
+
+    def plan(self, problem: Problem, previous: Any) -> None:
+        dense_sizes(self, problem)
+
+    def bind(self, system: StateSpace) -> Steps:
+        return sigma_steps(self, system, linked=False)
+
+
+class _Linked(NamedTuple):
+    belief: Gaussian
+    under_way: Link  # from the last analysis to now
+    link: Link  # from the one before to the last
+
+    def as_belief(self) -> Belief:
+        return self.belief.as_belief()
+
+
+def sigma_steps(method: SigmaPointFilter, system: StateSpace, linked: bool) -> Steps:
+    n, identity = system.size, jnp.eye(system.size, dtype=system.dtype)
+    noise = system.noise(lambda Q: covariance_root(Q.dense()).T)
+    same = Link(0 * identity[0], identity, 0 * identity) if linked else None
+
+    def begin() -> Any:
+        belief = Gaussian(system.background, graded_qr(covariance_root(system.B.dense()).T)[1])
+        return belief if same is None else _Linked(belief, same, same)
+
+    def forecast(state: Any, step: Array) -> Any:
+        mean, root, *_ = state.belief if linked else state
+        advance = jax.vmap(lambda x: system.advance(x, step))
+        mean, *rows = method.transform(advance, mean, root)
+        basis, root = graded_qr(rows := jnp.vstack(rows + ([noise(step)] if noise else [])))
+        if not linked:
+            return Gaussian(mean, root)
+        link = _followed(state.under_way, 0 * mean, basis[:n].T, lost_root(rows, basis))
+        return state._replace(belief=Gaussian(mean, root), under_way=link)
+
+    def analyse(state: Any, now: TimeSlot) -> Outcome:
+        factor = inflation_at(method, now)
+        before = (state.belief if linked else state).scaled(factor * analysed(system, now))
+        predicted, slope, residual = method.transform(now.observe_each, *before[:2])
+        # What is not linear acts as more observation error. It comes first, so that the last
+        # block of the triangle holds the state's posterior by itself.
+        Y = now.whiten(jnp.vstack([residual, slope]))
+        w, U, _, chi_squared, log_det = fit(Y, now.whiten(now.values - now.nearest(predicted)))
+        w, U = w[-n:], U[-n:, -n:]
+        basis, root = graded_qr(whiten(U.T, before.root))
+        after = moved = Gaussian(before.mean + matmul(w, before.root), root)
+        if same is not None:
+            # Inflation is one more source of noise, independent of the last analysis.
+            kept = 1 / jnp.maximum(factor, 1)
+            carried = kept * matmul(basis.T, whiten(U.T, identity))
+            link = _followed(state.under_way, kept * w, carried, safe_sqrt(1 - kept**2) * identity)
+            moved = _Linked(after, same, link)
+        # The points are rounded at the size of the mean, which blurs their differences.
+        std = jnp.linalg.norm(jax.lax.stop_gradient(root), axis=0)
+        blur = (std > 0) * epsilon(std.dtype) * abs(after.mean) / 8
+        spoiled = is_harmful(blur, std, 0 * std)
+        beliefs, likelihood = (
+            (before.as_belief(), after.as_belief()),
+            now.log_density(chi_squared, log_det),
+        )
+        return Outcome(moved, *beliefs, likelihood, chi_squared, spoiled=spoiled)
+
+    return Steps(begin, forecast, analyse)
+
+
+def _followed(first: Link, *second: Array) -> Link:
+    shift, carried, lost = (matmul(each, first.carried) for each in second)
+    return Link(first.shift + shift, carried, compress(jnp.vstack([first.lost, lost])))

@@ -1,0 +1,137 @@
+"""The ensemble Kalman smoother (Evensen and van Leeuwen 2000), on any ensemble filter."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from dagrad._core import tree
+from dagrad._core.checks import as_count, check_choice
+from dagrad._core.partition import replaced
+from dagrad._tracing.compiled import compiled
+from dagrad.errors import InputError
+from dagrad.filters._base.belief import Belief
+from dagrad.filters._base.bounds import bounds_of
+from dagrad.filters._base.ensemble_filter import EnsembleFilter
+from dagrad.filters._base.ensemble_steps import Ensemble
+from dagrad.filters._base.filter import Filter, Outcome, Steps
+from dagrad.filters._base.lagged import Lagged, empty, row_of
+from dagrad.filters._base.state_space import Cycle, StateSpace
+from dagrad.filters._base.time_slot import TimeSlot
+from dagrad.filters._run.driver import cycle_of, run_of
+from dagrad.filters._run.estimate import stored
+from dagrad.filters._run.records import Moment
+from dagrad.filters._run.run import Run
+from dagrad.problem import Problem
+
+_MAX_ENTRIES = 2**27  # a step holds about five such tables
+
+
+def smoothed_ensemble(
+    problem: Problem,
+    method: EnsembleFilter,
+    names: tuple[str, ...],
+    lag: int | None,
+    **options: Any,
+) -> Run:
+    for name in names:
+        check_choice(name, "keep", ("mean", "spread", "covariance", "ensemble"))
+    if type(method).bind is not EnsembleFilter.bind:
+        raise InputError(
+            f"{type(method).__name__} has steps of its own, which smooth cannot apply to earlier "
+            "times. Use a filter that only defines `update`, such as LETKF."
+        )
+    whole = cycle_of(problem, method, keep=_finished, **options)
+    k, n = len(whole.schedule.steps), tree.size(problem.background)
+    lag = k if lag is None else min(as_count(lag, "lag", least=0), k)
+    if lag * method.members * n > _MAX_ENTRIES:
+        raise InputError(
+            f"The smoother would hold {lag} ensembles of {method.members} × {n} numbers, which is "
+            "too much memory. Give a shorter `lag`."
+        )
+    whole = whole._replace(method=_Smoothing(method, names, lag))
+    run = run_of(whole)
+    present = run.internals.state.present
+    ending = replaced(run.internals, state=present._replace(past=None))
+    return replaced(run, kept=None, internals=ending, **_in_order(whole, run.kept, present.past))
+
+
+class _Trailing(NamedTuple):
+    present: Ensemble
+    finished: dict[str, Any]  # what is kept of the time that has just left the lag
+
+    def as_belief(self) -> Belief:
+        return self.present.as_belief()
+
+
+class _Smoothing(Filter):
+    """The filter, with the analysis of time j in row j % lag of its past."""
+
+    method: EnsembleFilter
+    names: tuple[str, ...] = eqx.field(static=True)
+    lag: int = eqx.field(static=True)
+
+    takes_views = True
+
+    @property
+    def takes_laws(self) -> bool:  # type: ignore
+        return self.method.takes_laws
+
+    @property
+    def kind(self) -> str:
+        return self.method.kind
+
+    def faults(self) -> Any:
+        return self.method.faults()
+
+    def reader(self, system: StateSpace) -> Callable[[Lagged], dict[str, Any]]:
+        bounds = bounds_of(system, *self.method.bounds())
+
+        def read(row: Lagged) -> dict[str, Any]:
+            members = row.members() if bounds is None else bounds.confined(row.members())
+            belief = Belief.of(members, own=row.own and jax.vmap(system.put)(row.own, members))
+            return {name: stored(name, belief, system.internals.shown) for name in self.names}
+
+        return read
+
+    def bind(self, system: StateSpace) -> Steps:
+        inner, read = self.method.bind(system), self.reader(system)
+
+        def begin() -> _Trailing:
+            state = inner.begin()
+            finished = read(row_of(state.members, state.own))
+            past = empty(state.members, state.own, self.lag) if self.lag else None
+            return _Trailing(state._replace(past=past), finished)
+
+        def forecast(state: _Trailing, step: Array) -> _Trailing:
+            return state._replace(present=inner.forecast(state.present, step))
+
+        def analyse(state: _Trailing, now: TimeSlot) -> Outcome:
+            outcome = inner.analyse(state.present, now)
+            after, leaving = outcome.state, row_of(outcome.state.members, outcome.state.own)
+            if self.lag:
+                at = now.index % self.lag
+                past = jax.tree.map(lambda table, a: table.at[at].set(a), after.past, leaving)
+                after, leaving = after._replace(past=past), tree.take(after.past, at)
+            return outcome._replace(state=_Trailing(after, read(leaving)))
+
+        return Steps(begin, forecast, analyse)
+
+
+def _finished(now: Moment) -> dict[str, Any]:
+    return now.outcome.state.finished
+
+
+@compiled
+def _in_order(whole: Cycle, finished: dict[str, Any], past: Lagged | None) -> dict[str, Any]:
+    """The times that left the lag on the way, and then those that are still within it."""
+    if past is None:
+        return finished
+    lag, k = whole.method.lag, len(whole.schedule.steps)
+    last = jax.lax.map(whole.method.reader(StateSpace(whole)), past)
+    return jax.tree.map(
+        lambda a, b: jnp.concatenate([a[lag:], b[jnp.arange(k - lag, k) % lag]]), finished, last
+    )

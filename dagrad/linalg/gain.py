@@ -1,0 +1,84 @@
+"""The ensemble's Kalman gain K, applied to an innovation for each member.
+
+X holds the anomalies of N members as rows. Y holds those of the predicted observations, over
+√(N − 1), and D the innovations.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from dagrad._core.tree import Scalar
+from dagrad.linalg.dense import cholesky_solve, matmul
+from dagrad.linalg.precision import ACCURACY, epsilon, rarely
+from dagrad.linalg.transforms import reduced, squares_badly
+
+MAX_TAPERED = 8192  # observations, whose tapered covariance is factorised
+
+
+class Gain(NamedTuple):
+    """D Kᵀ = left · right · X, through the fewer of the members and the observations."""
+
+    left: Float[Array, "k r"]
+    right: Float[Array, "r N"] | None  # None for the identity
+    log_det: Scalar  # of I + Y Yᵀ
+
+    def __call__(self, X: Float[Array, "N n"]) -> Float[Array, "k n"]:
+        return matmul(self.left, X if self.right is None else matmul(self.right, X))
+
+
+def gain(Y: Float[Array, "N p"], D: Float[Array, "k p"]) -> Gain:
+    """For Y and D in units of the observations' errors."""
+    N, p = Y.shape
+
+    def by_factors() -> Gain:
+        V, small = reduced(Y)
+        return Gain(small.weights(D.T).T, V.T if p < N else None, small.log_det)
+
+    def by_products() -> Gain:
+        gram = matmul(Y.T, Y) if p < N else matmul(Y, Y.T)
+        factor = jnp.linalg.cholesky(jnp.eye(len(gram), dtype=gram.dtype) + gram)
+        log_det = 2 * jnp.log(jnp.diag(factor)).sum()
+        if p < N:
+            return Gain(D, cholesky_solve(factor, Y.T), log_det)
+        return Gain(cholesky_solve(factor, matmul(Y, D.T)).T, None, log_det)
+
+    found = rarely(squares_badly(Y, D.mean(0)), by_factors, by_products)
+    return found._replace(left=found.left / (N - 1) ** 0.5)
+
+
+def gain_rows(Y: Float[Array, "N p"]) -> Float[Array, "N p"]:
+    """G, where K = XᵀG."""
+    V, small = reduced(Y)
+    top, U = small.factors
+    return matmul(V, jax.scipy.linalg.solve_triangular(U, top.T)) / (len(Y) - 1) ** 0.5
+
+
+class Tapered(NamedTuple):
+    """The innovations times S⁻¹, where S is R plus the tapered YᵀY, in the observations' units."""
+
+    solved: Float[Array, "N p"]
+    log_det: Scalar  # of S
+    imprecise: Bool[Array, ""]
+
+
+def tapered(
+    Y: Float[Array, "N p"],
+    D: Float[Array, "N p"],
+    R: Callable[..., Array],
+    taper: Callable[..., Array],
+) -> Tapered:
+    """R and the taper are functions of two indices (Houtekamer and Mitchell 2001)."""
+    a = jnp.arange(Y.shape[1])
+    S, std = taper(a[:, None], a) * matmul(Y.T, Y) + R(a[:, None], a), jnp.sqrt(R(a, a))
+    # Not Cholesky: a wide taper on a periodic axis is slightly indefinite.
+    factors = jax.scipy.linalg.lu_factor(S / std[:, None] / std)
+    W = jax.scipy.linalg.lu_solve(factors, (D / std).T).T / std
+    # Rounding in S acts as an error in the departures, of about ε |S| |w|.
+    sizes = jnp.sqrt(jnp.diag(S))
+    error = (sizes * jnp.linalg.norm(sizes * W[0]) - 4 * abs(D[0])) / std
+    lost = epsilon(S.dtype) * jax.lax.stop_gradient(error).max() > ACCURACY
+    return Tapered(W, jnp.log(abs(jnp.diag(factors[0])) * std**2).sum(), lost)

@@ -1,0 +1,59 @@
+"""Members that failed are left out, and their places are filled from the others."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+
+class Survivors(NamedTuple):
+    """Which members are finite, and whether there are `enough` of them to go on."""
+
+    alive: Bool[Array, " N"]
+    enough: Bool[Array, ""]
+
+    @classmethod
+    def of(cls, members: Any, max_failed: float) -> Self:
+        """Those that are finite in every leaf, of which each has the members on its first axis."""
+        finite = [jnp.isfinite(a).reshape(len(a), -1).all(1) for a in jax.tree.leaves(members)]
+        alive = jnp.stack(finite).all(0)
+        return cls(alive, (~alive).sum() <= min(int(max_failed * len(alive)), len(alive) - 2))
+
+    @property
+    def failed(self) -> Int[Array, ""]:
+        return (~self.alive).sum(dtype=jnp.int32)
+
+    @property
+    def donors(self) -> Int[Array, " N"]:
+        """Each survivor's own index; and for each of the others, that of a survivor."""
+        order = jnp.flatnonzero(self.alive, size=len(self.alive))
+        return jnp.where(self.alive, jnp.arange(len(order)), order[jnp.cumsum(~self.alive) - 1])
+
+    def mean(self, members: Float[Array, "N m"]) -> Float[Array, " m"]:
+        return jnp.where(self.alive[:, None], members, 0).sum(0) / self.alive.sum(
+            dtype=members.dtype
+        )
+
+    def refilled(self, members: Float[Array, "N m"]) -> Float[Array, "N m"]:
+        """N members with the mean and covariance of the survivors; or NaN, if those are too few.
+
+        Each empty place shares the anomalies of two survivors, by a reflection that keeps their sum
+        and their sum of squares. That is one linear map for all columns, so the covariances between
+        states and predicted observations are kept too.
+        """
+        alive, N, F = self.alive, len(members), self.failed
+        mean, scale = self.mean(members), (N - 1) / jnp.maximum(N - F - 1, 1).astype(members.dtype)
+        X = jnp.where(alive[:, None], members - mean, 0) * jnp.sqrt(scale)
+        rank = jnp.where(alive, jnp.cumsum(alive), jnp.cumsum(~alive)) - 1
+        group = jnp.where(rank < 2 * F, rank % jnp.maximum(F, 1), N - 1)
+        size = jnp.maximum(jnp.zeros(N, X.dtype).at[group].add(alive)[group], 1)[:, None]
+        shared = 2 * jnp.zeros_like(X).at[group].add(X)[group] / (size + 1)
+        X = jnp.where(alive[:, None], X - (rank < 2 * F)[:, None] * shared / size, shared)
+        return jnp.where(self.enough, mean + X, jnp.nan)
+
+    def each_refilled(self, members: Any) -> Any:
+        """The same for each leaf of a pytree."""
+        return jax.tree.map(
+            lambda a: self.refilled(a.reshape(len(a), -1)).reshape(a.shape), members
+        )
