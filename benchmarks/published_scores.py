@@ -40,6 +40,13 @@ ROWS: list[tuple[str, str, dict[str, Any], str, float]] = [
         0.46,
     ),
     (
+        "upstream",
+        "ienks",
+        {"every": 8, "lag": 1, "members": 10, "inflation": 1.07, "half_width": 12.0},
+        "Iterative filter, every 8th step, 10, 1.07, half-width 12, rotated, taper upstream",
+        0.42,
+    ),
+    (
         "lorenz96",
         "ienks",
         {"every": 8, "lag": 1, "members": 10, "inflation": 1.07, "half_width": 12.0},
@@ -109,10 +116,16 @@ def noisy63(name: str, seed: int, cycles: int = SCORED + 64) -> float:
 
 
 def scores(model: str, method: str, settings: dict[str, Any]) -> list[float]:
-    if model not in SETUPS:
+    if model in ("laplace", "noisy63"):
         return [{"laplace": laplace, "noisy63": noisy63}[model](method, seed) for seed in SEEDS]
-    cycles = SCORED + SETUPS[model].spin_up
-    experiment = dg.experiments.standard_experiment(model, method, cycles=cycles, **settings)
+    name = "lorenz96" if model == "upstream" else model
+    cycles = SCORED + SETUPS[name].spin_up
+    experiment = dg.experiments.standard_experiment(name, method, cycles=cycles, **settings)
+    if model == "upstream":  # errors travel about two points in a window
+        seen = replaced(
+            experiment.problem.instruments[0], positions=(jax.numpy.arange(40.0) - 2) % 40
+        )
+        experiment = experiment._replace(problem=replaced(experiment.problem, observations=seen))
     return [float(experiment.sweep(seeds=[seed]).rmse[0]) for seed in SEEDS]
 
 

@@ -72,7 +72,8 @@ class IterativeEnsembleSmoother(Inflated):
             windows overlap, which keeps a long window nearly linear.
         iterations: the most in one window. They stop sooner once the mean has settled.
         half_width, vertical_half_width: localise the analysis, as in `LETKF` (Bocquet 2016). The
-            taper does not move with the flow, so a longer window needs a wider one.
+            taper does not move with the flow. So widen it, or give the observations `positions`
+            upstream, where what they see was at the start of the window.
     """
 
     window: int | None = eqx.field(default=None, static=True, kw_only=True)
@@ -102,10 +103,10 @@ class IterativeEnsembleSmoother(Inflated):
             return windows
         sizes = [tables.shape(each)[1] for each in problem.instruments]
         p = sum(size * count for size, count in zip(sizes, windows.capacities, strict=True))
-        if p * self.members**2 > _MAX_ENTRIES:
+        if (points := len(geometry.points)) * self.members**2 > _MAX_ENTRIES:
             raise InputError(
-                f"A transform of {self.members} members at each of a window's {p} observations is "
-                "too much memory. Use a shorter `shift`, fewer members, or LETKF."
+                f"A transform of {self.members} members at each of {points} points is "
+                "too much memory. Use fewer members, or LETKF."
             )
         nodes = nodes_of(problem, geometry, 1, None)
         capacity = min(p, nodes.capacity * sum(windows.capacities))
@@ -185,7 +186,7 @@ class IterativeEnsembleSmoother(Inflated):
             steps = in_span(*given) if taper is None else by_points(*given, taper)
             again = functools.partial(predict, own=before.own)
             found, later = iterate(*steps, again, self.iterations, self.max_failed)
-            wrong = wrong.at[1].set(found.weights[1]) if localised else wrong
+            wrong = wrong.at[1].set(found.weights.crowded) if localised else wrong
             std, (mean, rest, Y) = (
                 tree.flatten(window.R.diagonal()) ** 0.5,
                 mean_and_anomalies(first),

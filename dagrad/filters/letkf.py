@@ -1,5 +1,6 @@
 """The local ensemble transform Kalman filter (Hunt, Kostelich and Szunyogh 2007)."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -8,9 +9,9 @@ import jax.numpy as jnp
 from dagrad._core.checks import Fault, as_count
 from dagrad.analysis._base.geometry import geometry_of
 from dagrad.filters._base.forecast import Forecast, Posterior
-from dagrad.filters._base.local import local_analysis
+from dagrad.filters._base.local import by_entry, by_node, transformed
 from dagrad.filters._base.localisation import LocalisedFilter
-from dagrad.filters._base.nodes import Nodes, nodes_of
+from dagrad.filters._base.nodes import Nodes, locally, nodes_of
 from dagrad.filters._base.time_slot import TimeSlot
 from dagrad.grids.fields import GLOBAL
 from dagrad.linalg.transforms import transform
@@ -52,11 +53,14 @@ class LETKF(LocalisedFilter):
         plan, positions = forecast.taper
         data, m = jnp.vstack([forecast.Y, forecast.d]), plan.capacity
         data, R = (now.colour(data).T, now.error_entries()) if now.correlated else (data.T, None)
-        X, crowded, full = local_analysis(plan, positions, now.present, data, R, forecast.X)
+        work, nodes = functools.partial(transformed, m, R), jnp.asarray(plan.nodes)
+        columns = by_node(plan, forecast.X)
+        (X, counts), full = locally(work, plan, now.present, (positions, data), nodes, columns)
+        X = by_entry(plan, X)
         if plan.has_global:
             X = jnp.where(plan.sites == GLOBAL, transform(*forecast[:3])[0], X)
         crowded = Fault(
-            crowded & (self.max_observations is None),
+            (counts.max() > m) & (self.max_observations is None),
             f"A point has more than {m} observations within reach. Set `max_observations`.",
         )
         moved = Fault(full, "A device has more observations than the Problem gave it room for.")

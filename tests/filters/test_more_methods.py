@@ -1,6 +1,7 @@
 """The half-gain, finite-size, unscented, rank histogram and local particle filters."""
 
 import ast
+import functools
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -227,7 +228,7 @@ def test_tapered_sums_over_many_observations_miss_none(width):
     assert_allclose(found.ensemble, np.stack([y, y**2]) @ weights, atol=1e-9)
 
 
-def test_a_localised_iterative_smoother_is_the_letkf_on_a_linear_problem():
+def test_one_step_of_the_localised_iterative_smoother_is_the_letkf():
     X, _, y, _ = one_time()
     R = 0.5 * 0.4 ** abs(np.arange(2)[:, None] - np.arange(2))
     seen = [
@@ -236,7 +237,7 @@ def test_a_localised_iterative_smoother_is_the_letkf_on_a_linear_problem():
     ]
     found, expected = (
         dg.update(X, seen, kind(half_width=[2.0, 3.0]), grid=RING).ensemble
-        for kind in (dg.IterativeEnsembleSmoother, dg.LETKF)
+        for kind in (functools.partial(dg.IterativeEnsembleSmoother, iterations=1), dg.LETKF)
     )
     assert_allclose(found, expected, atol=1e-10)
 

@@ -1,5 +1,6 @@
 """The iterations of the ensemble smoother in one window, in the members' span or point by point."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,10 +11,10 @@ from jaxtyping import Array, Bool, Float, Int
 from dagrad._core import tree
 from dagrad.analysis._base.geometry import Taper
 from dagrad.analysis._base.window import Window
-from dagrad.filters._base.ensemble import Members, centred
-from dagrad.filters._base.local import local_analysis, transformed
+from dagrad.filters._base.ensemble import centred
+from dagrad.filters._base.local import by_entry, by_node, transformed
 from dagrad.grids.fields import GLOBAL
-from dagrad.linalg.dense import einsum, matmul, positive_qr
+from dagrad.linalg.dense import einsum, matmul, positive_qr, small_matmul
 from dagrad.linalg.members import Survivors
 from dagrad.linalg.precision import epsilon, mean_and_anomalies, rarely
 from dagrad.linalg.transforms import squares_badly, stable_transform, transform, weights
@@ -29,8 +30,16 @@ class Step(NamedTuple):
 
     weights: Any
     paths: Any  # a pytree of members
-    expected: Predicted  # what those would predict, if all were linear
+    expected: Predicted  # a stand-in for what they predict, if one of them fails
     moving: Bool[Array, ""]
+
+
+class _Local(NamedTuple):
+    w: Float[Array, "c N"]
+    inverse: Float[Array, "c N N"]  # of T
+    shared: Float[Array, " N"]  # the w of entries with no place
+    merged: Bool[Array, ""]  # whether rounding has merged the members in some entry
+    crowded: Bool[Array, ""]
 
 
 def iterate(
@@ -99,53 +108,54 @@ def in_span(window: Window, paths: Any, first: Predicted) -> tuple[Callable[...,
 def by_points(
     window: Window, paths: Any, first: Predicted, taper: Taper
 ) -> tuple[Callable[..., Step], Step]:
-    """An LETKF of the paths, whose Y and d are found again about each analysis.
+    """A w and T for each point, from the observations near it (Bocquet 2016).
 
-    To take a prediction back to the forecast, the transform at that observation's own place is
-    undone. A linear problem with observations at the points thus gets just the LETKF's analysis.
+    The first step is the LETKF's. Entries with no place keep the sensitivities of that step.
     """
-    (plan, positions), (N, p), scale = taper, first.shape, (len(first) - 1) ** 0.5
+    (plan, positions), N, scale = taper, len(first), (len(first) - 1) ** 0.5
     values, present = tree.flatten(window.values), tree.flatten(window.present)
     independent = all(tables.variances(each) is not None for each in window.instruments)
     R, std = None if independent else window.R.entries(), tree.flatten(window.R.diagonal()) ** 0.5
-    whiten, layout = jax.vmap(window.whitener()), tree.Layout(window.values)
-    signs = jax.random.rademacher(jax.random.key(0), (N,), window.dtype)  # any serve
-    identities = jnp.broadcast_to(jnp.eye(N, dtype=window.dtype), (p, N, N))
+    nodes, identity = jnp.asarray(plan.nodes), jnp.eye(N, dtype=window.dtype)
+    # The start and each row of model error are fields alike.
+    fields = jnp.hstack([a.reshape(N, -1, a.shape[-1]) for a in jax.tree.leaves(paths)])
+    middle, remainder, X = mean_and_anomalies(fields.reshape(N, -1))
+    least = jnp.minimum(_RESOLVED * epsilon(X.dtype) * abs(middle), abs(X).max(0) / 2)
+    columns = jax.vmap(functools.partial(by_node, plan), 1)(X.reshape(fields.shape))
 
-    def improve(last: tuple[Array, Array], predicted: Predicted) -> Step:
-        W, (mean, rest, Y) = last[0], mean_and_anomalies(predicted)
-        w = (W.sum(2) - 1) / N
-        # Undoing T magnifies rounding as it does the signs. If that tells, the first Y stands in.
-        both = jnp.stack([Y.T, jnp.broadcast_to(signs, (p, N))], -1)
-        undone, magnified = jnp.moveaxis(jnp.linalg.solve(W - w[..., None], both), -1, 0)
-        noise = epsilon(Y.dtype) * abs(predicted).max(0) * abs(magnified).max(1)
-        resolved = _RESOLVED * noise <= abs(centred(first)).max(0)
-        Y = jnp.where(resolved[:, None], undone, centred(first).T)
-        d = values - mean - rest + (w * Y).sum(1)
-        rows = jnp.column_stack([Y / scale, d])
-        data = rows / std[:, None] if independent else rows
+    def everywhere(w: Array, d: Array) -> Array:
+        rows = tree.Layout(window.values).unflatten(jnp.vstack([centred(first) / scale, d]))
+        Z = jax.vmap(window.whitener())(rows)
+        return transform(identity, Z[:N], Z[N] + matmul(w, Z[:N]))[0]
 
-        def analysed(members: Members) -> tuple[Members, Array]:
-            mean, rest, X = mean_and_anomalies(members)
-            after, crowded, _ = local_analysis(plan, positions, present, data, R, X)
-            if plan.has_global:
-                Z = whiten(layout.unflatten(rows.T))
-                after = jnp.where(plan.sites == GLOBAL, transform(X, Z[:N], Z[N])[0], after)
-            return mean + (rest + after), crowded
+    def improve(last: _Local, predicted: Predicted) -> Step:
+        mean, rest, Y = mean_and_anomalies(predicted)
+        Y, d = jnp.where(last.merged, centred(first), Y) / scale, values - mean - rest
+        inverse = jnp.where(last.merged, identity, last.inverse)
+        # Undoing T gives the sensitivity to w, and with it the departure from the forecast.
+        mixing = jnp.concatenate([inverse, small_matmul(inverse, last.w[..., None])], 2)
+        mixing = jnp.pad(mixing, ((0, 0), (0, 1), (0, 0))).at[:, N, N].set(1)
+        data = jnp.vstack([Y, d]).T / (std[:, None] if independent else 1)
+        given = plan.capacity, R, plan, present, positions, data, nodes
+        (T, w, inverse), counts = transformed(*given, None, mixing)
+        after = jax.vmap(functools.partial(by_entry, plan), 0, 1)(
+            jax.vmap(small_matmul, (0, None))(columns, T + w[..., None] / scale)
+        )
+        shared = last.shared
+        if plan.has_global:
+            W = everywhere(shared, d)
+            shared = scale * (W.mean(0) - 1 / N)
+            after = jnp.where(plan.sites == GLOBAL, matmul(W, X).reshape(after.shape), after)
+        after = after.reshape(N, -1)
+        merged = (abs(centred(after)).max(0) < least).any()
+        moving = (small_matmul(inverse, (w - last.w)[..., None]) ** 2).sum(1).mean() > _SETTLED**2
+        found = _Local(w, inverse, shared, merged, counts.max() > plan.capacity)
+        after = tree.Layout(tree.take(paths, 0)).unflatten(middle + (remainder + after))
+        return Step(found, after, jnp.broadcast_to(mean, first.shape), moving)
 
-        # The start and each row of model error are fields alike.
-        fields = [a.reshape(N, -1, a.shape[-1]) for a in jax.tree.leaves(paths)]
-        after, crowded = jax.vmap(analysed, 1, (1, 0))(jnp.hstack(fields))
-        after = tree.Layout(tree.take(paths, 0)).unflatten(after.reshape(N, -1))
-        # One after the other: on two cores, two batches of solves at once can wait on each other.
-        usable = present & tree.finite(after)
-        W = transformed(plan.capacity, R, plan, usable, positions, data, positions, identities)[0]
-        step = (W.sum(2) - 1) / N - w
-        sizes = scale**2 * (step**2).sum(1) + ((step * Y).sum(1) / std) ** 2
-        expected = values - d + einsum("aj,aji->ia", Y, W)
-        return Step((W, crowded.any()), after, expected, (present * sizes).mean() > _SETTLED**2)
-
-    return improve, Step((identities, jnp.asarray(False)), paths, first, jnp.asarray(True))
+    w, no = jnp.zeros((len(nodes), N), window.dtype), jnp.asarray(False)
+    start = _Local(w, jnp.broadcast_to(identity, (len(nodes), N, N)), w[0], no, no)
+    return improve, Step(start, paths, first, ~no)
 
 
 def combined(W: Float[Array, "N N"], paths: Any) -> Any:

@@ -1,6 +1,5 @@
 """The ensemble transform at each point, from the observations near it."""
 
-import functools
 from typing import Any
 
 import jax
@@ -9,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from dagrad.analysis._base.geometry import Geometry
 from dagrad.covariance.base import Entries
-from dagrad.filters._base.nodes import Nodes, locally
+from dagrad.filters._base.nodes import Nodes
 from dagrad.linalg.dense import einsum, matmul, safe_sqrt, small_matmul, whiten
 from dagrad.linalg.maps import in_batches
 from dagrad.linalg.precision import is_stiff, rarely
@@ -17,25 +16,14 @@ from dagrad.linalg.shards import take
 from dagrad.linalg.transforms import stable_transform, weights
 
 
-def local_analysis(
-    plan: Nodes,
-    positions: Float[Array, "p e"],
-    present: Bool[Array, " p"],
-    data: Float[Array, "p N+1"],
-    R: Entries | None,
-    X: Float[Array, "N n"],
-) -> tuple[Float[Array, "N n"], Bool[Array, ""], Any]:
-    """The anomalies after the analysis; and whether a point, or a device, ran out of room.
+def by_node(plan: Nodes, X: Float[Array, "N n"]) -> Float[Array, "c f N"]:
+    return take(X.T, plan.entries, plan.sharding)
 
-    `data` is [Y, d]ᵀ: in units of the errors, unless they are correlated and R is given. Entries
-    with no place are left to the caller.
-    """
-    columns = take(X.T, plan.entries, plan.sharding)
-    work, nodes = functools.partial(transformed, plan.capacity, R), jnp.asarray(plan.nodes)
-    (after, counts), full = locally(work, plan, present, (positions, data), nodes, columns)
-    after = take(after.reshape(-1, len(X)), plan.slots, plan.sharding)
-    after = after[:, 0] if plan.shares is None else (plan.shares[..., None] * after).sum(1)
-    return after.T, counts.max() > plan.capacity, full
+
+def by_entry(plan: Nodes, columns: Float[Array, "c f N"]) -> Float[Array, "N n"]:
+    """The inverse of `by_node`. Entries with no place are left to the caller."""
+    X = take(columns.reshape(-1, columns.shape[-1]), plan.slots, plan.sharding)
+    return (X[:, 0] if plan.shares is None else (plan.shares[..., None] * X).sum(1)).T
 
 
 def transformed(
@@ -46,10 +34,15 @@ def transformed(
     positions: Float[Array, "p e"],
     data: Float[Array, "p N+1"],
     nodes: Float[Array, "c e"],
-    columns: Float[Array, "c f N"],
-) -> tuple[Float[Array, "c f N"], Int[Array, " c"]]:
-    """Each node's columns of X times its weights, from up to m rows of [Y, d]ᵀ; and its count."""
-    nearest, N = geometry.cells(positions, present), columns.shape[-1]
+    columns: Float[Array, "c f N"] | None,
+    mixing: Float[Array, "c N+1 N+1"] | None = None,
+) -> tuple[Any, Int[Array, " c"]]:
+    """Each node's columns of X times its weights, from up to m rows of [Y, d]ᵀ; and its count.
+
+    The data are in units of their errors, unless those are correlated and R is given. With no
+    columns, the result is T, w and T⁻¹. A node may first multiply its data by its own `mixing`.
+    """
+    nearest, N = geometry.cells(positions, present), data.shape[1] - 1
 
     def local_data(i: Array) -> tuple[Array, Array, Array]:
         """[Y, d]ᵀ at one node, its weights ρ, and how many observations are in reach."""
@@ -75,21 +68,30 @@ def transformed(
             return einsum("a,aij->ij", taper, data[:, :N, None] * data[:, None]), count
         return matmul(local[:, :N].T * taper, local), count
 
-    def at_nodes(indices: Array) -> tuple[Array, Array]:
+    def at_nodes(indices: Array) -> tuple[Any, Array]:
         products, counts = jax.vmap(local_products)(indices)
+        if mixing is not None:
+            own = mixing[indices]
+            products = matmul(own[:, :N, :N].mT, products, own)
 
-        def by_factors(i: Array) -> tuple[Array, Array]:
+        def by_factors(i: Array) -> tuple[Array, Array, Any]:
             local, taper, _ = local_data(i)
-            local = safe_sqrt(taper)[:, None] * local
+            local = safe_sqrt(taper)[:, None] * (
+                local if mixing is None else matmul(local, mixing[i])
+            )
             found = stable_transform(local[:, :N].T)
-            return found.T, found.weights(local[:, N])
+            return found.T, found.weights(local[:, N]), found.inverse if columns is None else None
 
-        T, w = rarely(
-            is_stiff(abs(products).max() * N**0.5),
-            lambda: jax.lax.map(by_factors, indices),
-            lambda: weights(products[..., :N], products[..., N])[:2],
-        )
+        def by_products() -> tuple[Array, Array, Any]:
+            T, w, _ = weights(gram := products[..., :N], products[..., N])
+            return T, w, T + small_matmul(gram, T) if columns is None else None
+
+        stiff = is_stiff(abs(products).max() * N**0.5)
+        T, w, inverse = rarely(stiff, lambda: jax.lax.map(by_factors, indices), by_products)
+        if columns is None:
+            return (T, w, inverse), counts
         return small_matmul(columns[indices], T + w[..., None] / (N - 1) ** 0.5), counts
 
-    size = m * (4 * N + 16 + 3 * m * (R is not None)) + 6 * N**2 + 2 * N * columns.shape[1]
+    fields = N if columns is None else columns.shape[1]
+    size = m * (4 * N + 16 + 3 * m * (R is not None)) + 6 * N**2 + 2 * N * fields
     return in_batches(jax.checkpoint(at_nodes), len(nodes), size * data.dtype.itemsize)
