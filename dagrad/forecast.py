@@ -192,8 +192,12 @@ def trajectory(
 ) -> Vector:
     """The states that a model reaches from `state` at step 0.
 
-    `steps` is a list of steps, which gives a leading axis, or one step. `key` is for a model that
-    requires one. A model that blows up raises, unless `throw` is false.
+    Args:
+        model: `model(state, step)`, which advances one step.
+        state: an array, or any pytree of them.
+        steps: one model step, or a list of them, which gives the result a leading axis.
+        key: a random key, for a model that requires one.
+        throw: raise if the model blows up. If false, its NaN or infinity is returned.
     """
     if is_traced(steps):
         raise InputError("steps must be whole numbers, 0 or more, and not traced.")

@@ -72,13 +72,15 @@ class Problem(eqx.Module):
             matrix, which then gives the size of the state. On a grid, cells that are NaN, such
             as land, take no part and stay NaN. Integer, boolean and key arrays beside float ones
             are carried exactly, and a complex entry is two real unknowns.
-        background_error: B: a covariance, plain variances, or a network in place of B^½. Without
-            it the cost has no background term, and `background` is only the first guess.
+        background_error: B, in the state's units squared: a covariance, plain variances, or a
+            network in place of B^½. Without it the cost has no background term, and `background` is
+            only the first guess.
         observations: one `Observations`, or a list with one for each instrument.
         model: `model(state, step)`, which advances one step. One with a required argument `key`
             gets a random key of its own for each member and step.
-        model_error: Q, added at each model step. One that varies in time is a function
-            `model_error(step)`, or an array with a row for each step.
+        model_error: Q, the covariance of the error that is added at each model step, in the state's
+            units squared. One that varies in time is a function `model_error(step)`, or an array
+            with a row for each step.
         grid: where the entries of the state lie, for local methods. By default it is
             taken from B or from the operator.
         view: which fields of the state are analysed, if not all of it. B, Q, the operators and

@@ -25,7 +25,13 @@ class Native(NamedTuple):
 
 @dataclass(frozen=True)
 class Field:
-    """Values on a grid, NaN where it is masked."""
+    """Values on a grid, NaN where it is masked.
+
+    Args:
+        grid: a `grids.LatLon`.
+        values: of shape (latitudes, longitudes).
+        units: those of the values, such as "K", if they are known.
+    """
 
     grid: LatLon
     values: Float[np.ndarray, "lat lon"]
@@ -40,7 +46,11 @@ class Field:
             )
 
     def at(self, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
-        """Interpolated to places, with NaN outside the field and beside masked points."""
+        """Interpolated to places, with NaN outside the field and beside masked points.
+
+        Args:
+            lat, lon: in degrees north and east.
+        """
         lat, lon = np.broadcast_arrays(np.asarray(lat, float), np.asarray(lon, float))
         if self.internals is None:
             return Sampler(self.grid, lat, lon)(self.values)

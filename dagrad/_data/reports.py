@@ -16,10 +16,14 @@ class Reports:
     """One variable's values, as read: NaN and NaT mark what is missing.
 
     Attributes:
+        lat, lon: in degrees north and east.
+        values: one for each report, in `units`.
         time: UTC, as `datetime64`.
+        station: the name of each report's station.
         elevation: in metres.
         error: each report's standard deviation, in `units`.
         flagged: the reports that their source marks as bad.
+        units: such as "K", if they are known.
         level, level_units: in hPa if it is a pressure, and else in the source's own unit.
     """
 
@@ -49,7 +53,11 @@ class Reports:
         return len(self.values)
 
     def take(self, index: np.ndarray) -> "Reports":
-        """The reports that an index or a mask picks."""
+        """The reports that an index or a mask picks.
+
+        Args:
+            index: row numbers, or a boolean for each report.
+        """
         return replace(self, **{name: column[index] for name, column in self._columns().items()})
 
     def _columns(self) -> dict[str, np.ndarray]:

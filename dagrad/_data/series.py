@@ -22,7 +22,9 @@ class Series:
 
     Attributes:
         time: UTC as `datetime64`, or plain numbers.
-        error: each value's standard deviation.
+        values: one for each time, in `units`.
+        error: each value's standard deviation, in `units`.
+        units: such as "m3/s", if they are known.
     """
 
     time: np.ndarray
@@ -47,7 +49,11 @@ class Series:
         check_errors(self.error, self.values)
 
     def take(self, index: np.ndarray) -> "Series":
-        """The values that an index or a mask picks."""
+        """The values that an index or a mask picks.
+
+        Args:
+            index: row numbers, or a boolean for each value.
+        """
         error = None if self.error is None else self.error[index]
         return replace(self, time=self.time[index], values=self.values[index], error=error)
 

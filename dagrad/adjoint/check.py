@@ -112,10 +112,15 @@ def check_gradient(
     isolate: bool = False,
     timeout: float = 60.0,
 ) -> Report:
-    """Test `gradient(x)`, the gradient of a real scalar `function(x)`, as `check_adjoint` does.
+    """Test the hand-coded gradient of a real scalar function.
 
-    For complex x the gradient g is the direction of steepest ascent, df = Re⟨g, dx⟩, which is
-    the conjugate of what `jax.grad` gives. With no gradient, JAX's own is tested.
+    For complex x the gradient g is the direction of steepest ascent, df = Re⟨g, dx⟩, which is the
+    conjugate of what `jax.grad` gives. The other arguments are those of `check_adjoint`.
+
+    Args:
+        function: `function(x)` gives one real number.
+        gradient: `gradient(x)` gives its gradient, shaped like x. With none, JAX's own is tested.
+        isolate: run in another process, so that a crash or a hang is reported.
     """
     if not callable(function):
         raise InputError(f"function must be a function, not {function!r:.60}.")

@@ -31,7 +31,12 @@ class Waiver:
             )
 
     def covers(self, input: str | None, output: str | None, routine: str | None) -> bool:
-        """Whether it applies to a fault of this routine, from this input to this output."""
+        """Whether it applies to a fault of this routine, from this input to this output.
+
+        Args:
+            input, output: the variables, as the report names them.
+            routine: the one that the report blames.
+        """
         asked = (self.input, input), (self.output, output), (self.routine, routine)
         return all(own is None or str(own).lower() == str(other).lower() for own, other in asked)
 

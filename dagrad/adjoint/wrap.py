@@ -28,8 +28,12 @@ _ONE_AT_A_TIME = threading.Lock()
 def as_model(forward: Function, tangent: Function | None, adjoint: Function | None) -> Function:
     """`model(state, step)`, from routines as `check_adjoint` takes them.
 
-    A routine that takes one more argument gets the step's index. L-BFGS needs no tangent,
-    and the ensemble filters need neither derivative.
+    A routine that takes one more argument gets the step's index.
+
+    Args:
+        forward: `forward(x)` gives the state one step later.
+        tangent: `tangent(x, dx)` gives J dx. It may be None for L-BFGS and the ensemble filters.
+        adjoint: `adjoint(x, dy)` gives Jᵀ dy. It may be None for the ensemble filters.
     """
     code = _Code(forward, tangent, adjoint, stepped=True)
     return lambda state, step: _call(code, tree.structure(state), state, step)
@@ -42,9 +46,13 @@ def as_operator(
     *,
     at: PyTree = None,
 ) -> Function:
-    """`operator(state)`. The forward routine runs once on the state `at`, to show its shapes.
+    """`operator(state)`, from routines as `check_adjoint` takes them.
 
-    A linear operator with `matvec` and `rmatvec` needs no other argument.
+    Args:
+        forward: `forward(x)` gives what the instrument would read. A linear operator with `matvec`
+            and `rmatvec` needs no other argument.
+        tangent, adjoint: as in `check_adjoint`.
+        at: a state. The forward routine runs once on it, to show its shapes.
     """
     forward, tangent, adjoint, at = as_routines(forward, tangent, adjoint, at)
     at = forward.state(at) if isinstance(forward, CompiledRoutine) else at

@@ -28,6 +28,7 @@ class DigitalFilter(eqx.Module):
     The weights are Dolph's: of all with this span, they damp the fast waves most.
 
     Args:
+        model: `model(state, step)`, whose fast waves are to be removed.
         cutoff: the longest period to remove, in model steps.
         span: the steps to run each way. By default it equals `cutoff`, which leaves 0.4% of those
             waves; half of that leaves 9%, and harms slow waves less.
@@ -53,8 +54,10 @@ class DigitalFilter(eqx.Module):
     def initialise(self, state: Vector, backward: Model | None = None) -> Vector:
         """The filtered state, for the same time.
 
-        `backward(state, step)` goes from `step` to the one before. By default it is the model
-        with its `dt` negated, so a strong viscosity must be taken out first.
+        Args:
+            state: one of the model's.
+            backward: `backward(state, step)` goes from `step` to the one before. By default it is
+                the model with its `dt` negated, so a strong viscosity must be taken out first.
         """
         if backward is None and not hasattr(self.model, "dt"):
             raise InputError("The model has no field `dt` to negate; give `backward`.")
@@ -73,7 +76,11 @@ class DigitalFilter(eqx.Module):
         return tree.add(state, tree.add(ahead, behind))
 
     def noise(self, state: Vector) -> Vector:
-        """What the filter would remove at step `span`, in a run from this state."""
+        """What the filter would remove at step `span`, in a run from this state.
+
+        Args:
+            state: one of the model's, at step 0.
+        """
         weights = self.weights[1:].copy()
         weights[self.span - 1] -= 1
         return tree.scale(-1, _drift(self.model, 1, as_floats(state, "state"), weights)[1])
@@ -81,7 +88,10 @@ class DigitalFilter(eqx.Module):
     def penalty(self, like: Vector, variances: Any) -> Observations:
         """The term ½ Σ noise² / variance of 4D-Var's cost, to add to the list of observations.
 
-        `variances` is one number, or one for each part of a state `like` this.
+        Args:
+            like: any state of the model, which shows the shapes.
+            variances: one number, or one for each part of the state, in its units squared. A
+                smaller one removes the fast waves more firmly.
         """
         like = as_floats(like, "like")
         try:

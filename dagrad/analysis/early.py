@@ -141,9 +141,14 @@ class SuccessiveCorrection(Method):
 class PolynomialFit(Method):
     """At each point, the polynomial that best fits the departures within `radius`.
 
-    Panofsky (1949) fitted the observations alone. Gilchrist and Cressman (1954) fitted locally,
-    and added the background, which here has `background_weight` as one observation at the
-    point would have 1. Observations are weighted as in Cressman's scheme.
+    Panofsky (1949) fitted the observations alone. Gilchrist and Cressman (1954) fitted locally, and
+    added the background. Observations are weighted as in Cressman's scheme.
+
+    Args:
+        radius: how far an observation counts, in the grid's unit.
+        degree: of the polynomial.
+        background_weight: how much the background counts, where one observation at the point itself
+            would have 1.
     """
 
     radius: Any = eqx.field(converter=_radii)

@@ -33,7 +33,14 @@ def perturbed_analyses(
     """States at step 0, on a leading axis, whose spread is that of the analysis error.
 
     Each analyses its own draw of the background, the observations and any model errors.
-    `ensemble` gives the backgrounds, such as forecasts from the last such analyses.
+
+    Args:
+        problem: as in `analyse`.
+        method: one of `analyse`, such as `Var4D()`.
+        key: a random key, for the draws.
+        members: how many analyses are made.
+        ensemble: the backgrounds, on a leading axis, in place of draws from B. They may be
+            forecasts from the last such analyses.
     """
     require_gaussian(problem, "perturbed_analyses")
     problem = in_fields(problem)

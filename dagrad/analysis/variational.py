@@ -96,11 +96,21 @@ class Variational(Iterative):
         return self.resume(window, None)[0]
 
     def memory(self, window: Window) -> Pairs | None:
-        """An empty long memory, if L-BFGS with one is the better solver here."""
+        """An empty long memory, if L-BFGS with one is the better solver here.
+
+        Args:
+            window: as in `solve`.
+        """
         return None
 
     def resume(self, window: Window, pairs: Pairs | None) -> tuple[Solution, Pairs | None]:
-        """`solve`, with the `memory` that a similar window has filled; and that memory after."""
+        """`solve`, with the `memory` that a similar window has filled; and that memory after.
+
+        Args:
+            window: as in `solve`.
+            pairs: the steps and changes of gradient that L-BFGS remembers, from `memory` or from
+                the last call.
+        """
         cost, later = self._cost(window.problem), self.fallback(window) is not None
         # An optimiser's step sizes are in the units that the user chose.
         cost = cost if self.optimiser is not None or self.unroll else cost.equilibrated()
@@ -249,7 +259,7 @@ def _is_determined(cost: Cost, control: Vector) -> Bool[Array, ""]:
 class Var3D(Variational):
     """Minimise the cost of observations at one time, in the control variable (Lorenc 1986).
 
-    The operators may be nonlinear. The settings are those of `Var4D`, less the last three.
+    The operators may be nonlinear. The settings are those of `Var4D`.
     """
 
     def _cost(self, problem: Problem) -> Cost:

@@ -35,6 +35,7 @@ def check_conformance(instance: Any, *, skip: Iterable[str] = ()) -> list[str]:
     The result lists the checks that passed. If any fails, an `AssertionError` names each one.
 
     Args:
+        instance: of your class, with its settings.
         skip: the names of checks that do not apply, such as "grad" for a method that sorts.
     """
     suite = next((each for base, each in _SUITES.items() if isinstance(instance, base)), None)

@@ -27,10 +27,11 @@ class Geostrophic(Covariance):
 
     Args:
         grid: a `LatLon`, or a `Regular` plane with axes (y, x).
-        streamfunction: the covariance of ψ. It should be smooth, as `Matern52` is.
+        streamfunction: the covariance of ψ, which is in m²/s. It should be smooth, as `Matern52`
+            is.
         unbalanced: that of z′.
         divergent: that of the velocity potential χ.
-        coriolis: f; by default the Earth's. On a plane it must be given.
+        coriolis: f in s⁻¹; by default the Earth's. On a plane it must be given.
         gravity: 1 if z is geopotential, or 9.81 if it is height in metres.
         names: the state's keys for the height and the two winds.
     """

@@ -95,19 +95,35 @@ class Covariance(eqx.Module):
 
     @abc.abstractmethod
     def root(self, control: Vector) -> Vector:
-        """U χ, for χ shaped like `control_structure`. It must be linear in χ."""
+        """U χ, a correlated error from independent ones. It must be linear in χ.
+
+        Args:
+            control: χ, shaped like `control_structure`.
+        """
 
     def root_transpose(self, x: Vector) -> Vector:
-        """Uᵀ x"""
+        """Uᵀ x, which is shaped like the control.
+
+        Args:
+            x: shaped like `structure`.
+        """
         like = tree.structure(self.control_structure, dtype=tree.dtype(x))
         return transpose(prepared(self.root, like), like)(x)
 
     def apply(self, x: Vector) -> Vector:
-        """C x"""
+        """The product C x.
+
+        Args:
+            x: shaped like `structure`.
+        """
         return self.root(self.root_transpose(x))
 
     def solve(self, x: Vector) -> Vector:
-        """C⁻¹ x. If C is singular, an override returns NaN, which the caller gets as an error."""
+        """C⁻¹ x. If C is singular, an override returns NaN, which the caller gets as an error.
+
+        Args:
+            x: shaped like `structure`.
+        """
         return solve_iteratively(self, x)
 
     def diagonal(self) -> Vector:
@@ -142,7 +158,11 @@ class Covariance(eqx.Module):
         yield Fault(bent, "`root` is not linear in the control. For one that is not, use Decoder.")
 
     def adapted(self, like: PyTree) -> "Covariance":
-        """The same covariance, with the shapes and the dtype of `like`."""
+        """The same covariance, with the shapes and the dtype of `like`.
+
+        Args:
+            like: a state, or the observed values, for which the covariance is to serve.
+        """
         same = tree.cast(self, tree.dtype(like))
         dtypes = {leaf.dtype for leaf in jax.tree.leaves(same.structure)}
         if tree.same_shapes(self.structure, like) and dtypes == {tree.dtype(like)}:
@@ -162,7 +182,12 @@ class Covariance(eqx.Module):
         )
 
     def sample(self, key: PRNGKeyArray, count: int | None = None) -> Vector:
-        """A draw from N(0, C), or `count` draws along a leading axis."""
+        """Random errors from N(0, C).
+
+        Args:
+            key: a random key.
+            count: how many, along a leading axis. By default there is one, with no such axis.
+        """
 
         def draw(key: PRNGKeyArray) -> Vector:
             return self.root(tree.normal(key, tree.uniform(self.control_structure)))

@@ -21,7 +21,8 @@ from dagrad.errors import InputError
 class Block(Covariance):
     """Errors that are independent between the parts of a pytree state.
 
-    `parts` is laid out like the state, with a covariance or plain variances in each place.
+    Args:
+        parts: laid out like the state, with a covariance or plain variances in each place.
     """
 
     parts: PyTree

@@ -30,6 +30,7 @@ class Decoder(Nonlinear):
     Args:
         network: any function or module, from the control to an increment of the state.
         shape: of the control; by default the size that the first layer takes.
+        dtype: of the control. A `Problem` sets it to that of the background.
     """
 
     network: Callable[..., Vector]

@@ -40,7 +40,7 @@ class Diffusion(Covariance):
     Args:
         grid: a `LatLon`, or a `Regular` one of one or two axes, (y, x).
         length: in the grid's unit. This and the next three are numbers or fields.
-        std: the standard deviation.
+        std: the standard deviation, in the state's unit.
         across: the length at right angles to `length`; by default the same.
         angle: the direction of `length`, in degrees anticlockwise from x, or east.
         mask: true where the field exists. Nothing crosses the rest, whose variance is zero.

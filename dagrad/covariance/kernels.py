@@ -19,6 +19,9 @@ class Kernel(eqx.Module):
     """A correlation that depends on r = distance / `length`.
 
     A subclass defines `profile`, and may add fields. It then serves in `Spatial`, on any grid.
+
+    Args:
+        length: in the grid's unit, which on the sphere is metres.
     """
 
     # A scalar array; not narrower, or type checkers would refuse `Gaussian(2.0)`.
@@ -34,7 +37,12 @@ class Kernel(eqx.Module):
 
     @abc.abstractmethod
     def profile(self, r: Any) -> Any:
-        """The correlation at each r ≥ 0, which is 1 at 0. At set-up, r may be a NumPy array."""
+        """The correlation, which is 1 at 0.
+
+        Args:
+            r: distances divided by `length`, none of them negative. At set-up it may be a NumPy
+                array.
+        """
 
 
 class Gaussian(Kernel):

@@ -18,7 +18,11 @@ from dagrad.linalg.dense import cholesky_solve, covariance_root, einsum, matmul,
 
 
 class Diagonal(Covariance):
-    """Independent errors. `variances` is one number, or is shaped like the state."""
+    """Independent errors.
+
+    Args:
+        variances: one number, or shaped like the state, in its units squared.
+    """
 
     variances: Vector
 
@@ -66,7 +70,11 @@ class Diagonal(Covariance):
 
 
 class Dense(Covariance):
-    """A full symmetric positive semi-definite matrix, on the flattened state."""
+    """A full symmetric positive semi-definite matrix, on the flattened state.
+
+    Args:
+        matrix: of shape (n, n), in the state's units squared.
+    """
 
     matrix: Float[Array, "n n"]
 
@@ -126,7 +134,12 @@ def has_cholesky(xp: Any, matrix: Any) -> Any:
 
 
 class LowRank(Covariance):
-    """U Uᵀ for a `factor` U of shape (n, r), or a state with a last axis of r on each leaf."""
+    """U Uᵀ, for errors that lie in r directions.
+
+    Args:
+        factor: U, in the state's units: of shape (n, r), or a state with a last axis of r on each
+            leaf.
+    """
 
     factor: PyTree[Float[Array, "*shape r"]]
 

@@ -36,7 +36,7 @@ class Spatial(Covariance):
         grid: any geometry from `dagrad.grids`. On `Regular` and `LatLon` no matrix is formed. On
             `Layered` the correlation is the product of a horizontal and a vertical one.
         kernel: the correlation function, with its length in the grid's unit.
-        std: the standard deviation: one number, or a field.
+        std: the standard deviation, in the state's unit: one number, or a field.
         padding: the root treats a bounded axis as part of a periodic one, this many
             times as long. By default it is chosen from the length, which must then be
             known: give it when a long length is traced.

@@ -35,11 +35,19 @@ class Transformed(Nonlinear):
 
     @abc.abstractmethod
     def forward(self, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        """T(x)"""
+        """T(x), the variable whose error is Gaussian.
+
+        Args:
+            x: values in the state's units.
+        """
 
     @abc.abstractmethod
     def inverse(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        """T⁻¹(z)"""
+        """T⁻¹(z), in the state's units.
+
+        Args:
+            z: values of the Gaussian variable.
+        """
 
     @abc.abstractmethod
     def _bounds(self) -> tuple[Any, Any]: ...
@@ -88,7 +96,11 @@ class Transformed(Nonlinear):
 
 
 class Log(Transformed):
-    """A positive variable. `inner` is the covariance, or plain variances, of its logarithm."""
+    """A positive variable, whose logarithm has Gaussian errors.
+
+    Args:
+        inner: the covariance, or plain variances, of the logarithm, which has no unit.
+    """
 
     def forward(self, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return jnp.log(x)
@@ -101,7 +113,12 @@ class Log(Transformed):
 
 
 class Logit(Transformed):
-    """A variable between two bounds. `inner` is the covariance of log((x − lower)/(upper − x))."""
+    """A variable between two bounds, whose logit has Gaussian errors.
+
+    Args:
+        inner: the covariance, or plain variances, of log((x − lower)/(upper − x)).
+        lower, upper: the bounds, in the variable's unit.
+    """
 
     lower: Float[Array, "..."]
     upper: Float[Array, "..."]
@@ -122,10 +139,14 @@ class Logit(Transformed):
 
 
 class Anamorphosis(Transformed):
-    """A variable that T makes standard normal over a `climate`, a sample of its values.
+    """A variable that T makes standard normal over a sample of its values.
 
-    `inner` is the covariance of T(x). T⁻¹ is a smoothed curve through the sample's quantiles,
-    and stays between its least and greatest values.
+    T⁻¹ is a smoothed curve through the sample's quantiles, and stays between its least and greatest
+    values.
+
+    Args:
+        inner: the covariance, or plain variances, of T(x), which has no unit.
+        climate: the sample, in the variable's unit.
     """
 
     quantiles: Float[Array, " knots"]

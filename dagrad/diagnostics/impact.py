@@ -48,12 +48,18 @@ class Impact(NamedTuple):
 def observation_impact(
     problem: Problem, method: Method, error: Callable[[Vector], Scalar], *, points: int = 3
 ) -> Impact:
-    """Share out among the observations the change in `error(state)` that an analysis makes.
+    """Share out among the observations the change in a forecast's error that an analysis makes.
 
-    `error` takes a state at step 0, and usually scores a forecast from it. Its gradient is
-    integrated along the path from y = H(xb), which changes nothing, to the observed y, with one
-    analysis at each of `points` places. Two give the estimate of Langland and Baker (2004); use
-    more if `total` is far from `actual`.
+    The gradient of that error is integrated along the path from y = H(xb), which changes nothing,
+    to the observed y.
+
+    Args:
+        problem: as in `analyse`.
+        method: one of `analyse`, such as `Var4D()`.
+        error: `error(state)` gives one number for a state at step 0, usually the score of a
+            forecast from it. The impacts are in its unit.
+        points: how many analyses are made along the path. Two give the estimate of Langland and
+            Baker (2004); use more if `total` is far from `actual`.
     """
     if not isinstance(problem, Problem) or problem.background_error is None:
         raise InputError("Impacts are changes from a background; give a problem with its error.")
@@ -94,8 +100,12 @@ def degrees_of_freedom(
 ) -> Any:
     """The diagonal of H K: how far the analysis follows each observation, shaped like `values`.
 
-    Its sum is the degrees of freedom for signal. It is exact for up to 4,096 values. With a
-    `key`, it is estimated from `samples` solves, at any size.
+    Its sum is the degrees of freedom for signal. It is exact for up to 4,096 values.
+
+    Args:
+        analysis: from `analyse`.
+        key: a random key, to estimate it from samples instead, at any size.
+        samples: how many solves that estimate takes.
     """
     if not isinstance(analysis, Analysis) or analysis.status.ndim:
         raise InputError("degrees_of_freedom takes one result of `analyse`.")

@@ -50,7 +50,11 @@ def _mean(values: Float[Array, "k p"], present: Array) -> Float[Array, " p"]:
 
 
 def innovation_statistics(run: Run, *, spin_up: int = 0) -> InnovationStatistics:
-    """The bias, size and whiteness of y − H(forecast), after the first `spin_up` times."""
+    """The bias, size and whiteness of the innovations, y − H(forecast).
+
+    Args:
+        run, spin_up: as in `desroziers`.
+    """
     fit = _after(run, spin_up)
     bias = _mean(fit.departure, fit.present)
     d = jnp.where(fit.present, fit.departure - bias, 0)
@@ -72,6 +76,10 @@ def desroziers(run: Run, *, spin_up: int = 0) -> Desroziers:
 
     They equal those that the filter assumed if those were right, and otherwise lie nearer
     the truth, so they can be fed back in.
+
+    Args:
+        run: from `cycle`, with its innovations kept.
+        spin_up: how many of the first observation times to leave out.
     """
     fit = _after(run, spin_up)
     d, r = fit.departure, fit.residual

@@ -45,19 +45,33 @@ def _sea(known: Float[Array, "k n"]) -> Bool[Array, " n"]:
 
 
 def rmse(mean: Vector, truth: Vector) -> Float[Array, " k"]:
-    """The root mean square error at each time."""
+    """The root mean square error at each time, in the state's unit.
+
+    Args:
+        mean: `run.mean`, with the times on the first axis.
+        truth: the true state at each of those times.
+    """
     return safe_sqrt(_sea_mean(_errors(mean, truth, "mean") ** 2, _table(truth, "truth")))
 
 
 def rms_spread(spread: Vector) -> Float[Array, " k"]:
-    """The root mean variance at each time. In a reliable filter it matches the RMSE."""
+    """The root mean variance at each time. In a reliable filter it matches the RMSE.
+
+    Args:
+        spread: `run.spread`, with the times on the first axis.
+    """
     return safe_sqrt(_sea_mean((std := _table(spread, "spread")) ** 2, std))
 
 
 def crps(ensemble: Vector, truth: Vector, weights: ArrayLike | None = None) -> Float[Array, " k"]:
     """The mean continuous ranked probability score, E|x − truth| − ½ E|x − x′|, at each time.
 
-    `weights`, of shape (k, N), are those of a particle filter.
+    It is in the state's unit, and lower is better.
+
+    Args:
+        ensemble: `run.ensemble`, with k times and then N members on its first axes.
+        truth: the true state at each of those times.
+        weights: those of a particle filter, of shape (k, N). By default they are equal.
     """
     errors = _errors(ensemble, truth, "ensemble", 2)
     w = (
@@ -75,7 +89,12 @@ def crps(ensemble: Vector, truth: Vector, weights: ArrayLike | None = None) -> F
 
 
 def gaussian_crps(mean: Vector, spread: Vector, truth: Vector) -> Float[Array, " k"]:
-    """The same score for normal distributions, such as a Kalman filter's."""
+    """The score of `crps` for normal distributions, such as a Kalman filter's.
+
+    Args:
+        mean, spread: `run.mean` and `run.spread`, with the times on the first axis.
+        truth: the true state at each of those times.
+    """
     error, std = _errors(mean, truth, "mean"), _table(spread, "spread")
     z = error / jnp.where(std > 0, std, 1)
     density = jax.scipy.stats.norm.pdf(z)
@@ -84,7 +103,11 @@ def gaussian_crps(mean: Vector, spread: Vector, truth: Vector) -> Float[Array, "
 
 
 def rank_histogram(ensemble: Vector, truth: Vector) -> Int[Array, " N+1"]:
-    """How often 0, 1, …, N members lie below the truth. Flat is reliable; a U is too narrow."""
+    """How often 0, 1, …, N members lie below the truth. Flat is reliable; a U is too narrow.
+
+    Args:
+        ensemble, truth: as in `crps`.
+    """
     errors = _errors(ensemble, truth, "ensemble", 2)
     below, tied = (errors < 0).sum(1).ravel(), (errors == 0).sum(1).ravel()
     # Members that equal the truth, as with no rain, would otherwise all count as rank 0.

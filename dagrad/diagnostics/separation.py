@@ -24,11 +24,17 @@ class Separation(NamedTuple):
 def hollingsworth_lonnberg(
     innovations: ArrayLike, sites: Grid, *, kernel: type[Kernel] = Matern32, bins: int = 30
 ) -> Separation:
-    """The method of Hollingsworth and Lönnberg (1986), for innovations of shape (times, sites).
+    """Split innovations into background and observation error (Hollingsworth and Lönnberg 1986).
 
     Only background errors correlate between sites. So the covariances, carried to distance zero,
-    give their variance, and the rest is the observations'. NaN is missing, and each site's mean
-    is taken out. `sites` is a geometry, such as `grids.SpherePoints`.
+    give their variance, and the rest is the observations'.
+
+    Args:
+        innovations: y − H(xb), of shape (times, sites). NaN is missing, and each site's mean is
+            taken out.
+        sites: their geometry, such as `grids.SpherePoints`.
+        kernel: the class of the correlation that is fitted. The default is `covariance.Matern32`.
+        bins: how many ranges of distance the pairs of sites are sorted into.
     """
     d = np.asarray(innovations, float)
     if d.ndim != 2 or not isinstance(sites, Grid) or d.shape[1] != sites.size or len(d) < 2:

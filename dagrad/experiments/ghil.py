@@ -82,7 +82,12 @@ def in_energy_units(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def ghil_errors(*, model_error: float = 0.0, days: int = 10) -> GhilErrors:
-    """Run the experiment. `model_error` is Q at each step as a share of B; 0.0005 suits."""
+    """The expected errors of a Kalman filter on shallow water that is observed over land only.
+
+    Args:
+        model_error: Q at each step, as a share of B; 0.0005 suits.
+        days: the length of the run.
+    """
     refuse(check(model_error, "model_error") for check in (not_finite, negative))
     steps = np.arange(2 * EVERY * as_count(days, "days") + 1)
     problem = ghil_problem(steps, model_error)

@@ -103,6 +103,7 @@ def standard_experiment(
     """A set-up of `dagrad twin`, by its names for the model and the method.
 
     Args:
+        model: "lorenz96", "lorenz63", "ks", "ghil", "two-scale" or "shallow-water".
         method: a name; or a `Filter` or a `Method` of your own, as a class or an instance.
         cycles: the number of observation times, spin-up included.
         every: the model steps between them.

@@ -60,6 +60,9 @@ def sweep(
     """Run a `Twin` for each seed and each combination of settings. A failure only sets `status`.
 
     Args:
+        problem: as in `Twin`.
+        method: one of `cycle`.
+        seeds: each chooses a truth, its noise and an ensemble.
         spin_up: how many observation times the means leave out.
         nature: as in `Twin`.
         scored: picks or scales the entries of a state that the scores are about.

@@ -13,9 +13,12 @@ class ETKF(EnsembleFilter):
 
     Args:
         members: the size of the ensemble.
-        inflation: a factor on the analysis anomalies, or "adaptive" to estimate it.
-        relaxation: the share of the spread lost in an analysis that is given back.
-        additive: the covariance of noise that is added to each member after an analysis.
+        inflation: a factor on the analysis anomalies, which are the members less their mean.
+            "adaptive" estimates it as the run goes. "local" estimates one for each place, and needs
+            a `half_width`.
+        relaxation: the share of the spread lost in an analysis that is given back, from 0 to 1.5.
+        additive: the covariance of noise that is added to each member after an analysis, in the
+            state's units squared.
         rescue: widen the forecast, up to twofold, when the innovations are too large for
             chance. It is on by default with adaptive inflation.
         rotate: turn the anomalies at random after each analysis, which keeps the mean and

@@ -57,6 +57,7 @@ class Hybrid(LETKF):
     settings are those of `LETKF`.
 
     Args:
+        weight: the ensemble's share of the covariance, from 0 to 1.
         window: in model steps. With one, the mean at each of its times comes from 4D-EnVar, which
             fits all its observations at once and needs no adjoint of the model.
     """

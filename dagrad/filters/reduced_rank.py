@@ -38,6 +38,10 @@ class ReducedRankKalmanFilter(GaussianFilter):
     leaves out only lowers the variance, which `inflation` makes up for. Directions compete
     by their variance, with each array of the state measured against its own background error. So
     put variables of different units in different arrays.
+
+    Args:
+        rank: the number of directions that are kept.
+        inflation: multiplies the forecast's standard deviations before each analysis.
     """
 
     rank: int = eqx.field(default=20, static=True)

@@ -25,7 +25,10 @@ Periods: TypeAlias = tuple[float | None, ...]
 class Stencil(NamedTuple):
     """Each of p values as a weighted sum of s entries of a flattened field.
 
-    A value that is not `inside` the grid is NaN.
+    Args:
+        indices: of those entries, with shape (p, s).
+        weights: theirs, with the same shape.
+        inside: whether each value lies within the grid. One that does not is NaN.
     """
 
     indices: Int[Array, "p s"]
@@ -57,7 +60,11 @@ class Grid(eqx.Module):
         return math.prod(self.shape)
 
     def embed(self, positions: Float[Any, "... d"]) -> Float[Any, "... e"]:
-        """The same places in a flat space, in which distances are straight lines."""
+        """The same places in a flat space, in which distances are straight lines.
+
+        Args:
+            positions: in the grid's coordinates, which run along the last axis.
+        """
         return positions
 
     @property
@@ -66,18 +73,31 @@ class Grid(eqx.Module):
         return (None,) * places_of(self).shape[1]
 
     def distance(self, i: Int[Array, "..."], j: Int[Array, "..."], dtype: Any = float) -> Array:
-        """The distances between entries, given by flat indices that broadcast together."""
+        """The distances between entries of a field, in the grid's unit.
+
+        Args:
+            i, j: flat indices that broadcast together.
+            dtype: of the result.
+        """
         places = jnp.asarray(self.embed(self.positions))
         return length(*offsets(places[i], places[j], self.periods)).astype(dtype)
 
     def transposed(self, *axes: int) -> "Grid":
-        """The same places, for fields whose axes come in this order; by default, reversed."""
+        """The same places, for fields whose axes come in another order.
+
+        Args:
+            axes: the order, as in `numpy.transpose`. With none, it is reversed.
+        """
         from dagrad.grids.transposed import Transposed
 
         return Transposed(self, axes or tuple(reversed(range(len(self.shape)))))
 
     def stencil(self, points: Float[Array | np.ndarray, "p d"]) -> Stencil:
-        """The weights that interpolate a field to these points. Only `Interpolate` needs them."""
+        """The weights that interpolate a field to these points. Only `Interpolate` needs them.
+
+        Args:
+            points: of shape (p, d), in the grid's coordinates.
+        """
         raise InputError(
             f"{type(self).__name__} cannot interpolate. Use `grids.Regular` or `grids.LatLon`, or "
             "give your own grid a `stencil`."

@@ -25,9 +25,13 @@ from dagrad.grids.regular import axis_stencil, cross
 class LatLon(Grid):
     """A global or regional grid for fields of shape (latitude, longitude).
 
-    Latitudes may run either way, at any spacing. Longitudes run east, evenly spaced,
-    from any start. Both are in degrees. Distances are chords in the unit of `radius`,
-    metres by default: any correlation that is valid in space is then valid on the sphere.
+    Distances are chords, so any correlation that is valid in space is valid on the sphere.
+
+    Args:
+        lat: in degrees north. They may run either way, at any spacing.
+        lon: in degrees east, evenly spaced and increasing, from any start.
+        radius: of the sphere, which sets the unit of distance. The default is the Earth's in
+            metres.
     """
 
     _lat: tuple[float, ...] = eqx.field(static=True)

@@ -14,7 +14,11 @@ from dagrad.grids.base import EARTH_RADIUS, Grid, on_sphere
 
 
 class Points(Grid):
-    """n points in space, with `coordinates` of shape (n,) or (n, d)."""
+    """n scattered points in a flat space.
+
+    Args:
+        coordinates: of shape (n,) or (n, d). Their unit is that of all distances.
+    """
 
     coordinates: Float[Array, "n d"]
 
@@ -31,7 +35,12 @@ class Points(Grid):
 
 
 class SpherePoints(Grid):
-    """n points on the sphere, in degrees. Distances are chords, as on `LatLon`."""
+    """n scattered points on the sphere. Distances are chords, as on `LatLon`.
+
+    Args:
+        lat, lon: of each point, in degrees north and east.
+        radius: as in `LatLon`.
+    """
 
     lat: Float[Array, " n"]
     lon: Float[Array, " n"]

@@ -41,9 +41,15 @@ def cross(outer: Stencil, inner: Stencil, inner_count: int) -> Stencil:
 class Regular(Grid):
     """An evenly spaced grid: a line, a ring, a plane, a channel, a box.
 
-    Point i of an axis lies at `origin + i * spacing`. A periodic axis has period
-    `count * spacing`, and distances along it go the shorter way round. `spacing`,
-    `origin` and `periodic` take one value for all axes, or one for each.
+    Point i of an axis lies at `origin + i * spacing`. `spacing`, `origin` and `periodic` take one
+    value for all axes, or one for each.
+
+    Args:
+        shape: the number of points along each axis.
+        spacing: the distance between neighbours. Its unit is that of all distances on the grid.
+        origin: the position of the first point, in that unit.
+        periodic: whether an axis wraps round. Its period is then `count * spacing`, and distances
+            along it go the shorter way.
     """
 
     counts: tuple[int, ...] = eqx.field(static=True)

@@ -61,6 +61,8 @@ def read_background(
     result is written back onto its own points.
 
     Args:
+        source: the path of the file, or the object.
+        variable: the field's name, where there are several.
         time, level, member: which, where there are several. Pressures are in hPa, and the member
             may be "mean".
         select: the same for other dimensions, by name.
@@ -78,7 +80,14 @@ def read_ensemble(
     level: Level | None = None,
     select: Mapping[str, Any] | None = None,
 ) -> Float[np.ndarray, "N lat lon"]:
-    """The members of a variable, or if it has none its times, in the grid and units of `like`."""
+    """The members of a variable, or if it has none its times, along a leading axis.
+
+    The other arguments are those of `read_background`.
+
+    Args:
+        like: a field, whose grid and units the members take.
+        time, level: which, where there are several. Pressures are in hPa.
+    """
     return members_of(source, variable, like, Choice(time, level, None, select or {}))
 
 

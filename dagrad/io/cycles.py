@@ -53,6 +53,7 @@ def write_cycle(
     takes, and may be deleted.
 
     Args:
+        path: the file to write.
         reanalyses: by name, from `experiments.cycle_reports`, all with the same times.
         balance: on pressure levels, "auto" ties height, wind and temperature together for each of
             them whose own stations that predicts better. "geostrophic" always does, "none" never.
@@ -314,6 +315,9 @@ def station_table(reanalyses: Mapping[str, Reanalysis]) -> pd.DataFrame:
 
     It has the counts of `reports` and of those `rejected`, the last estimate of the `bias` and its
     mean, the departures from the forecast, and under `trouble` why the station looks wrong.
+
+    Args:
+        reanalyses: by name, from `experiments.cycle_reports`.
     """
     parts = [
         pd.DataFrame({"variable": name} | stations_of(each)) for name, each in reanalyses.items()

@@ -46,6 +46,9 @@ def read_dart(path: str | Path) -> pd.DataFrame:
     The columns are `kind`, `time`, `error` (a standard deviation), and either `location` on the
     unit circle or `lat` and `lon` in degrees with `vertical` and `vertical_kind`. Each copy and
     quality control follows under its own name, with NaN where it is missing.
+
+    Args:
+        path: the file.
     """
     if format_of(path := Path(path)) not in ("DART", "text"):
         raise InputError(f"{path} is not a DART observation sequence.")

@@ -21,6 +21,9 @@ def to_dataframe(analyses: Mapping[str, Any] | SeriesAnalysis) -> pd.DataFrame:
 
     `departure` is the value less the background, and `residual` the value less the analysis.
     `reason` says why an observation was left out, and is empty if it was used.
+
+    Args:
+        analyses: results of `experiments.analyse_reports` by name, or one of `analyse_series`.
     """
     if isinstance(analyses, SeriesAnalysis):
         parts = [

@@ -67,6 +67,7 @@ def read_reports(
     Args:
         source: a CSV, Excel, Parquet, netCDF, IODA, DART or BUFR file, a DataFrame or an xarray
             object.
+        variable: the name of the column or the variable that holds the values.
         level: where there are several, one level, a (low, high) range, or "all". Pressures are in
             hPa.
         units: those of the values, in place of what the source says.

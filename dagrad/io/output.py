@@ -26,10 +26,15 @@ Analyses: TypeAlias = Mapping[str, FieldAnalysis | LevelsAnalysis] | SeriesAnaly
 def to_xarray(
     result: Run | Analyses, grid: Grid | None = None, *, points: Reports | None = None
 ) -> xr.Dataset:
-    """A run of `cycle`, or analyses by name as `write_analysis` saves them.
+    """A run of `cycle`, or analyses as `write_analysis` saves them, as an xarray dataset.
 
     A run has all that it kept, along a dimension `step`. A field of a pytree state adds its key to
-    the name, as in `mean_u`, and fields that have the shape of `grid` take its coordinates.
+    the name, as in `mean_u`.
+
+    Args:
+        result: a `Run`, analyses by name, or a result of `experiments.analyse_series`.
+        grid: for a run. Fields that have its shape take its coordinates.
+        points: as in `write_analysis`.
     """
     if isinstance(result, Run):
         return run_dataset(result, grid)
@@ -53,6 +58,8 @@ def write_analysis(
     """Write NAME, NAME_increment and NAME_error for each variable, as CF netCDF.
 
     Args:
+        path: the file to write. It is replaced whole, or not at all.
+        analyses: as in `to_dataframe`.
         points: adds NAME_points and NAME_points_error, the analysis at these places.
         table: a .csv, .tsv or .xlsx file for the rows of `to_dataframe`.
         history: a line for the attribute of that name.

@@ -37,11 +37,17 @@ def log_likelihood(
     truncate: int | None = None,
     throw: bool = True,
 ) -> Scalar:
-    """log p(y). With `throw=False`, a failure gives −∞.
+    """log p(y), the log-likelihood of the observations under the problem's statistics.
 
-    For a method of `analyse` it is that of the whole window, linearised at the background,
-    and factorises H B Hᵀ + R. For a filter it is `run.log_likelihood`. Where a filter has none,
-    as with the LETKF and the iterative smoother, its innovations are taken as independent.
+    For a method of `analyse` it is that of the whole window, linearised at the background, and
+    factorises H B Hᵀ + R. For a filter it is `run.log_likelihood`. Where a filter has none, as with
+    the LETKF and the iterative smoother, its innovations are taken as independent.
+
+    Args:
+        problem: it holds the observations and the statistics.
+        method: one of `analyse` or of `cycle`.
+        key, truncate: as in `cycle`.
+        throw: raise if the method fails. If false, a failure gives −∞.
     """
     if isinstance(method, Cycled):
         raise InputError("A cycled analysis has no likelihood; use a filter, or give a `loss`.")

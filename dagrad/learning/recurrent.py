@@ -64,7 +64,11 @@ class Recurrent(eqx.Module):
         self.write = jax.tree.map(lambda a: a / 10, write)
 
     def init(self, params: Vector) -> Float[Array, "*points width"]:
-        """The memory of every unit, at zero."""
+        """The memory of every unit, at zero.
+
+        Args:
+            params: the point that the solver starts from, which shows the shapes.
+        """
         leaves = jax.tree.leaves(params)
         if (len(leaves), {a.ndim for a in leaves}) != (
             self.write.out_features,
@@ -79,9 +83,13 @@ class Recurrent(eqx.Module):
     def update(
         self, updates: Vector, state: Array, params: Vector, *, misfit: Any = None
     ) -> tuple[Vector, Array]:
-        """A step and the new memory, from a gradient, the memory and the present point.
+        """A step and the new memory, as an optax optimiser gives them.
 
-        `misfit` is the gradient of Jo, and the row sums of its Hessian.
+        Args:
+            updates: the gradient of the cost.
+            state: the memory, from `init` or from the last call.
+            params: the present point.
+            misfit: the gradient of Jo, and the row sums of its Hessian.
         """
         observed, weight = misfit or (tree.zeros(updates),) * 2
         # Gradients span many decades, so the network sees them on a scale that is nearly a log.

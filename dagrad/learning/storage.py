@@ -24,7 +24,12 @@ _HEADER = "dagrad_parameters"
 
 
 def save(path: str | Path, learned: Any) -> None:
-    """Store the parameters of a `Fit`, or all the arrays of a network or any other pytree."""
+    """Store the parameters of a `Fit`, or all the arrays of a network or any other pytree.
+
+    Args:
+        path: the `.npz` file to write. It is replaced whole, or not at all.
+        learned: the `Fit`, or the pytree.
+    """
     whole = not isinstance(learned, Fit)
     arrays = _arrays(learned) if whole else learned.parameters
     if not arrays:
@@ -35,9 +40,13 @@ def save(path: str | Path, learned: Any) -> None:
 
 
 def load(path: str | Path, like: Any = None) -> Any:
-    """A copy of `like` with the stored values in place; or with none, the values by name.
+    """Read what `save` stored.
 
-    For a saved `Fit`, `like` is a problem, or `(problem, method)`. Its observations may be new.
+    Args:
+        path: the `.npz` file.
+        like: a pytree, of which the result is a copy with the stored values in place. For a saved
+            `Fit` it is a problem, or `(problem, method)`, whose observations may be new. With none,
+            the result is the values by name.
     """
     stored, whole = _read(existing(path))
     if like is None:

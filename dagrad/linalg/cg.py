@@ -114,13 +114,16 @@ def conjugate_gradients(
 
     Args:
         matvec: x ↦ A x, on pytrees shaped like `b`.
+        b: the right-hand side, an array or any pytree of them.
         tolerance: stop when |b − A x| ≤ tolerance · |b|.
+        max_iterations: the most to take.
         preconditioner: a symmetric positive definite approximation to A⁻¹.
         lanczos_vectors: how many of the first residuals to keep, for `eigenpairs()`
             and for re-orthogonalisation.
         reorthogonalise: keep each residual orthogonal to the kept ones. Rounding
             otherwise makes the solver find the leading eigenvectors again and again.
         monitor: `log = monitor(log, x, residual)` runs after each iteration.
+        log: the first value of what `monitor` keeps.
     """
     target = tolerance * tree.safe_norm(b)
     return iterate_until(

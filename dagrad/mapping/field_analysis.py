@@ -68,28 +68,41 @@ def analyse_reports(
     Lengths are in metres, and standard deviations in the background's units.
 
     Args:
+        reports: from `io.read_reports`.
         background: a field, or just a grid, to start from the mean of the reports.
         method: "3dvar", "psas", "oi", "blue", or "4dvar", which a `model` implies; or "cressman",
             "barnes", "bergthorsson" or "polynomial", which take a `radius` for each pass.
         time: the time of the analysis, by default the last well-observed hour. For 4D-Var,
             the start of the window, by default the first report.
-        window: the span of the reports to use: 3 hours centred on `time` by default. For
-            4D-Var it starts at `time`, and by default takes all.
+        window: the span of the reports to use, as a duration such as `np.timedelta64(3, "h")`. By
+            default it is 3 hours centred on `time`. For 4D-Var it starts at `time`, and by default
+            takes all.
         model: "barotropic", "persistence", or `model(field, step)` on the background's grid.
-        time_step: the length of a model step, by default one hour for the user's model.
-        forecast: how far to run on after the last report.
+        time_step: the duration of a model step, by default one hour for the user's model.
+        forecast: the duration to run on after the last report.
         weak: let 4D-Var estimate the model's error.
-        observation_std: one for all the reports, in place of any that they state.
-        terrain: the height of the ground, to analyse the grid with the stations' elevations.
+        correlation: the form of the background errors' correlation, by the names of
+            `--correlation`.
+        length: its length scale, in metres.
+        background_std: the standard deviation of the background's error, in its units.
+        observation_std: that of all the reports, in place of any that they state.
+        terrain: the height of the ground in metres, to analyse the grid with the stations'
+            elevations.
         lapse_rate: the fall in the variable for each metre of height.
+        vertical_length: the length scale of the errors in elevation, in metres.
         error_law: "gaussian", "flat", "huber" or "student".
         bounds: analyse the logit between them, or with no upper one, the logarithm.
         coasts: keep increments from crossing the background's masked points.
-        anisotropy: the ratio of the longest length to the shortest, and its angle from east.
+        anisotropy: the ratio of the longest length to the shortest, and its angle from east in
+            degrees.
         length_factor: a field that multiplies the length.
-        ensemble: fields on the background's grid. Their covariance, localised by `half_width`, has
-            `ensemble_weight` in B.
+        ensemble: fields on the background's grid, on a leading axis, whose covariance joins B.
+        ensemble_weight: its share of B, from 0 to 1.
+        half_width: of its localisation, in metres; by default three times `length`.
+        radius: for the early methods, a list with one for each pass, in metres. By default it
+            follows the spacing of the stations.
         error_samples: how many samples estimate the error of 4D-Var.
+        progress: called with a line of text as each stage begins.
     """
     errors = Errors(
         error_law=error_law,

@@ -58,10 +58,14 @@ def analyse_balanced(
     window: timedelta | np.timedelta64 | None = None,
     progress: Callable[[str], None] = lambda message: None,
 ) -> dict[str, FieldAnalysis]:
-    """Analyse three variables together: height or geopotential, u and v, in that order.
+    """Analyse height or geopotential, u and v together, with fitted statistics.
 
-    The statistics are fitted. `method` is "oi", the default, which works on the covariances between
-    places; or "3dvar", "psas" or "blue", on `covariance.Geostrophic`.
+    Args:
+        reports: those three by name, in that order, from `io.read_reports`.
+        backgrounds: their fields, under the same names.
+        method: "oi", the default, works on the covariances between places. "3dvar", "psas" and
+            "blue" work on `covariance.Geostrophic`.
+        time, window, progress: as in `analyse_reports`.
     """
     check_choice(method := method or "oi", "With balance, the method", ("oi", *SOLVERS))
     fields = [backgrounds[name] for name in reports if name in backgrounds]

@@ -104,7 +104,11 @@ class LevelsAnalysis:
         return fit | {"level": self.reports.level}
 
     def verify(self, reports: Reports) -> Verification:
-        """RMS differences from other reports at these levels, screened as in `verify`."""
+        """RMS differences from other reports at these levels, screened as in `verify`.
+
+        Args:
+            reports: those that were withheld, from `io.read_reports(..., level="all")`.
+        """
         own = self.internals
         screening = Screening(reports, self.background, by_level=True)
         screening.assign(self.times, own.reach)
@@ -318,10 +322,12 @@ def analyse_levels(
         reports: by name, from `io.read_reports(..., level="all")`.
         backgrounds: under the same names, from `io.read_backgrounds(..., level="all")`; or a grid,
             to start from the reports' mean profile.
-        levels: those to analyse. Reports at the background's other levels count too.
+        levels: those to analyse, in hPa if they are pressures. Reports at the background's other
+            levels count too.
         time, window: as in `analyse_reports`.
         balance: "auto" ties height, wind and temperature together for each of them whose own
             stations that predicts better. "geostrophic" always does, and "none" never.
+        progress: as in `analyse_reports`.
     """
     check_choice(balance, "balance", ("auto", "geostrophic", "none"))
     variables: dict[str, _Variable] = {}

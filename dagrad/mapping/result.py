@@ -73,6 +73,10 @@ class FieldAnalysis:
 
         Where a point and the stations have heights, it is analysed at its own. Otherwise the grid
         is interpolated.
+
+        Args:
+            lat, lon: in degrees north and east.
+            elevation: of each point, in metres.
         """
         points = Reports(lat=lat, lon=lon, values=lat, elevation=elevation)  # type: ignore
         (values, error, _), bounds = at_points(self, points), self.internals.bounds

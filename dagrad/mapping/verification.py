@@ -28,6 +28,10 @@ def verify(analysis: FieldAnalysis, reports: Reports) -> Verification:
     """RMS differences from other reports, screened as the analysed ones were.
 
     Gross errors are judged among these reports alone, never by the analysis under test.
+
+    Args:
+        analysis: from `analyse_reports`.
+        reports: those that were withheld from it.
     """
     screening = Screening(reports, analysis.background)
     slots = screening.assign(analysis.times, analysis.internals.reach)

@@ -84,23 +84,39 @@ class Barotropic(eqx.Module):
         return psi * jnp.exp(-p.diffusion * p.dt * (laplacian / laplacian[-1]) ** 4)
 
     def geopotential_change(self, geopotential: Field) -> Field:
-        """What one step adds to Φ, through the ψ in balance with it."""
+        """What one step adds to Φ, through the ψ in balance with it.
+
+        Args:
+            geopotential: Φ on `grid`, in m²/s².
+        """
         psi = _per_order(_inverse_balance(self.truncation), self._spectrum(geopotential))
         change = _per_order(_balance(self.truncation), self._advance(psi) - psi)
         return harmonics(self.truncation).to_grid(change)
 
     def geopotential(self, streamfunction: Field) -> Field:
-        """Φ in m²/s² by linear balance, ∇²Φ = ∇·(f ∇ψ), with a global mean of zero."""
+        """Φ in m²/s² by linear balance, ∇²Φ = ∇·(f ∇ψ), with a global mean of zero.
+
+        Args:
+            streamfunction: ψ on `grid`, in m²/s.
+        """
         c = _per_order(_balance(self.truncation), self._spectrum(streamfunction))
         return harmonics(self.truncation).to_grid(c)
 
     def streamfunction(self, geopotential: Field) -> Field:
-        """The ψ in balance with Φ. Near the equator, where Φ says little, it is kept smooth."""
+        """The ψ in balance with Φ. Near the equator, where Φ says little, it is kept smooth.
+
+        Args:
+            geopotential: Φ on `grid`, in m²/s².
+        """
         c = _per_order(_inverse_balance(self.truncation), self._spectrum(geopotential))
         return harmonics(self.truncation).to_grid(c)
 
     def winds(self, streamfunction: Field) -> tuple[Field, Field]:
-        """The eastward and northward wind in m/s."""
+        """The eastward and northward wind in m/s.
+
+        Args:
+            streamfunction: ψ on `grid`, in m²/s.
+        """
         sphere = harmonics(self.truncation)
         east, north = sphere.gradient(self._spectrum(streamfunction) / EARTH_RADIUS)
         cos = jnp.asarray(np.sqrt(1 - sphere.mu**2)[:, None], east.dtype)

@@ -13,7 +13,13 @@ from dagrad.models.stepping import Wrapper, step_of
 
 
 class Corrected(Wrapper):
-    """`model(state, step) + correction(state)`, where the correction may be a network."""
+    """A model with a correction added to each of its steps.
+
+    Args:
+        model: `model(state, step)`.
+        correction: `correction(state)`, such as a network. It gives what is added, in the state's
+            units.
+    """
 
     model: Callable[..., Vector]
     correction: Callable[..., Vector]

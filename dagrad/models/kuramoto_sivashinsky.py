@@ -13,10 +13,14 @@ from dagrad.errors import InputError
 
 
 class KuramotoSivashinsky(eqx.Module):
-    """∂u/∂t = −u ∂u/∂x − ∂²u/∂x² − ∂⁴u/∂x⁴ on a ring of this `length`, at any number of points.
+    """∂u/∂t = −u ∂u/∂x − ∂²u/∂x² − ∂⁴u/∂x⁴ on a ring, at any number of points.
 
-    It is spectral in space. Each call takes one step of `dt` by fourth-order exponential
-    time differencing (Cox and Matthews 2002), which is exact for the stiff linear terms.
+    It is spectral in space. Each call takes one step by fourth-order exponential time differencing
+    (Cox and Matthews 2002), which is exact for the stiff linear terms.
+
+    Args:
+        length: of the ring, with no unit. The default is 32π.
+        dt: the time step, with no unit.
     """
 
     length: float = eqx.field(default=32 * math.pi, static=True, kw_only=True, converter=float)

@@ -25,6 +25,14 @@ class LinearShallowWater(eqx.Module):
 
     The state is {"u", "v", "phi"} on `grid`. Each Fourier mode is advanced exactly by `dt`,
     so the energy u² + v² + φ²/Φ is conserved.
+
+    Args:
+        points: how many lie round the ring.
+        length: of the ring, in metres.
+        flow: U, in m/s.
+        geopotential: Φ, in m²/s².
+        coriolis: f, in s⁻¹.
+        dt: the time step, in seconds.
     """
 
     grid: Regular
@@ -59,7 +67,11 @@ class LinearShallowWater(eqx.Module):
         return self._by_modes(advance, state)
 
     def balanced(self, state: dict[str, Array]) -> dict[str, Array]:
-        """The geostrophic part of a state, which moves with the flow: all but gravity waves."""
+        """The geostrophic part of a state, which moves with the flow: all but gravity waves.
+
+        Args:
+            state: {"u", "v", "phi"}, in SI units.
+        """
 
         def project(p: "LinearShallowWater", k: Array, z: Spectra) -> Spectra:
             squared = _squared_frequency(p, k)

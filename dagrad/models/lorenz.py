@@ -12,7 +12,14 @@ from dagrad.models.stepping import as_fields, as_parameter, runge_kutta
 
 
 class Lorenz63(eqx.Module):
-    """Convection in three variables (Lorenz 1963), by one Runge-Kutta step of `dt`."""
+    """Convection in three variables (Lorenz 1963), by one Runge-Kutta step of `dt`.
+
+    Args:
+        sigma: the Prandtl number.
+        rho: the Rayleigh number, as a multiple of that at which convection starts.
+        beta: the factor for the shape of the cells.
+        dt: the time step, with no unit.
+    """
 
     sigma: Scalar
     rho: Scalar
@@ -46,7 +53,10 @@ class Lorenz63(eqx.Module):
 class Lorenz96(eqx.Module):
     """dxᵢ/dt = (xᵢ₊₁ − xᵢ₋₂) xᵢ₋₁ − xᵢ + F on a ring of any size (Lorenz 1996).
 
-    Each call takes one Runge-Kutta step of `dt`. `forcing` is one number or one for each point.
+    Args:
+        forcing: F, with no unit: one number, or one for each point.
+        dt: the length of the Runge-Kutta step that each call takes. 0.05 stands for six hours of
+            weather.
     """
 
     forcing: Float[Array, "..."]
@@ -78,6 +88,13 @@ class TwoScaleLorenz96(eqx.Module):
 
     The state is {"slow": (K,), "fast": (K, J)}, and the fast variables form one ring.
     F is `forcing`, h `coupling`, c `time_ratio` and b `amplitude_ratio`.
+
+    Args:
+        forcing: F. Like the other numbers, it has no unit.
+        coupling: h, how strongly the two scales act on each other.
+        time_ratio: c, how much faster Y changes than X.
+        amplitude_ratio: b, how much larger X is than Y.
+        dt: the length of the Runge-Kutta step that each call takes.
     """
 
     forcing: Float[Array, "..."]

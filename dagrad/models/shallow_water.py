@@ -24,6 +24,13 @@ class ShallowWater(eqx.Module):
     geopotential, and must be positive. u lies half a cell east of φ, and v half a cell north.
     The differences conserve mass and, with no `viscosity`, energy (Sadourny 1975). Each call
     takes one Runge-Kutta step, which is stable for `dt` up to about `spacing` / √φ.
+
+    Args:
+        shape: the number of cells along y and x.
+        spacing: the width of a cell, in metres.
+        coriolis: f, in s⁻¹.
+        viscosity: ν, in m²/s.
+        dt: the time step, in seconds.
     """
 
     grid: Regular
@@ -54,7 +61,11 @@ class ShallowWater(eqx.Module):
         return runge_kutta(lambda x, _: self._tendency(p, **x), state, 0, p.dt)
 
     def geostrophic(self, phi: Field) -> dict[str, Field]:
-        """The state whose winds balance this geopotential."""
+        """The state whose winds balance this geopotential.
+
+        Args:
+            phi: the whole geopotential on `grid`, in m²/s².
+        """
         stream = _mean(_mean(phi, _X, 1), _Y, 1) / self.coriolis.astype(phi.dtype)
         return {"u": -self._slope(stream, _Y, -1), "v": self._slope(stream, _X, -1), "phi": phi}
 

@@ -117,9 +117,12 @@ def as_fields(
 
 
 class RungeKutta(eqx.Module):
-    """The model that integrates dx/dt = `rhs(state, time)`, or `rhs(state)`, over `dt`.
+    """The model that integrates a differential equation by classical fourth-order steps.
 
-    It takes `substeps` classical fourth-order steps. Time is `step * dt`.
+    Args:
+        rhs: `rhs(state, time)` or `rhs(state)` gives dx/dt. The time is `step * dt`.
+        dt: the length of one model step, in the equation's unit of time.
+        substeps: how many Runge-Kutta steps make one model step.
     """
 
     rhs: Callable[..., Vector]

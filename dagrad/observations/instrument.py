@@ -33,9 +33,9 @@ class Observations(eqx.Module):
         operator: `operator(state)`, or `operator(state, where)`, which gives p values;
             or a matrix on the flattened state, full or sparse. Only `update`, given the
             predicted values, can do without it.
-        error: R at each time: a covariance, one variance, p variances or a (p, p) matrix.
-            Variances that change in time are `Diagonal` of shape (k, p), or the plain
-            array if k ≠ p, and matrices that do are (k, p, p). Or a law from
+        error: R at each time, in the values' units squared: a covariance, one variance, p variances
+            or a (p, p) matrix. Variances that change in time are `Diagonal` of shape (k, p), or the
+            plain array if k ≠ p, and matrices that do are (k, p, p). Or a law from
             `dagrad.observations`, such as `Huber`.
         steps: k increasing model steps, from 0 on. The last one fixes the length of the
             compiled loop, so they cannot be traced here.
@@ -43,8 +43,8 @@ class Observations(eqx.Module):
             time's slice.
         positions: where the values lie, for localisation: (p, d) or (k, p, d) in the
             grid's coordinates. By default they are found from the operator.
-        period: for angles, such as 360.0: one number, or one for each value, with infinity for
-            those that are not angles. Departures then go the short way round.
+        period: for angles, in their own unit, such as 360.0: one number, or one for each value,
+            with infinity for those that are not angles. Departures then go the short way round.
         sum_over, mean_over: each value is the sum, or the mean, of the operator over so many
             steps, the last of which is its own.
 

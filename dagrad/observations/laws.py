@@ -35,7 +35,8 @@ class Law(eqx.Module):
     `Observations` in `Var3D`, `Var4D`, the particle filters and `RankHistogramFilter`.
 
     Attributes:
-        variance: the square of the law's scale: one number, p of them, or (k, p).
+        variance: the square of the law's scale, in the values' units squared: one number, p of
+            them, or (k, p).
         needs_warm_start: whether the cost may have false minima. A minimiser then starts from the
             minimum under Huber's law: from a poor background, good values would look gross.
     """
@@ -49,13 +50,21 @@ class Law(eqx.Module):
 
     @abc.abstractmethod
     def log_density(self, departure: Values, variance: Values) -> Values:
-        """log p of each departure. It must be finite at 0, which stands in for missing values."""
+        """log p of each departure. It must be finite at 0, which stands in for missing values.
+
+        Args:
+            departure: y − H(x), in the values' units.
+            variance: that of each value.
+        """
 
     def weight(self, departure: Values, variance: Values) -> Values:
         """How much each value counts, as a share of a Gaussian one of this variance.
 
         By default it is the slope of the score between 0 and d, which for a symmetric law is the
         usual ρ′(d)/d.
+
+        Args:
+            departure, variance: as in `log_density`.
         """
         score, least = jax.grad(lambda d: self.log_density(d, variance).sum()), 1e-3 * variance**0.5
         d = jnp.where(abs(departure) < least, least, departure)
@@ -66,11 +75,21 @@ class Law(eqx.Module):
         return ()
 
     def at(self, rows: Any) -> Self:
-        """The law at some of its k times. Override it if a field of yours varies in time."""
+        """The law at some of its k times. Override it if a field of yours varies in time.
+
+        Args:
+            rows: the indices of those times.
+        """
         return replaced(self, variance=self.variance[rows]) if self.variance.ndim == 2 else self
 
     def on(self, variance: Values, present: Present, period: Array | None) -> "Terms":
-        """The law on a table with gaps. Only a law that ties its values together overrides it."""
+        """The law on a table with gaps. Only a law that ties its values together overrides it.
+
+        Args:
+            variance: that of each value.
+            present: whether each was observed.
+            period: as in `Observations`.
+        """
         return Terms(self, variance, present)
 
 
@@ -116,8 +135,12 @@ def _huber(s: Values, threshold: Any) -> Values:
 class GaussianPlusFlat(Law):
     """Variational quality control (Andersson and Järvinen 1999).
 
-    With this `probability` a value is a gross error, equally likely anywhere within `width`
-    standard deviations. Its weight is the probability that it is not.
+    A value is either good, with a Gaussian error, or a gross error. Its weight is the probability
+    that it is good.
+
+    Args:
+        probability: that a value is a gross error, before it is seen.
+        width: a gross error is equally likely anywhere within this many standard deviations.
     """
 
     probability: Any = eqx.field(default=0.01, converter=numbers("probability"))
@@ -140,7 +163,11 @@ class GaussianPlusFlat(Law):
 
 
 class Huber(Law):
-    """Gaussian within `threshold` standard deviations, and exponential beyond. It is convex."""
+    """Gaussian near zero, and exponential in the tails. Its cost is convex.
+
+    Args:
+        threshold: where the tails begin, in standard deviations.
+    """
 
     threshold: Any = eqx.field(default=1.5, converter=numbers("threshold"))
 
@@ -159,7 +186,11 @@ class Huber(Law):
 
 
 class StudentT(Law):
-    """Student's law with these `degrees` of freedom. `variance` is the square of its scale."""
+    """Student's law, whose heavy tails give an outlier little weight.
+
+    Args:
+        degrees: of freedom. With fewer, the tails are heavier.
+    """
 
     degrees: Any = eqx.field(default=4.0, converter=numbers("degrees"))
 
@@ -176,9 +207,12 @@ class StudentT(Law):
 
 
 class LogDensity(Law):
-    """Any law: `function(d)` gives the log-density of each of the p departures y − H(x).
+    """Any law, given by its log-density.
 
-    `variance` is its rough size. It scales the weights, and does not change the analysis.
+    Args:
+        function: `function(d)` gives the log-density of each of the p departures y − H(x).
+        variance: their rough size, in the values' units squared. It scales the weights, and does
+            not change the analysis.
     """
 
     function: Callable[[Array], Array]

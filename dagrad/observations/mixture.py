@@ -73,7 +73,11 @@ class Mixture(Law):
         return jnp.repeat(jax.nn.logsumexp(joint(jnp.nan_to_num(departure)), -1) / m, m, -1)
 
     def posterior(self, residuals: Values) -> Float[Array, "*k cells candidates"]:
-        """The probability of each candidate, given `analysis.residuals`."""
+        """The probability of each candidate, after the analysis.
+
+        Args:
+            residuals: `analysis.residuals` of this instrument.
+        """
         present, variance = ~jnp.isnan(residuals), jnp.broadcast_to(self.variance, residuals.shape)
         terms = _Candidates(self, variance, present, self._period)
         return jax.nn.softmax(terms.joint(jnp.nan_to_num(residuals)))
@@ -140,10 +144,15 @@ class _Candidates(Terms):
 def ambiguous(
     candidates: ArrayLike, probabilities: ArrayLike, *, variance: ArrayLike, **others: Any
 ) -> Observations:
-    """Observations of shape (cells, candidates, m), such as m = 2 components of the wind.
+    """Observations that offer several candidates in each cell, as a scatterometer's winds do.
 
-    The operator gives shape (cells, m). With `steps`, there is a leading axis of times. NaN
-    marks an absent candidate, after those that are there.
+    Args:
+        candidates: of shape (cells, candidates, m), such as m = 2 components of the wind. With
+            `steps`, there is a leading axis of times. NaN marks an absent candidate, after those
+            that are there.
+        probabilities: of the candidates, before the analysis.
+        variance: of the right candidate's error, in its units squared.
+        others: further arguments of `Observations`. The operator gives shape (cells, m).
     """
     given = as_float(candidates, "candidates")
     if given.ndim not in (3, 4):

@@ -53,7 +53,13 @@ class Sparse(eqx.Module):
     sharding: Sharding = eqx.field(default=None, static=True, kw_only=True, repr=False)
 
     @abc.abstractmethod
-    def stencil(self, shape: tuple[int, ...], where: Any) -> Stencil: ...
+    def stencil(self, shape: tuple[int, ...], where: Any) -> Stencil:
+        """The entries of the field that each value reads, and their weights.
+
+        Args:
+            shape: of the field.
+            where: this time's slice of `Observations(where=...)`, or None.
+        """
 
     def __call__(self, state: Vector, where: Any = None) -> Float[Array, " p"]:
         values = jnp.asarray(pick(state, self.field))
@@ -67,9 +73,12 @@ class Sparse(eqx.Module):
 
 
 class Select(Sparse):
-    """Entries of the state, by flat index (p,) or with one column for each axis (p, d).
+    """Entries of the state.
 
-    Without `indices`, they come from `Observations(where=...)` at each time.
+    Args:
+        indices: flat ones of shape (p,), or (p, d) with a column for each axis. By default they
+            come from `Observations(where=...)` at each time.
+        field: the key or the index of the array to read, in a state that has several.
     """
 
     indices: Int[Array, "p ..."] | None
@@ -96,11 +105,15 @@ class Select(Sparse):
 
 
 class Interpolate(Sparse):
-    """A field on a `Regular`, `LatLon` or `Layered` grid, interpolated linearly along each axis.
+    """A field, interpolated linearly along each axis of its grid.
 
-    `points` has shape (p, d), or (p,) on a line. On `LatLon` its columns are latitude
-    and longitude in degrees. On `Layered` the level comes first, and for a surface field it may be
-    left out. Without `points`, they come from `Observations(where=...)`.
+    Args:
+        grid: a `Regular`, `LatLon` or `Layered` one.
+        points: of shape (p, d), or (p,) on a line, in the grid's coordinates. On `LatLon` the
+            columns are latitude and longitude in degrees. On `Layered` the level comes first, and
+            for a surface field it may be left out. By default they come from
+            `Observations(where=...)`.
+        field: as in `Select`.
     """
 
     grid: Grid
@@ -167,9 +180,12 @@ def _coordinates(grid: Grid) -> int:
 class Integrate(eqx.Module):
     """Weighted sums along the first axis of a field, such as a sounder's channels.
 
-    `weights` has shape (levels,) or (channels, levels), and includes the layer
-    thicknesses. `at` is an operator on one level that places the profiles; without
-    it every column is observed. Values run by place, then by channel.
+    Values run by place, then by channel.
+
+    Args:
+        weights: of shape (levels,) or (channels, levels). They include the layer thicknesses.
+        at: an operator on one level that places the profiles. Without it every column is observed.
+        field: as in `Select`.
     """
 
     weights: Float[Array, "channels levels"]

@@ -21,7 +21,13 @@ _NAMES = {"u": "u", "v": "v", "phi": "φ", "total": "total energy"}
 def plot_errors(
     runs: Run | Mapping[str, Run], truth: Vector = None, *, units: str | None = None
 ) -> Figure:
-    """The spread of each run through time, and its RMS error if the `truth` is known."""
+    """The spread of each run through time, and its RMS error if the `truth` is known.
+
+    Args:
+        runs: one from `cycle`, or several by name.
+        truth: the true state at each of their times.
+        units: of the state, for the label of the axis.
+    """
     figure, ((axes,),) = panels(1, 1, (10, 4))
     named = runs if isinstance(runs, Mapping) else {"": runs}
     for i, (name, run) in enumerate(named.items()):
@@ -46,6 +52,10 @@ def plot_scores(scores: Mapping[str, Scores], title: str = "") -> Figure:
     """Compare twin experiments: the error through time, and its mean beside the spread.
 
     Each is averaged over its seeds and settings.
+
+    Args:
+        scores: results of `experiments.sweep` by name.
+        title: of the picture.
     """
     size = 12, max(4.2, 0.4 * len(scores))
     figure, ((series, means),) = panels(1, 2, size, width_ratios=(2, 1))
@@ -78,7 +88,11 @@ def _logarithmic(axes: Axes) -> None:
 
 
 def plot_ghil(errors: GhilErrors) -> Figure:
-    """The expected errors of Ghil's experiment over land, the ocean and the whole domain."""
+    """The expected errors of Ghil's experiment over land, the ocean and the whole domain.
+
+    Args:
+        errors: from `experiments.ghil_errors`.
+    """
     figure, (row,) = panels(1, 3, (13, 3.8), sharey=True)
     for axes, (region, curves) in zip(row, errors.curves.items(), strict=True):
         for name, curve in curves.items():

@@ -17,6 +17,9 @@ def plot_stations(reanalyses: Mapping[str, Reanalysis]) -> Figure:
     """After a cycle has run, the departures from the forecast by station and time.
 
     Stations that look wrong come first, with their trouble. Of many, it shows the 60 most biased.
+
+    Args:
+        reanalyses: by name, from `experiments.cycle_reports`.
     """
     tables = {name: stations_of(each) for name, each in reanalyses.items()}
     rows = max(min(len(table["bias"]), _ROWS) for table in tables.values())

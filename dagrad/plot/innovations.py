@@ -17,7 +17,12 @@ from dagrad.plot.style import COLOURS, labelled, literal, panels
 def plot_innovations(
     result: Run | Mapping[str, FieldAnalysis], *, units: str | None = None
 ) -> Figure:
-    """Histograms of the departures; and for a run their χ² through time, or for analyses a map."""
+    """Histograms of the departures; and for a run their χ² through time, or for analyses a map.
+
+    Args:
+        result: a `Run`, or results of `experiments.analyse_reports` by name.
+        units: of a run's observations, for the label of the axis.
+    """
     if isinstance(result, Run):
         return _of_run(result, units)
     if not isinstance(result, Mapping):

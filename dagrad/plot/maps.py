@@ -50,7 +50,12 @@ def map_height(grid: LatLon, width: float) -> float:
 
 
 def plot_field(field: Field, name: str = "") -> Figure:
-    """A map of one field. If it has both signs, its colours diverge from zero."""
+    """A map of one field. If it has both signs, its colours diverge from zero.
+
+    Args:
+        field: an `experiments.Field`, such as one from `io.read_background`.
+        name: for the label of the colour bar.
+    """
     values = field.values + _footprint(field)
     figure, ((axes,),) = panels(1, 1, (8, 0.9 + map_height(field.grid, 6.2)))
     signed = min(-np.nanmin(values), np.nanmax(values)) > 0.05 * np.nanmax(abs(values))
@@ -64,6 +69,10 @@ def plot_analysis(analyses: Mapping[str, Any] | SeriesAnalysis) -> Figure:
 
     After 4D-Var, it shows the time of the last observations. Of several levels it shows the
     middle one. Series are drawn through time.
+
+    Args:
+        analyses: results of `experiments.analyse_reports` or `analyse_levels` by name, or one of
+            `analyse_series`.
     """
     if isinstance(analyses, SeriesAnalysis):
         return series_figure(analyses)

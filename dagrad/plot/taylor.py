@@ -9,7 +9,11 @@ from dagrad.plot.style import panels
 
 
 def plot_taylor(report: Report) -> Figure:
-    """The remainder against the step, for each input. Right code falls as h², and wrong as h."""
+    """The remainder against the step, for each input. Right code falls as h², and wrong as h.
+
+    Args:
+        report: from `check_adjoint` or `check_gradient`.
+    """
     if not report.taylor:
         raise InputError("This check ended before its Taylor test; print the report to see why.")
     figure, ((axes,),) = panels(1, 1, (7.5, 5))

@@ -48,7 +48,11 @@ class SeriesAnalysis:
     _settings: dict[str, Any] = field(repr=False)
 
     def departures(self, name: str) -> dict[str, Float[np.ndarray, " k"]]:
-        """For each row of a series: the background, the analysis, its error and its weight."""
+        """For each row of a series: the background, the analysis, its error and its weight.
+
+        Args:
+            name: of the series.
+        """
         own = self.series[name]
         used = reasons_of(own) == ""
         both = self.background[name], self.values[name]
@@ -57,7 +61,11 @@ class SeriesAnalysis:
         return {"background": before, "analysis": after, "error": error, "weight": 1.0 * used}
 
     def settings(self, name: str) -> dict[str, Any]:
-        """The statistics that were used, under the names of the command line's options."""
+        """The statistics that were used, under the names of the command line's options.
+
+        Args:
+            name: of the series.
+        """
         noise = self._noise[name]
         return self._settings | ({} if noise is None else {"observation_error": noise})
 
@@ -83,6 +91,7 @@ def analyse_series(
     """Assimilate time series into a model whose state is a vector, as `dagrad analyse` does.
 
     Args:
+        series: by name, from `io.read_series`.
         model: `model(state, step)`, or "persistence".
         method: "ekf", the default; "kf", "enkf", "etkf", "serial", "particle" or "4dvar".
         operator: gives a value for each series. By default they are the state's first entries.
@@ -93,6 +102,10 @@ def analyse_series(
         observation_std, model_std: one number, or one for each series or entry of the state. Left
             out, they are fitted by the likelihood of the extended Kalman filter.
         weak: let 4D-Var fit a model error. Without it or `model_std`, its model is perfect.
+        members: the size of an ensemble; by default that of the method.
+        inflation: a filter's factor on its spread at each analysis.
+        seed: chooses an ensemble's random numbers.
+        progress: called with a line of text as each stage begins.
     """
     _check(series, model, method := method or "ekf", weak, members, inflation)
     times = np.concatenate([each.time for each in series.values()])

@@ -28,10 +28,13 @@ _PROBES = 8
 class CostFunction:
     """J(χ) = ½ χᵀχ + ½ dᵀR⁻¹d, where d = y − H(xb + B^½ χ) over the whole window.
 
-    Under a law that is not Gaussian, the second term is −log p(d), less its value at 0.
-    Without a background error, χ = x − xb and the first term is absent. Call it on a
-    control vector, from `start` on, and give the minimum to `state`. B and R are
-    factorised once, here. `trajectory` is as in `Var4D`.
+    Under a law that is not Gaussian, the second term is −log p(d), less its value at 0. Without a
+    background error, χ = x − xb and the first term is absent. Call it on a control vector, from
+    `start` on, and give the minimum to `state`. B and R are factorised once, here.
+
+    Args:
+        problem: the one whose cost this is.
+        trajectory: as in `Var4D`.
     """
 
     def __init__(self, problem: Problem, *, trajectory: Storage = "auto") -> None:
@@ -54,7 +57,11 @@ class CostFunction:
         return tree.zeros(self._like)
 
     def state(self, control: Vector) -> Vector:
-        """x = xb + B^½ χ, in the form of the problem's background."""
+        """x = xb + B^½ χ, in the form of the problem's background.
+
+        Args:
+            control: χ, shaped like `start`. It is in standard deviations of the background.
+        """
         x = self._fields(control)
         return x if self._in_fields else anchor_of(self._window.problem).lift(x)
 
@@ -65,13 +72,21 @@ class CostFunction:
         return self.background_cost(control) + self.observation_cost(control)
 
     def background_cost(self, control: Vector) -> Scalar:
-        """Jb"""
+        """Jb = ½ χᵀχ, the term that holds the state near the background.
+
+        Args:
+            control: as in `state`.
+        """
         if not self.has_background:
             return jnp.zeros((), self._window.dtype)
         return tree.dot(control, control) / 2
 
     def observation_cost(self, control: Vector) -> Scalar:
-        """Jo"""
+        """Jo, the term that draws the state to the observations.
+
+        Args:
+            control: as in `state`.
+        """
         return self._cost_of(self._window.observe(self._fields(control)))
 
     def _cost_of(self, predicted: Observed) -> Scalar:

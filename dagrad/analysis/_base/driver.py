@@ -84,7 +84,11 @@ class Analysis(eqx.Module):
         return unknowns.errors if isinstance(unknowns, Forced) else None
 
     def trajectory(self, steps: ArrayLike) -> Vector:
-        """The model's states at these steps, from the analysis and with its model errors."""
+        """The model's states at these steps, from the analysis and with its model errors.
+
+        Args:
+            steps: one model step, or a list of them, which gives the result a leading axis.
+        """
         return path_of(self, steps, throw=True)
 
     @property
@@ -196,10 +200,13 @@ def _fit(problem: Problem, method: Method, unknowns: Vector) -> tuple[Observed, 
 
 
 def analyse(problem: Problem, method: Method | None = None, *, throw: bool = True) -> Analysis:
-    """Estimate the state at step 0 from one window of observations, by `Var4D()` by default.
+    """Estimate the state at step 0 from one window of observations.
 
-    A solve that fails raises `AnalysisError`; under `jit` the same message comes in JAX's
-    runtime error. With `throw=False` it is reported in `analysis.status` instead.
+    Args:
+        problem: the background, the observations and, if they span several steps, the model.
+        method: how to solve it. The default is `Var4D()`, which is 3D-Var if there is one time.
+        throw: a solve that fails raises `AnalysisError`; under `jit` the same message comes in
+            JAX's runtime error. If false, the failure is reported in `analysis.status` instead.
     """
     method = Var4D() if method is None else method
     if not isinstance(problem, Problem) or not isinstance(method, Method):

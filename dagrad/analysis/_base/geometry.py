@@ -67,17 +67,30 @@ class Taper(NamedTuple):
     positions: Float[Array, "p e"]  # of the observations
 
     def to_state(self, i: Int[Array, "..."], a: Int[Array, "..."]) -> Float[Array, "..."]:
-        """Between entry i of the flat state and observation a."""
+        """The weight between entries of the state and observations.
+
+        Args:
+            i: indices into the flat state.
+            a: indices of observations.
+        """
         sites, points = jnp.asarray(self.geometry.sites)[i], jnp.asarray(self.geometry.points)
         taper = self.geometry.taper(points[sites], self.positions[a], a)
         return jnp.where(sites == GLOBAL, 1, taper)
 
     def between(self, a: Int[Array, "..."], b: Int[Array, "..."]) -> Float[Array, "..."]:
-        """Between two observations, at the widths of the second."""
+        """The weight between two observations, at the widths of the second.
+
+        Args:
+            a, b: their indices.
+        """
         return self.geometry.taper(self.positions[a], self.positions[b], b)
 
     def sums(self, values: Float[Array, "m p"]) -> Float[Array, "m n"]:
-        """For each entry of the flat state, the tapered sum of each row over the observations."""
+        """For each entry of the flat state, the tapered sum of each row over the observations.
+
+        Args:
+            values: rows with one value for each observation.
+        """
         geometry, positions, (m, p) = self.geometry, self.positions, values.shape
         points, every = jnp.asarray(geometry.points), jnp.arange(p)
         nearest = geometry.cells(positions, (values != 0).any(0)) if p > _SEARCHED else None

@@ -31,8 +31,11 @@ class Solution(NamedTuple):
     """What `Method.solve` returns, if it has more to say than the state.
 
     Attributes:
+        state: the analysis, shaped like `window.background`.
         status: how the solve ended, as a `Status`. One that failed raises in `analyse`.
+        iterations: how many were taken.
         history: the costs along the way. By default, that of the observations at the end.
+        inner_history: the costs at each inner iteration, for a method with outer loops.
         control: χ, kept only for a B that is not linear, or for a fallback to go on from.
         increment: the state less the background, before rounding took its share.
         ensemble: members whose mean is the state, on a leading axis. They then give its covariance.
@@ -72,18 +75,35 @@ class Method(eqx.Module):
 
     @abc.abstractmethod
     def solve(self, window: Window) -> Vector | Solution:
-        """The analysis, shaped like `window.background`."""
+        """The analysis, shaped like `window.background`.
+
+        Args:
+            window: the problem, with xb, B, R, y and H laid out for a method.
+        """
 
     def covariance(self, problem: Problem, state: Vector) -> Covariance:
-        """Of the error of that analysis. By default, B and R are carried through `solve`."""
+        """The covariance of the analysis error. By default, B and R are carried through `solve`.
+
+        Args:
+            problem: what was solved, as `pose` gave it.
+            state: the analysis that `solve` found.
+        """
         return Propagated(problem, jax.tree_util.Partial(_state_by, self))
 
     def fallback(self, window: Window) -> Fallback | None:
-        """A slower algorithm that takes over from a solution that is imprecise or stalled."""
+        """A slower algorithm that takes over from a solution that is imprecise or stalled.
+
+        Args:
+            window: as in `solve`.
+        """
         return None
 
     def pose(self, problem: Problem) -> Problem:
-        """The problem to solve, whose unknowns may be more than the state at step 0."""
+        """The problem to solve, whose unknowns may be more than the state at step 0.
+
+        Args:
+            problem: the user's own.
+        """
         return with_model_errors(problem, getattr(self, "sub_window", 1))
 
     def _posed(self, problem: Problem) -> tuple[Problem, Int[Array, ""] | None]:
@@ -91,7 +111,11 @@ class Method(eqx.Module):
         return self.pose(problem), None
 
     def initial(self, unknowns: Vector) -> Vector:
-        """The state at step 0, picked from those unknowns."""
+        """The state at step 0, picked from all that was solved for.
+
+        Args:
+            unknowns: shaped like the background of the problem that `pose` gave.
+        """
         return unknowns.state if isinstance(unknowns, Forced | Path) else unknowns
 
 
@@ -164,7 +188,12 @@ def failure(method: Any, status: Int[Array, ""]) -> Int[Array, ""]:
 
 
 class Windowed(Method):
-    """A method whose `sub_window` is the number of steps for which a model error stays the same."""
+    """A method that takes a window of several times, and can estimate errors of the model in it.
+
+    Args:
+        sub_window: with a `model_error`, the number of model steps for which the estimated error
+            stays the same. "whole" makes it one bias.
+    """
 
     sub_window: int | Literal["whole"] = eqx.field(default=1, static=True, kw_only=True)
 

@@ -73,6 +73,11 @@ class Window:
     Values in observation space are lists with a (k, p) table for each instrument. A missing value
     is 0 there, in y and in H(x), so it needs no other care.
 
+    Args:
+        problem: the one to present.
+        trajectory: as in `Var4D`.
+        throw: whether a failed derivative raises, rather than being NaN.
+
     Attributes:
         background: xb, a pytree of the analysed fields. With a model error it holds those errors
             too, and B covers them.
@@ -98,11 +103,19 @@ class Window:
         )
 
     def masked(self, observed: Observed) -> Observed:
-        """With 0 for what is missing."""
+        """Values in observation space, with 0 for what is missing.
+
+        Args:
+            observed: a (k, p) table for each instrument.
+        """
         return jax.tree.map(lambda present, a: jnp.where(present, a, 0), self.present, observed)
 
     def observe(self, state: Vector) -> Observed:
-        """H(x): what the instruments would read if this were the state at step 0."""
+        """H(x): what the instruments would read if this were the state at step 0.
+
+        Args:
+            state: shaped like `background`.
+        """
         model, count, anchor = self.problem.model, self.problem.last_step, anchor_of(self.problem)
         read = anchor.read if count else anchor.seen
         probes = [probe for each in self.instruments for probe in probes_of(each, read)]
@@ -124,7 +137,11 @@ class Window:
         return lambda d: tree.flatten(root_transpose(weigh(d)))
 
     def departures(self, predicted: Observed) -> Observed:
-        """y − H(x)"""
+        """y − H(x), with angles taken the short way round.
+
+        Args:
+            predicted: H(x), from `observe`.
+        """
         return tree.add(self.values, predicted, -1)
 
 

@@ -25,6 +25,7 @@ class Belief(NamedTuple):
     """A mean, with as much about its error as the filter knows.
 
     Attributes:
+        mean: the estimate, as a flat vector.
         root: S, of shape (r, n), where the covariance is SᵀS.
         variances: in place of that, the diagonal alone, or a function that computes it.
         members, weights: an ensemble as rows, and weights that sum to 1 if they are not equal.

@@ -23,7 +23,7 @@ Updater: TypeAlias = Callable[[Forecast, TimeSlot], Members | Posterior]
 
 
 class EnsembleFilter(Inflated):
-    """An ensemble filter. A subclass defines `update`, and has all the settings of `ETKF`.
+    """An ensemble filter. A subclass defines `update`. The settings are those of `ETKF`.
 
     Attributes:
         is_deterministic: whether its update draws no noise. If so, members that outnumber the
@@ -36,14 +36,27 @@ class EnsembleFilter(Inflated):
 
     @abc.abstractmethod
     def update(self, forecast: Forecast, now: TimeSlot) -> Members | Posterior:
-        """The analysis members, less the forecast's mean, so that small increments survive."""
+        """The analysis members, less the forecast's mean, so that small increments survive.
+
+        Args:
+            forecast: the members before the analysis, and what they predict for the observations.
+            now: this time's observations.
+        """
 
     def updater(self, system: StateSpace) -> Updater:
-        """`update`, or a function like it that relies on work done here, outside the loop."""
+        """`update`, or a function like it that relies on work done here, outside the loop.
+
+        Args:
+            system: as in `bind`.
+        """
         return self.update
 
     def widening(self, forecast: Forecast, now: TimeSlot) -> Scalar | None:
-        """A factor on the forecast's anomalies before `update`, if the method finds its own."""
+        """A factor on the forecast's anomalies before `update`, if the method finds its own.
+
+        Args:
+            forecast, now: as in `update`.
+        """
         return None
 
     def bounds(self) -> tuple[Any, Any]:

@@ -20,6 +20,7 @@ class Outcome(NamedTuple):
     """What one analysis returns, if it has more to say than the new state.
 
     Attributes:
+        state: the filter's state after the analysis.
         forecast, analysis: the beliefs before and after. By default, those of the two states.
         log_likelihood: of this time's observations, given the earlier ones.
         chi_squared: dᵀ (H P Hᵀ + R)⁻¹ d. By default it is found from the two means.
@@ -81,7 +82,11 @@ class Filter(eqx.Module):
 
     @abc.abstractmethod
     def bind(self, system: StateSpace) -> Steps:
-        """Its steps on this problem. What it computes here is done once, outside the loop."""
+        """Its steps on this problem. What it computes here is done once, outside the loop.
+
+        Args:
+            system: the background, the model and their errors, on flat vectors.
+        """
 
     def faults(self) -> Iterable[Fault]:
         """What may be wrong with its settings, as in `Covariance`."""
@@ -90,7 +95,11 @@ class Filter(eqx.Module):
     def plan(self, problem: Problem, previous: Any) -> Any:
         """Before compilation, check sizes and fix the shapes that depend on values.
 
-        The result becomes `system.plan`. `previous` is that of the run that this one continues.
+        The result becomes `system.plan`.
+
+        Args:
+            problem: the one that is about to be cycled.
+            previous: the plan of the run that this one continues, or None.
         """
         return None
 

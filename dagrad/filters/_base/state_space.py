@@ -81,11 +81,22 @@ class StateSpace:
         return background_error(self).adapted(self.background)
 
     def advance(self, x: Float[Array, " n"], step: Int[Array, ""]) -> Float[Array, " n"]:
-        """One step of the model, with no noise."""
+        """One step of the model, with no noise.
+
+        Args:
+            x: a flat state.
+            step: the index of the step that it is at.
+        """
         return self.read(self.step(self.lift(x), step))
 
     def step(self, own: Any, step: Int[Array, ""], member: Any = None) -> Any:
-        """The same for an own state. A stochastic model gets the key of this `member`."""
+        """One step of the model, for an own state.
+
+        Args:
+            own: the own state.
+            step: the index of the step that it is at.
+            member: its index in the ensemble, which chooses the key of a model with noise.
+        """
         model, key = self.problem.model, None
         assert model is not None
         if member is not None and is_stochastic(model):
@@ -94,40 +105,74 @@ class StateSpace:
         return self.packed(tree.typed(after, state))
 
     def lift(self, x: Float[Array, " n"]) -> Any:
-        """The own state that has these fields, and is otherwise the background's."""
+        """The own state that has these fields, and is otherwise the background's.
+
+        Args:
+            x: flat fields.
+        """
         return x if self._anchor is None else Own(self._anchor.lift(self.layout.unflatten(x)))
 
     def read(self, own: Any) -> Float[Array, " n"]:
-        """The flat fields of an own state."""
+        """The flat fields of an own state.
+
+        Args:
+            own: the own state.
+        """
         return own if self._anchor is None else tree.flatten(self._anchor.fields(own.state))
 
     def add(self, own: Any, increment: Float[Array, " n"]) -> Any:
-        """The own state with a flat increment of its fields."""
+        """The own state with a flat increment of its fields.
+
+        Args:
+            own: the own state.
+            increment: flat, in the fields' units.
+        """
         if self._anchor is None:
             return own + increment
         return Own(self._anchor.add(own.state, self.layout.unflatten(increment)))
 
     def put(self, own: Any, x: Float[Array, " n"]) -> Any:
-        """The own state, changed to have these fields."""
+        """The own state, changed to have these fields.
+
+        Args:
+            own: the own state.
+            x: flat fields.
+        """
         return x if self._anchor is None else self.add(own, x - self.read(own))
 
     def unpacked(self, own: Any) -> Any:
-        """An own state as the model takes it."""
+        """An own state as the model takes it.
+
+        Args:
+            own: the own state.
+        """
         return self.layout.unflatten(own) if self._anchor is None else own.state
 
     def packed(self, state: Any) -> Any:
-        """The inverse of that."""
+        """The inverse of `unpacked`.
+
+        Args:
+            state: as the model takes it.
+        """
         return tree.flatten(state) if self._anchor is None else Own(state)
 
     def starting_from(self, own: Any) -> Problem:
-        """The problem with this own state as its background."""
+        """The problem with this own state as its background.
+
+        Args:
+            own: the own state.
+        """
         anchor = self._anchor and self._anchor.at(own.state)
         fields = anchor.origin if anchor else self.layout.unflatten(own)
         return replaced(self.problem, background=fields, view=anchor)
 
     @contextmanager
     def following(self, own: Own) -> Iterator[None]:
-        """Inside, `lift` and `advance` start from this state, and not from the background."""
+        """Inside, `lift` and `advance` start from this state, and not from the background.
+
+        Args:
+            own: the own state, for the length of a `with` block.
+        """
         background, self._anchor = self._anchor, self._anchor.at(own.state)
         try:
             yield
@@ -140,17 +185,29 @@ class StateSpace:
     def noise(self, prepare: Callable[[Covariance], T]) -> Callable[[Any], T] | None:
         """step ↦ `prepare(Q)`, for that step's Q on flat vectors; or None if there is no Q.
 
-        For a Q that does not vary, `prepare` runs once, here.
+        Args:
+            prepare: turns a covariance into what the filter needs of it. For a Q that does not
+                vary, it runs once, here.
         """
         Q = model_error_of(self.problem)
         return Q and per_step(Q, lambda now: prepare(now.adapted(self.background)))
 
     def key(self, use: str, step: Any = 0) -> PRNGKeyArray:
-        """A key of its own for each step and each use: "start", "model" or "analysis"."""
+        """A random key of its own for each step and each use.
+
+        Args:
+            use: "start", "model" or "analysis".
+            step: the model step.
+        """
         return key_for(self.internals.seed, use, step)
 
     def slot(self, index: Any, step: Any = None) -> TimeSlot:
-        """The observations of this time of the run. At any other `step`, all are missing."""
+        """The observations of one time of the run.
+
+        Args:
+            index: which time, counted from 0.
+            step: the model step, by default that time's own. At any other, all values are missing.
+        """
         schedule = self.internals.schedule
         step = jnp.asarray(schedule.steps)[index] if step is None else step
         rows = [jnp.asarray(each)[index] for each in schedule.rows]

@@ -100,17 +100,31 @@ class TimeSlot:
         self._starts = np.cumsum([0] + [len(each.values) for each in readings])[:-1]
 
     def join(self, pieces: list[Array], axis: int = -1) -> Array:
-        """One array for each instrument, side by side."""
+        """One array for each instrument, side by side.
+
+        Args:
+            pieces: the arrays, in the order of the instruments.
+            axis: the one that runs over the values.
+        """
         return joined(pieces, self._sharding, axis)
 
     def carrying(self, own: Any, each: bool = False) -> Self:
-        """The same, with operators that read the carried leaves of this state, or of `each`."""
+        """The same, with operators that read the leaves that an own state carries.
+
+        Args:
+            own: the own state, or None.
+            each: whether it holds one state for each member, on a leading axis.
+        """
         if own is None:
             return self
         return replaced(self, own=tree.take(own, 0) if each else own, _each=own if each else None)
 
     def observe(self, x: Float[Array, " n"]) -> Float[Array, " p"]:
-        """H(x)"""
+        """H(x), what the instruments would read.
+
+        Args:
+            x: a flat state.
+        """
         return self._observe(x, self.own)
 
     def _observe(self, x: Float[Array, " n"], own: Any) -> Float[Array, " p"]:
@@ -119,11 +133,19 @@ class TimeSlot:
         return self.nearest(jnp.where(self.present, self.join(parts), 0))
 
     def observe_each(self, members: Float[Array, "N n"]) -> Float[Array, "N p"]:
-        """H of each row. Angles lie together, even if they are opposite the observation."""
+        """H of each row. Angles lie together, even if they are opposite the observation.
+
+        Args:
+            members: flat states, as rows.
+        """
         return together(jax.vmap(self._observe)(members, self._each), self.values, self.period)
 
     def nearest(self, predicted: Float[Array, "*N p"]) -> Float[Array, "*N p"]:
-        """With each angle taken the short way round from the observation."""
+        """The same values, with each angle taken the short way round from the observation.
+
+        Args:
+            predicted: H(x), or rows of it.
+        """
         return nearest(predicted, self.values, self.period)
 
     def _by_instrument(self, function: Callable[[Reading, Array], Array], v: Array) -> Array:
@@ -131,23 +153,43 @@ class TimeSlot:
         return self.join(list(map(function, self.readings, parts)))
 
     def whiten(self, v: Float[Array, "*N p"]) -> Float[Array, "*N p"]:
-        """R^-½ v"""
+        """R^-½ v, which is in standard deviations of the observations.
+
+        Args:
+            v: p values in their own units, or rows of them.
+        """
         return self._by_instrument(Reading.whiten, v)
 
     def weighted(self, d: Float[Array, "*N p"]) -> Float[Array, "*N p"]:
-        """R^-½ d, less what a law that is not Gaussian puts down to gross error."""
+        """R^-½ d, less what a law that is not Gaussian puts down to gross error.
+
+        Args:
+            d: p departures y − H(x) in their own units, or rows of them.
+        """
         return self._by_instrument(Reading.weighted, d)
 
     def log_densities(self, d: Float[Array, "N p"]) -> Float[Array, " N"]:
-        """Of each row of departures, under each instrument's law."""
+        """The log-density of each row of departures, under each instrument's law.
+
+        Args:
+            d: rows of y − H(x), in their own units.
+        """
         return self._by_instrument(Reading.log_density, d).sum(1)
 
     def log_likelihoods(self, z: Float[Array, "N p"]) -> Float[Array, "N p"]:
-        """Of each value in each row of R^-½ d, under its law. A missing one has 0."""
+        """The log-density of each value under its law. A missing one has 0.
+
+        Args:
+            z: rows of R^-½ (y − H(x)).
+        """
         return self._by_instrument(Reading.log_likelihoods, z)
 
     def colour(self, v: Float[Array, "*N p"]) -> Float[Array, "*N p"]:
-        """R^½ v"""
+        """R^½ v, the inverse of `whiten`.
+
+        Args:
+            v: p values in standard deviations, or rows of them.
+        """
         return self._by_instrument(Reading.colour, v)
 
     def error_entries(self) -> Entries:
@@ -165,7 +207,12 @@ class TimeSlot:
         return entries
 
     def log_density(self, chi_squared: Array, log_det: Any = 0) -> Array:
-        """log N(d; 0, S), from dᵀS⁻¹d and from log det(R⁻¹S)."""
+        """log N(d; 0, S), the log-likelihood of an innovation d whose covariance is S.
+
+        Args:
+            chi_squared: dᵀS⁻¹d.
+            log_det: log det(R⁻¹S).
+        """
         constant = self.count.astype(self.values.dtype) * math.log(2 * math.pi)
         return -(chi_squared + log_det + self.log_det() + constant) / 2
 

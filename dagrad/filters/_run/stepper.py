@@ -78,7 +78,12 @@ class Stepper(eqx.Module):
         return checked(state, self._cycle, state.internals.health, messages)
 
     def forecast(self, state: FilterState, steps: int = 1) -> FilterState:
-        """The state after so many model steps. A traced number has no derivative in reverse."""
+        """The state after so many model steps.
+
+        Args:
+            state: from `begin`, `forecast` or `analyse`.
+            steps: how many. A traced number has no derivative in reverse.
+        """
         if self._cycle.problem.model is None:
             raise InputError("The problem has no model to forecast with; give `model`.")
         steps = steps if is_traced(steps) else as_count(steps, "steps", least=0)
@@ -89,6 +94,7 @@ class Stepper(eqx.Module):
         """The state after this step's observations, and what `keep` asks for, by name.
 
         Args:
+            state: as in `forecast`.
             observations: values of shape (p,) for the problem's instrument, or `Observations` of
                 one time, or a list of either. By default, those that the problem has at this step.
         """
@@ -99,7 +105,11 @@ class Stepper(eqx.Module):
         return checked((state, kept), whole, state.internals.health, messages, known)
 
     def estimate(self, state: FilterState) -> Estimate:
-        """The mean, the spread and the members at the state's step, like `run.final`."""
+        """The mean, the spread and the members at the state's step, like `run.final`.
+
+        Args:
+            state: as in `forecast`.
+        """
         return Estimate(_belief(self._cycle, state), self._cycle.shown)
 
 

@@ -380,9 +380,10 @@ def cycle_reports(
     are fitted to the first 730 cycles.
 
     Args:
+        reports: from `io.read_reports`.
         background: a grid; a field, which is the first guess; or from `io.read_backgrounds`, fields
             at many times, which then serve as the forecasts.
-        every: the length of a cycle.
+        every: the duration of a cycle, such as `np.timedelta64(12, "h")`.
         start, end: the first and the last time. By default they span the reports.
         model: by default one that drifts, diffuses and relaxes to the mean. Or "persistence",
             "barotropic", or `model(field, step)` on the grid.
@@ -391,8 +392,9 @@ def cycle_reports(
         time_step: the length of a step of your model; by default one hour.
         members: the size of an ensemble; by default 100.
         smooth: let the reports of the next cycles count too.
-        levels: "all", or a list, for three dimensions.
+        levels: "all", or a list, for three dimensions. Pressures are in hPa.
         withheld: other reports, for `scores`.
+        progress: called with a line of text as each stage of the fitting begins.
     """
     step = as_duration(every)
     if step is None or step < np.timedelta64(2 * _SLOTS, "s"):
