@@ -21,6 +21,8 @@ from matplotlib.figure import Figure
 from scipy import ndimage, optimize, stats
 
 import dagrad as dg
+from dagrad.plot.coastlines import draw_coasts
+from dagrad.plot.style import PAGE, for_print
 from dagrad.covariance import Dense, Exponential, Separable, Spatial
 
 # Which day is hidden under the clouds of which other.
@@ -241,7 +243,7 @@ def compare(folder: Path, thin: int = 3, epochs: int = 16, members: int = 10) ->
 
 
 def draw(data: xr.DataArray, test: np.ndarray, results: dict[str, Any], day: int) -> Figure:
-    figure, sea = Figure((11, 4.6), layout="constrained"), data.notnull().any("time").to_numpy()
+    figure, sea = Figure((PAGE, 3.2), layout="constrained"), data.notnull().any("time").to_numpy()
     truth = data[day].to_numpy()
     panels = {"Observed": truth, "Under another day's clouds": without(truth, test[day])}
     panels |= {name: without(filled.mean[day], ~sea) for name, (filled, _) in results.items()}
@@ -250,11 +252,12 @@ def draw(data: xr.DataArray, test: np.ndarray, results: dict[str, Any], day: int
     for ax, (name, field) in zip(axes[[0, 1, 3, 4, 5]], panels.items(), strict=True):
         mesh = ax.pcolormesh(data.lon, data.lat, field, vmin=low, vmax=high, cmap="magma")
         ax.set(title=name, xlabel="Longitude (°E)", ylabel="Latitude (°N)", aspect=1.24)
+        draw_coasts(ax)
         ax.label_outer()
     axes[2].set_visible(False)
     figure.colorbar(mesh, ax=axes, label="Sea temperature (°C)")
     figure.suptitle(f"Alboran Sea, {data.time[day].dt.strftime('%d %B %Y').item()}")
-    return figure
+    return for_print(figure)
 
 
 def main(folder: str, picture: str | None = None) -> None:
@@ -268,7 +271,7 @@ def main(folder: str, picture: str | None = None) -> None:
             f"{seconds:.0f} s with fitting"
         )
     if picture:
-        draw(data, test, results, day=3).savefig(picture, dpi=80)
+        draw(data, test, results, day=3).savefig(picture, dpi=200)
 
 
 if __name__ == "__main__":

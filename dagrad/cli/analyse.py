@@ -73,7 +73,7 @@ def analyse(
             from dagrad.plot import plot_analysis
 
             figure = plot_analysis(outcome.analyses)
-            figure.savefig(files.enter_context(replacing(results.plot)), dpi=110)
+            figure.savefig(files.enter_context(replacing(results.plot)))
         history = shlex.join(["dagrad", "analyse", *words]).encode(errors="replace").decode()
         io.write_analysis(
             results.output, outcome.analyses, points=places, table=results.table, history=history

@@ -100,7 +100,7 @@ def check_adjoint(
         from dagrad.plot.taylor import plot_taylor
 
         with replacing(plot) as scratch:
-            plot_taylor(report).savefig(scratch, dpi=100)
+            plot_taylor(report).savefig(scratch)
     elif plot is not None:
         print(f"dagrad: the Taylor test did not run, so {plot} was not drawn.", file=sys.stderr)
     if not report.passed:

@@ -224,7 +224,7 @@ def _write_others(outputs: Outputs, runs: dict[str, Any], times: list[Any]) -> N
         if path is not None:
             with replacing(path) as scratch:
                 if path.suffix.lower() in PICTURES:
-                    draw().savefig(scratch, dpi=110)  # type: ignore
+                    draw().savefig(scratch)  # type: ignore
                 else:
                     save(tabulate(runs), scratch)  # type: ignore
 

@@ -26,7 +26,7 @@ def demo(*, plot: Path = Path("dagrad-demo.png"), seed: int = 0) -> None:
     check_writable(plot)
     twin = sphere_twin(seed, progress)
     with replacing(plot) as scratch:
-        plot_twin(twin).savefig(scratch, dpi=100)
+        plot_twin(twin).savefig(scratch)
 
     print(f"4D-Var on the sphere: {STATIONS} stations report height every 6 h, to {NOISE:.0f} m.")
     print("\nRMS error (m)  background  analysis")

@@ -3,12 +3,14 @@
 from collections.abc import Mapping
 
 import numpy as np
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from dagrad.experiments import Field, Reanalysis
 from dagrad.mapping.cycling.monitoring import stations_of
 from dagrad.plot.maps import map_height, on_map
-from dagrad.plot.style import labelled, literal, panels
+from dagrad.plot.style import PAGE, for_print, labelled, literal, panels
 
 _ROWS, _COLUMNS = 60, 400  # the most stations, and the most spans of time
 
@@ -59,6 +61,7 @@ def plot_stations(reanalyses: Mapping[str, Reanalysis]) -> Figure:
         axes.set_yticks(np.arange(len(shown)) + 0.5, labels, fontsize=8)
         for label in axes.get_yticklabels()[: (table["trouble"] != "").sum()]:
             label.set_fontweight("bold")
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
         axes.set(xlabel="time (UTC)", facecolor="0.85", ylim=(len(shown), 0))
         units = each.internals.trained.template[0].units
         figure.colorbar(
@@ -68,24 +71,27 @@ def plot_stations(reanalyses: Mapping[str, Reanalysis]) -> Figure:
 
 
 def maps_in_time(fields: Mapping[str, Mapping[str, Field]]) -> Figure:
-    """A row for each variable, with a map under each title, all on one scale."""
+    """For each variable, a map under each title, all on one scale."""
     first = next(iter(fields.values()))
     grid, count = next(iter(first.values())).grid, len(first)
-    width = 4.2 if count > 1 else 7
-    figure, rows = panels(
-        len(fields), count, (width * count + 1, len(fields) * (map_height(grid, width) + 0.9))
-    )
-    for row, (name, each) in zip(rows, fields.items(), strict=True):
+    columns = count if count <= 3 else 2 if count == 4 else 3
+    lines = -(-count // columns)
+    height = len(fields) * lines * (map_height(grid, (PAGE - 1.4) / columns) + 0.3) + 0.3
+    figure, maps = panels(len(fields) * lines, columns, (PAGE, height))
+    for row, (name, each) in zip(maps.reshape(len(fields), -1), fields.items(), strict=True):
         low, high = (
             pick([pick(f.values) for f in each.values()]) for pick in (np.nanmin, np.nanmax)
         )
-        for axes, (title, field) in zip(row, each.items(), strict=True):
+        levels = MaxNLocator(12, steps=[1, 2, 5, 10]).tick_values(low, high)
+        for axes, (title, field) in zip(row, each.items(), strict=False):
             mesh = on_map(
-                axes, field.grid, field.values, title, vmin=low, vmax=high, cmap="cividis"
+                axes, field.grid, field.values, title, vmin=low, vmax=high, cmap="RdYlBu_r"
             )
-            lines = axes.contour(
-                field.grid.lon, field.grid.lat, field.values, 10, colors="w", linewidths=0.6
+            contours = axes.contour(
+                field.grid.lon, field.grid.lat, field.values, levels, colors="0.35", linewidths=0.4
             )
-            axes.clabel(lines, fontsize=7)
-        figure.colorbar(mesh, ax=list(row), label=labelled(name, field.units), shrink=0.85)  # type: ignore
-    return figure
+            axes.clabel(contours, fontsize=6)
+        for axes in row[count:]:
+            axes.set_axis_off()
+        figure.colorbar(mesh, ax=list(row), label=labelled(name, field.units), aspect=30)  # type: ignore
+    return for_print(figure)

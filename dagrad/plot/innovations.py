@@ -11,7 +11,8 @@ from dagrad.errors import InputError
 from dagrad.experiments import FieldAnalysis
 from dagrad.filters._run.run import Run
 from dagrad.plot.curves import smoothed
-from dagrad.plot.style import COLOURS, labelled, literal, panels
+from dagrad.plot.maps import frame
+from dagrad.plot.style import COLOURS, PAGE, for_print, labelled, literal, panels
 
 
 def plot_innovations(
@@ -27,7 +28,7 @@ def plot_innovations(
         return _of_run(result, units)
     if not isinstance(result, Mapping):
         raise InputError('plot_innovations takes a run, or analyses by name: {"t": analysis}.')
-    figure, rows = panels(len(result), 2, (12, 4 * len(result)), width_ratios=(2, 3))
+    figure, rows = panels(len(result), 2, (PAGE, 2.7 * len(result)), width_ratios=(2, 3))
     for (left, right), (name, analysis) in zip(rows, result.items(), strict=True):
         reports, fit, used = analysis.reports, analysis.departures(), analysis.reasons == ""
         before, after = (reports.values - fit[key] for key in ("background", "analysis"))
@@ -37,14 +38,14 @@ def plot_innovations(
         lon, limit = (reports.lon - west) % 360 + west, np.quantile(abs(before[used]), 0.99) or 1
         style: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "linewidths": 0.2}
         dots = right.scatter(
-            lon[used], reports.lat[used], 18, before[used], edgecolors="k", **style
+            lon[used], reports.lat[used], 12, before[used], edgecolors="k", zorder=3, **style
         )
         if (gross := analysis.reasons == "gross error").any():
             right.plot(lon[gross], reports.lat[gross], "kx", label="gross error")
             right.legend(loc="lower left")
-        right.set(xlabel="longitude (°E)", ylabel="latitude (°N)")
+        frame(right, analysis.background.grid, "")
         figure.colorbar(dots, ax=right, label=labelled("observation − background", own))
-    return figure
+    return for_print(figure)
 
 
 def _of_run(run: Run, units: str | None) -> Figure:

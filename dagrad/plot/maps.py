@@ -11,21 +11,25 @@ from matplotlib.figure import Figure
 from dagrad.experiments import Field, FieldAnalysis, LevelsAnalysis, SeriesAnalysis
 from dagrad.experiments.sphere_twin import HOURS, SphereTwin
 from dagrad.grids import LatLon
+from dagrad.grids.base import EARTH_RADIUS
+from dagrad.plot.coastlines import draw_coasts
 from dagrad.plot.series import series_figure
-from dagrad.plot.style import labelled, literal, panels
+from dagrad.plot.style import PAGE, for_print, labelled, literal, panels
 
 
-def _frame(axes: Axes, grid: LatLon, title: str) -> None:
+def frame(axes: Axes, grid: LatLon, title: str) -> None:
     axes.set(title=literal(title), xlim=grid.lon[[0, -1]], ylim=(grid.lat.min(), grid.lat.max()))
     axes.set(xlabel="longitude (°E)", ylabel="latitude (°N)")
     axes.set_aspect(1 / max(np.cos(np.deg2rad(grid.lat.mean())), 0.3))
-    axes.label_outer()
+    if abs(grid.radius / EARTH_RADIUS - 1) < 0.01:
+        draw_coasts(axes)
 
 
 def on_map(axes: Axes, grid: LatLon, values: np.ndarray, title: str, **style: Any) -> Any:
     mesh = axes.pcolormesh(grid.lon, grid.lat, values, shading="nearest", rasterized=True, **style)
     axes.set_facecolor("0.85")
-    _frame(axes, grid, title)
+    frame(axes, grid, title)
+    axes.label_outer()
     return mesh
 
 
@@ -57,11 +61,11 @@ def plot_field(field: Field, name: str = "") -> Figure:
         name: for the label of the colour bar.
     """
     values = field.values + _footprint(field)
-    figure, ((axes,),) = panels(1, 1, (8, 0.9 + map_height(field.grid, 6.2)))
+    figure, ((axes,),) = panels(1, 1, (PAGE, 0.6 + map_height(field.grid, 5.8)))
     signed = min(-np.nanmin(values), np.nanmax(values)) > 0.05 * np.nanmax(abs(values))
     mesh = on_map(axes, field.grid, values, "", **(_about_zero(values) if signed else {}))
     figure.colorbar(mesh, ax=axes, label=labelled(name, field.units), shrink=0.85)
-    return figure
+    return for_print(figure)
 
 
 def plot_analysis(analyses: Mapping[str, Any] | SeriesAnalysis) -> Figure:
@@ -77,8 +81,8 @@ def plot_analysis(analyses: Mapping[str, Any] | SeriesAnalysis) -> Figure:
     if isinstance(analyses, SeriesAnalysis):
         return series_figure(analyses)
     analyses = dict(_one_level(name, each) for name, each in analyses.items())
-    height = sum(1.6 + map_height(each.background.grid, 4.6) for each in analyses.values())
-    figure, rows = panels(len(analyses), 3, (15, height))
+    height = sum(1.15 + map_height(each.background.grid, 2.15) for each in analyses.values())
+    figure, rows = panels(len(analyses), 3, (PAGE, height))
     for row, (name, analysis) in zip(rows, analyses.items(), strict=True):
         grid, used, index, when = analysis.background.grid, analysis.used, 0, ""
         if analysis.times is not None:
@@ -99,12 +103,12 @@ def plot_analysis(analyses: Mapping[str, Any] | SeriesAnalysis) -> Figure:
                 row[2], grid, error, "Error, and the stations used", cmap="YlOrBr", vmin=0
             ),
         }
-        row[2].plot((used.lon - grid.lon[0]) % 360 + grid.lon[0], used.lat, "k.", markersize=2)
+        row[2].plot((used.lon - grid.lon[0]) % 360 + grid.lon[0], used.lat, "k.", markersize=1.2)
         for axes, (quantity, mesh) in zip(row, meshes.items(), strict=True):
-            bar = figure.colorbar(mesh, ax=axes, location="bottom", shrink=0.8, aspect=35)
-            bar.ax.locator_params(nbins=6)
+            bar = figure.colorbar(mesh, ax=axes, location="bottom", shrink=0.9, aspect=25)
+            bar.ax.locator_params(nbins=5)
             bar.set_label(labelled(quantity, analysis.background.units))
-    return figure
+    return for_print(figure)
 
 
 def _one_level(name: str, analysis: Any) -> tuple[str, FieldAnalysis]:
@@ -117,7 +121,7 @@ def _one_level(name: str, analysis: Any) -> tuple[str, FieldAnalysis]:
 
 def plot_twin(twin: SphereTwin) -> Figure:
     """Background, observations, analysis and truth at the end of the window."""
-    figure, grid = panels(2, 2, (12, 5.8), sharex=True, sharey=True)
+    figure, grid = panels(2, 2, (PAGE, 3.7), sharex=True, sharey=True)
     maps, last = grid.ravel(), len(twin.observed) - 1
     style = {"cmap": "RdYlBu_r", "vmin": twin.truth[last].min(), "vmax": twin.truth[last].max()}
     for axes, name in zip(maps[[0, 2, 3]], ("background", "analysis", "truth"), strict=True):
@@ -125,9 +129,10 @@ def plot_twin(twin: SphereTwin) -> Figure:
         error = "" if name == "truth" else f" (error {twin.rmse(fields)[last]:.0f} m)"
         on_map(axes, twin.grid, fields[last], name.capitalize() + error, **style)
         levels = np.arange(4000, 7000, 80)
-        axes.contour(twin.grid.lon, twin.grid.lat, fields[last], levels, colors="k", linewidths=0.4)
+        axes.contour(twin.grid.lon, twin.grid.lat, fields[last], levels, colors="w", linewidths=0.3)
     lat, lon = twin.stations.T
-    dots = maps[1].scatter(lon, lat, c=twin.observed[last], edgecolors="k", linewidths=0.3, **style)
-    _frame(maps[1], twin.grid, "Observations")
+    dots = maps[1].scatter(lon, lat, 12, twin.observed[last], ec="k", lw=0.2, zorder=3, **style)
+    frame(maps[1], twin.grid, "Observations")
+    maps[1].label_outer()
     figure.colorbar(dots, ax=list(maps), label=f"Height at {HOURS[last]} h (m)", shrink=0.8)
-    return figure
+    return for_print(figure)

@@ -21,3 +21,29 @@ def test_maps_carry_units_and_keep_users_text_as_text():
 def test_the_wrong_kind_of_result_is_named(plot):
     with pytest.raises(dg.InputError, match=f"plot_{plot} takes"):
         getattr(dg.plot, f"plot_{plot}")(np.zeros(3))
+
+
+def coasts(lat, lon, **options):
+    grid = dg.grids.LatLon(np.linspace(*lat, 5), np.linspace(*lon, 5), **options)
+    axes = dg.plot.plot_field(dg.experiments.Field(grid, np.ones((5, 5)))).axes[0]
+    assert axes.get_xlim() == lon and axes.figure.get_figwidth() == 7.2
+    return [each.get_xydata() for each in axes.lines if each.get_gid() == "coastlines"]
+
+
+@pytest.mark.parametrize(
+    ("lat", "lon", "cape"),
+    [
+        ((45, 55), (-10, 5), (-5.72, 50.07)),  # Land's End
+        ((45, 55), (350, 365), (354.28, 50.07)),
+        ((75, 60), (170, 200), (190.35, 66.08)),  # Cape Dezhnev, across the date line
+        ((-40, -30), (10, 30), (20.0, -34.83)),  # Cape Agulhas
+    ],
+)
+def test_a_map_has_the_coasts_of_its_own_longitudes(lat, lon, cape):
+    (points,) = coasts(lat, lon)
+    assert np.nanmin(np.hypot(*(points - cape).T)) < 0.15
+    assert np.nanmax(np.hypot(*np.diff(points, axis=0).T)) < np.ptp(lon) / 5  # none leaps
+
+
+def test_a_small_region_and_another_planet_have_no_coasts():
+    assert not coasts((50, 50.5), (-6, -5)) and not coasts((45, 55), (-10, 5), radius=3.39e6)

@@ -1,0 +1,31 @@
+"""The world's coasts and largest lakes, from Natural Earth's 1:50m data (public domain)."""
+
+import functools
+from importlib.resources import files
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
+
+# Over fewer degrees than this, the data's errors of a few kilometres would mislead.
+_NARROWEST = 2.0
+
+
+@functools.cache
+def _outlines() -> Float[np.ndarray, "2 points"]:
+    """Longitudes and latitudes, with NaN between the lines."""
+    with files(__package__).joinpath("coastlines.npz").open("rb") as file, np.load(file) as stored:
+        return np.insert(stored["steps"].cumsum(1) / 100, stored["starts"], np.nan, axis=1)
+
+
+def draw_coasts(axes: Axes) -> None:
+    """Within the axes' present limits, whose longitudes may start anywhere."""
+    (west, east), (south, north) = sorted(axes.get_xlim()), sorted(axes.get_ylim())
+    if max(east - west, north - south) < _NARROWEST:
+        return
+    turns = range(int((west + 180) // 360), int((east + 180) // 360) + 1)
+    lon, lat = np.hstack([np.c_[_outlines(), [np.nan] * 2] + [[360 * i], [0]] for i in turns])
+    near = (lon > west - 2) & (lon < east + 2) & (lat > south - 2) & (lat < north + 2)
+    kept = near | np.roll(near, 1)  # one more, to break the line
+    lon, lat = np.where(near, [lon, lat], np.nan)[:, kept]
+    axes.plot(lon, lat, color="0.1", linewidth=0.45, gid="coastlines", scalex=False, scaley=False)
