@@ -12,10 +12,11 @@ from dagrad.cli.check_adjoint import check_adjoint
 from dagrad.cli.cycle import cycle
 from dagrad.cli.demo import demo
 from dagrad.cli.inspect import inspect
+from dagrad.cli.sample import sample
 from dagrad.cli.twin import twin
 from dagrad.errors import AnalysisError, InputError
 
-COMMANDS = analyse, check_adjoint, cycle, demo, inspect, twin
+COMMANDS = analyse, check_adjoint, cycle, demo, inspect, sample, twin
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

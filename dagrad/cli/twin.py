@@ -41,11 +41,12 @@ def twin(
 
     Args:
         model: The model, with its standard observations.
-        method: climatology, oi, 3dvar, 4dvar, kf, ekf, rrkf, enkf, etkf (the default), letkf,
-            serial, ienks, particle, or your own as FILE.py:NAME. Repeat it, or use commas, to
-            compare several.
+        method: climatology, oi, 3dvar, 4dvar, kf, ekf, ukf, rrkf, enkf, denkf, enkf-n, etkf (the
+            default), letkf, serial, rhf, ienks, particle, lnetf, or your own as FILE.py:NAME.
+            Repeat it, or use commas, to compare several.
         members: The size of an ensemble.
-        inflation: A factor on the anomalies, or adaptive. Several factors make a sweep.
+        inflation: A factor on the anomalies; or adaptive, or local, to estimate one for all places
+            or for each. Several factors make a sweep.
         half_width: Of the localisation, in the grid's unit. Several make a sweep.
         rank: Of rrkf.
         scale: B for oi, 3dvar and 4dvar, as a share of the covariance of the climate.
@@ -73,7 +74,7 @@ def twin(
     options = {"members": members, "rank": rank, "scale": scale, "lag": lag}
     options = {name: [value] for name, value in options.items() if value is not None}
     if inflation:
-        options["inflation"] = _numbers(inflation, "--inflation", or_word="adaptive")
+        options["inflation"] = _numbers(inflation, "--inflation", words=("adaptive", "local"))
     if half_width:
         options["half_width"] = _numbers(half_width, "--half-width")
 
@@ -120,7 +121,7 @@ def twin(
         from dagrad.plot.curves import plot_scores
 
         with replacing(plot) as scratch:
-            plot_scores({row["label"]: each for row, each in rows}, model).savefig(scratch, dpi=100)
+            plot_scores({row["label"]: each for row, each in rows}, model).savefig(scratch)
         say(f"Picture: {plot}")
     for warning in report.doubts(results):
         print(f"dagrad: {warning}", file=sys.stderr)
@@ -147,11 +148,11 @@ def _items(texts: list[str]) -> list[str]:
     return [item for text in texts for item in text.replace(",", " ").split()]
 
 
-def _numbers(texts: list[str], option: str, or_word: str | None = None) -> list[Any]:
-    if (items := _items(texts)) == [or_word]:
+def _numbers(texts: list[str], option: str, words: tuple[str, ...] = ()) -> list[Any]:
+    if len(items := _items(texts)) == 1 and items[0] in words:
         return items
     try:
         return list(dict.fromkeys(float(item) for item in items or [""]))
     except ValueError:
-        word = f", or the one word {or_word}" if or_word else ""
+        word = f", or the one word {' or '.join(words)}" if words else ""
         raise InputError(f"{option} takes numbers{word}, not {' '.join(texts)!r}.") from None
