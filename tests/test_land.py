@@ -127,5 +127,8 @@ def test_ensembles_from_elsewhere():
     ):
         assert (np.isnan(state) == LAND).all()
     members[3, 2, 2] = np.nan
-    with pytest.raises(dg.InputError, match="ensemble holds NaN"):
-        dg.update(members, problem().observations, dg.ETKF())
+    with pytest.warns(dg.FilterWarning, match="left out: 1 in all"):  # a failed run, and no land
+        found = dg.update(members, problem().observations, dg.ETKF()).ensemble
+    others = dg.update(np.delete(members, 3, 0), problem().observations, dg.ETKF()).ensemble
+    np.testing.assert_allclose(found.mean(0), others.mean(0))
+    assert (np.isnan(found) == LAND).all()

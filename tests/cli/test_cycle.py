@@ -124,11 +124,11 @@ def test_a_run_that_is_stopped_resumes_to_the_same_file(run, monkeypatch, option
     options = f"{REGION} --end 2024-01-10 --verify other.csv {options}"
     whole, advance, steps = run(f"{options} --output a.nc"), _Run.advance, []
 
-    def stopping(self):
+    def stopping(self, checked):
         steps.append(self.done)
         if len(steps) in (3, 9):
             raise SystemExit
-        return advance(self)
+        return advance(self, checked)
 
     monkeypatch.setattr(cycles, "_SAVE_SECONDS", 0)
     monkeypatch.setattr(_Run, "advance", stopping)
@@ -221,3 +221,61 @@ def test_a_deep_departure_of_a_sonde_is_kept_and_a_lone_one_is_not(sondes):
     grid = dg.grids.LatLon(np.arange(45.0, 52), np.arange(9.0))
     result = dg.experiments.analyse_levels({"u": dg.io.read_reports(table, "u", level="all")}, grid)
     assert table.station[result["u"].reasons == "gross error"].tolist() == ["S2"]
+
+
+def balanced_sondes(count=36):
+    """Random waves of height on two levels, and their geostrophic winds. Few sondes give a wind."""
+    rng, parts = np.random.default_rng(0), []
+    lat, lon = rng.uniform(45, 51, count + 20), rng.uniform(0, 8, count + 20)
+    metres = 111.2e3 * np.column_stack([np.ones_like(lat), np.cos(np.deg2rad(lat))])
+    turning = 9.81 / (2 * 7.292e-5 * np.sin(np.deg2rad(lat)))
+    for day in DAYS[:5]:
+        k = rng.normal(0, [[0.5], [0.35]], (2, 30))
+        waves = 2.5 * np.exp(1j * (np.column_stack([lat, lon]) @ k + rng.uniform(0, 7, 30)))
+        northward, eastward = turning * (-waves.imag @ k.T / metres).T
+        for level, base in (850, 1500), (500, 5500):
+            values = {"z (m)": base + waves.real.sum(1), "u (m/s)": -northward, "v (m/s)": eastward}
+            values = {name: a + rng.normal(0, 0.3, len(a)) for name, a in values.items()}
+            parts.append(
+                pd.DataFrame({"time": day, "level": level, "lat": lat, "lon": lon} | values)
+            )
+    table = pd.concat(parts)
+    table.loc[(table.index >= 10) & (table.index < count), ["u (m/s)", "v (m/s)"]] = np.nan
+    return table[table.index < count], table[table.index >= count]
+
+
+@pytest.mark.slow
+def test_in_a_cycle_on_levels_the_heights_inform_the_winds(run, monkeypatch, capsys):
+    for name, table in zip(("obs.csv", "other.csv"), balanced_sondes(), strict=True):
+        table.to_csv(name, index=False)
+    axes = {"time": DAYS[:5], "level": [850.0, 500.0], "lat": np.arange(45, 51.1, 0.5)}
+    z = xr.DataArray(np.zeros((5, 2, 13, 17)), axes | {"lon": np.arange(0, 8.1, 0.5)})
+    z.level.attrs["units"] = "hPa"
+    fields = {name: z.assign_attrs(units="m/s") for name in "uv"}
+    z = z + np.array([1500, 5500])[:, None, None]
+    xr.Dataset(fields | {"z": z.assign_attrs(units="m")}).to_netcdf("first.nc")
+
+    def errors(options):
+        common = "--variable z --variable u --variable v --level all --every 24h --json"
+        files = "--background first.nc --verify other.csv"
+        assert main(f"cycle obs.csv {common} {files} {options}".split()) == 0
+        found = json.loads(capsys.readouterr().out)["variables"]
+        return np.array([found[name]["verification"]["analysis_rmse"] for name in "uv"])
+
+    assert (errors("--output a.nc") < 0.6 * errors("--output b.nc --balance none")).all()
+
+    advance, steps = _Run.advance, []
+
+    def stopping(self, checked):
+        steps.append(self.done)
+        if len(steps) == 8:  # between two variables of the third cycle
+            raise SystemExit
+        return advance(self, checked)
+
+    monkeypatch.setattr(cycles, "_SAVE_SECONDS", 0)
+    monkeypatch.setattr(_Run, "advance", stopping)
+    with pytest.raises(SystemExit):
+        errors("--output c.nc")
+    errors("--output c.nc")
+    assert len(steps) == 17
+    xr.testing.assert_equal(*map(xr.load_dataset, ("a.nc", "c.nc")))
