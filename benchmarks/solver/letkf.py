@@ -1,14 +1,11 @@
-"""One LETKF analysis of a million unknowns, beside the release that had no `stride`.
+"""One LETKF analysis of a million unknowns, with and without a `stride`.
 
 python -m benchmarks.solver.letkf
 """
 
-import os
 import subprocess
 import sys
-import tempfile
 import time
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -27,7 +24,7 @@ def measure(stride: int) -> None:
     places = np.sort(rng.choice(grid.size, grid.size // 20, replace=False))
     values = truth.ravel()[places] + 0.5 * rng.normal(size=len(places))
     seen = dg.Observations(values=values, operator=dg.observations.Select(places), error=0.25)
-    method = dg.LETKF(half_width=10.0, **{"stride": stride} if stride > 1 else {})
+    method = dg.LETKF(half_width=10.0, stride=stride if stride > 1 else None)
     members, compiling = np.array(members), []
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, seconds, **_: compiling.append(
@@ -42,14 +39,9 @@ def measure(stride: int) -> None:
 
 
 def main() -> None:
-    root = Path(__file__).resolve().parents[2]
-    with tempfile.TemporaryDirectory() as old:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "dagrad"], cwd=root)
-        subprocess.run(["tar", "x"], input=archive, cwd=old, check=True)
-        for name, folder, stride in (RELEASE, old, 1), ("Now", root, 3), ("Now", root, 4):
-            print(f"{name}, stride {stride}: ", end="", flush=True)
-            command = [sys.executable, "-P", __file__, str(stride)]
-            subprocess.run(command, env=os.environ | {"PYTHONPATH": str(folder)}, check=True)
+    for stride in 1, 3, 4:
+        print(f"Stride {stride}: ", end="", flush=True)
+        subprocess.run([sys.executable, "-P", __file__, str(stride)], check=True)
 
 
 if __name__ == "__main__":

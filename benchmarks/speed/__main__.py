@@ -42,7 +42,8 @@ ROWS: list[tuple[str, str, tuple, tuple]] = [
             "denkf": "DEnKF",
             "enkf-n": "Finite-size EnKF",
             "rhf": "Rank histogram filter",
-            "lnetf": "Local particle filter",
+            "rotated": "Rank histogram filter, rotated,",
+            "lnetf": "Local particle filter, rotated,",
             "smoother": "Ensemble smoother, lag 10,",
         }.items()
     ],
@@ -66,7 +67,7 @@ ROWS: list[tuple[str, str, tuple, tuple]] = [
     ("The same, by boxes of 8 × 8", "gridpp", ("mapping", 8), ("gridpp",)),
     *[
         (
-            f"Gradient, {name}, n ≈ {n:.0e}",
+            f"Gradient, {name}, n ≈ 10{'⁰¹²³⁴⁵⁶'[len(str(n)) - 1]}",
             "forward run",
             ("model_gradient", name, n),
             ("model_forward", name, n),
@@ -165,14 +166,14 @@ def compare(work: str, peer: str, ours: tuple, theirs: tuple) -> tuple[str, Any]
 
 def draw(results: list[tuple], path: Path) -> None:
     names, low, ratio, high = map(np.array, zip(*results, strict=True))
-    figure = Figure(figsize=(9, 0.3 * len(names) + 1), layout="constrained")
+    figure = Figure(figsize=(9, 0.24 * len(names) + 1), layout="constrained")
     axes, rows = figure.subplots(), np.arange(len(names))
     axes.errorbar(ratio, rows, xerr=[ratio - low, high - ratio], fmt="o", label="median and range")
     axes.axvline(1, color="grey", linewidth=0.5)
     axes.set(xscale="log", xlabel="the other side's time / dagrad's", ylim=(len(names), -1))
     axes.set_yticks(rows, names)
     axes.legend(loc="lower right")
-    figure.savefig(path, dpi=80)
+    figure.savefig(path, dpi=110)
 
 
 def main(words: list[str]) -> None:
@@ -198,7 +199,7 @@ def main(words: list[str]) -> None:
                 flags=re.S,
             )
         )
-        draw(results, ROOT / "docs" / "speed.png")
+        draw(results, ROOT / "docs" / "pictures" / "speed.png")
 
 
 if __name__ == "__main__":

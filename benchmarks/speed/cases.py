@@ -8,10 +8,10 @@ import numpy as np
 WINDOW = [2, 4, 6, 8]
 CYCLES = (
     {"etkf": 2000, "letkf": 1000, "particle": 2000}
-    | dict.fromkeys(["denkf", "enkf-n", "smoother", "rhf"], 1000)
+    | dict.fromkeys(["denkf", "enkf-n", "smoother", "rhf", "rotated"], 1000)
     | {"lnetf": 300}
 )
-SMALL = ("particle", "rhf")  # on Lorenz-63
+SMALL = ("particle", "rhf", "rotated")  # on Lorenz-63
 SPIN_UP = 100
 
 

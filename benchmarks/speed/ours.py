@@ -113,7 +113,8 @@ def cycled(name: str) -> Side:
         "denkf": dg.DEnKF(members=40, inflation=1.02),
         "enkf-n": dg.FiniteSizeEnKF(members=24),
         "smoother": dg.ETKF(members=24, inflation=1.02),
-        "rhf": dg.RankHistogramFilter(members=50, inflation=0.95, rotate=True),
+        "rhf": dg.RankHistogramFilter(members=50),
+        "rotated": dg.RankHistogramFilter(members=50, rotate=True),
         "lnetf": dg.LocalParticleFilter(members=80, inflation=1.08, half_width=4.0),
     }[name]
     run = functools.partial(dg.smooth, lag=10) if name == "smoother" else dg.cycle

@@ -164,6 +164,9 @@ def dapper(name: str) -> Side:
     HMM.X0 = modelling.GaussRV(mu=truth[0], C=2 if particle else 0.001)
     every = cases.path(truth[0], 25 * len(y), cases.tendency63, 0.01) if particle else truth
 
+    if name == "lnetf":  # it passes its localiser a time, which that no longer takes
+        near = HMM.Obs(0).localizer
+        HMM.Obs(0).localizer = lambda radius, direction, _, tag: near(radius, direction, tag)
     seeds = itertools.count(3000)
 
     def run() -> Any:
@@ -175,7 +178,8 @@ def dapper(name: str) -> Side:
             "denkf": lambda: da.EnKF("DEnKF", N=40, infl=1.02),
             "enkf-n": lambda: da.EnKF_N(N=24),
             "smoother": lambda: da.EnKS("Sqrt", N=24, Lag=10, infl=1.02),
-            "rhf": lambda: da.RHF(N=50, infl=0.95, rot=True),
+            "rhf": lambda: da.RHF(N=50),
+            "rotated": lambda: da.RHF(N=50, rot=True),
             "lnetf": lambda: da.LNETF(N=80, infl=1.08, rot=True, loc_rad=4 / 1.82),
         }[name]()
         method.assimilate(HMM, every, y, liveplots=False)
