@@ -109,6 +109,7 @@ class Report:
 
     @property
     def passed(self) -> bool:
+        """Whether the verdict is "passed"."""
         return self.verdict == "passed"
 
     def __bool__(self) -> bool:

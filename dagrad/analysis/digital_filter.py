@@ -46,6 +46,7 @@ class DigitalFilter(eqx.Module):
 
     @property
     def weights(self) -> Float[np.ndarray, " 2*span+1"]:
+        """Of the states from `span` steps before to `span` steps after."""
         count = 2 * self.span + 1
         x = np.cos(np.pi * np.arange(count) / count) / np.cos(np.pi / self.cutoff)
         response = np.polynomial.Chebyshev.basis(count - 1)(x)

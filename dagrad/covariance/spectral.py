@@ -84,6 +84,7 @@ class Spectral(Covariance):
                 forecasts of 48 hours less those of 24 for the same times. Their mean is taken out.
                 They are usually larger than a background's errors, so scale the result with `*`.
             truncation: the highest wavenumber. By default a third of the number of longitudes.
+            winds: as in `Spectral`.
         """
         flat = _horizontal(grid)
         sphere: Any = untransposed(flat)

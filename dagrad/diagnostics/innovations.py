@@ -19,21 +19,34 @@ from dagrad.linalg.dense import safe_sqrt
 
 
 class InnovationStatistics(NamedTuple):
-    """In a filter with the right statistics, `bias` and `autocorrelation` are 0."""
+    """In a filter with the right statistics, `bias` and `autocorrelation` are 0.
+
+    Attributes:
+        count: at how many times each of the p values was observed.
+        bias, std: the mean and the standard deviation of each one's y − H(forecast), in its unit.
+        autocorrelation: between successive times at which it is observed.
+        chi_squared: for each observation, on average: 1 is right, and more is overconfident.
+    """
 
     count: Int[Array, " p"]  # type: ignore[assignment]
-    bias: Float[Array, " p"]  # the mean of y − H(forecast)
+    bias: Float[Array, " p"]
     std: Float[Array, " p"]
-    autocorrelation: Float[Array, " p"]  # between successive times at which it is observed
-    chi_squared: Scalar  # for each observation: 1 is right, and more is overconfident
+    autocorrelation: Float[Array, " p"]
+    chi_squared: Scalar
 
 
 class Desroziers(NamedTuple):
-    """Error variances in observation space."""
+    """Error variances in observation space.
 
-    observation_error: Float[Array, " p"]  # R
-    background_error: Float[Array, " p"]  # H Pf Hᵀ
-    analysis_error: Float[Array, " p"]  # H Pa Hᵀ
+    Attributes:
+        observation_error: the diagonal of R.
+        background_error: that of H Pf Hᵀ, the forecast's error.
+        analysis_error: that of H Pa Hᵀ, the analysis's.
+    """
+
+    observation_error: Float[Array, " p"]
+    background_error: Float[Array, " p"]
+    analysis_error: Float[Array, " p"]
 
 
 def _after(run: Run, spin_up: int) -> Innovations:

@@ -12,7 +12,13 @@ from dagrad.grids.base import Grid
 
 
 class Separation(NamedTuple):
-    """The fit, and the binned covariances that it was made to."""
+    """The fit, and the binned covariances that it was made to.
+
+    Attributes:
+        background_std, observation_std: the two errors, in the innovations' unit.
+        length: of the background errors' correlation, in the unit of `sites`.
+        distances, covariances: those of each bin.
+    """
 
     background_std: float
     observation_std: float

@@ -30,6 +30,11 @@ class GhilErrors(NamedTuple):
 
     `curves[region][name]` is for "land", "ocean" or "all", and "u", "v", "phi" or "total".
     Each step appears twice, before and after any analysis.
+
+    Attributes:
+        days: the time of each point of a curve.
+        curves: by region, and then by variable.
+        observation_error: by variable.
     """
 
     days: Float[np.ndarray, " t"]

@@ -37,7 +37,14 @@ METHODS: dict[str, tuple[Any, dict[str, Any]]] = {
 
 
 class Experiment(NamedTuple):
-    """The arguments of `Twin` and `cycle`, or of `sweep`."""
+    """The arguments of `Twin` and `cycle`, or of `sweep`.
+
+    Attributes:
+        problem, nature: what is assimilated, and what the truth is drawn from.
+        method: with its tuned settings.
+        every: the model steps between observation times.
+        spin_up, scored: as in `experiments.sweep`. The result's own `sweep()` runs it with these.
+    """
 
     problem: Problem
     nature: Problem

@@ -30,15 +30,22 @@ from dagrad.problem import Problem
 
 
 class Scores(NamedTuple):
-    """Each has an axis for each swept setting, then one for the seeds."""
+    """Each has an axis for each swept setting, then one for the seeds.
 
-    rmse: Float[Array, "*runs"]  # the time mean after spin-up, as are the next two
+    Attributes:
+        rmse, spread: the time means after spin-up, in the state's unit.
+        chi_squared: likewise, for each observation.
+        diverged, collapses, status: as in `Run`.
+        errors: the RMS error at each time, on a last axis.
+    """
+
+    rmse: Float[Array, "*runs"]
     spread: Float[Array, "*runs"]
-    chi_squared: Float[Array, "*runs"]  # for each observation
+    chi_squared: Float[Array, "*runs"]
     diverged: Bool[Array, "*runs"]
     collapses: Int[Array, "*runs"]
     status: Int[Array, "*runs"]
-    errors: Float[Array, "*runs k"]  # the RMSE at each time
+    errors: Float[Array, "*runs k"]
 
 
 def _everything(state: Vector) -> Vector:

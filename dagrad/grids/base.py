@@ -57,6 +57,7 @@ class Grid(eqx.Module):
 
     @property
     def size(self) -> int:
+        """The number of entries in a field."""
         return math.prod(self.shape)
 
     def embed(self, positions: Float[Any, "... d"]) -> Float[Any, "... e"]:

@@ -76,6 +76,7 @@ class LatLon(Grid):
 
     @property
     def lon_step(self) -> float:
+        """The spacing of the longitudes, in degrees."""
         return (self._lon[-1] - self._lon[0]) / (len(self._lon) - 1)
 
     @property

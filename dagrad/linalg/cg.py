@@ -43,13 +43,23 @@ class _Lanczos(NamedTuple):
 
 
 class CGResult(eqx.Module):
+    """The result of `conjugate_gradients`.
+
+    Attributes:
+        solution: x, shaped like b.
+        residual_norm: |b − A x|.
+        iterations, converged: how many were taken, and whether the tolerance was reached.
+        log: what `monitor` last returned.
+        energy: √(xᵀA x).
+    """
+
     solution: Vector
     residual_norm: Scalar
     iterations: Int[Array, ""]
     converged: Bool[Array, ""]
     log: Any
     _lanczos: _Lanczos
-    energy: Scalar  # √(xᵀA x)
+    energy: Scalar
 
     def eigenpairs(self) -> Eigenpairs:
         """Approximate eigenpairs of the matrix, from a solve with no preconditioner."""

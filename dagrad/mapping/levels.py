@@ -55,10 +55,12 @@ class LevelsAnalysis:
 
     @property
     def values(self) -> Float[np.ndarray, "level lat lon"]:
+        """The analysis, with the levels on the first axis."""
         return np.array([each.values for each in self.planes])
 
     @property
     def error(self) -> Float[np.ndarray, "level lat lon"]:
+        """The standard deviation of its error, shaped like `values`."""
         return np.array([each.error for each in self.planes])
 
     @property
@@ -72,6 +74,7 @@ class LevelsAnalysis:
 
     @property
     def used(self) -> Reports:
+        """The reports that were not left out."""
         return self.reports.take(self.reasons == "")
 
     @property

@@ -55,6 +55,7 @@ class FieldAnalysis:
 
     @property
     def used(self) -> Reports:
+        """The reports that were not left out."""
         return self.reports.take(self.reasons == "")
 
     @property
@@ -64,6 +65,7 @@ class FieldAnalysis:
 
     @property
     def increment(self) -> Float[np.ndarray, "*time lat lon"]:
+        """The analysis less the background."""
         return self.values - self.background.values
 
     def at(

@@ -14,14 +14,22 @@ from dagrad.mapping.statistics.sites import Innovations
 
 @dataclass(frozen=True, kw_only=True)
 class Verification:
-    """The result of `verify`."""
+    """The result of `verify`.
+
+    Attributes:
+        count, left_out: how many reports were scored, and by reason how many were not.
+        background_rmse: the RMS difference of the reports from the background, in its units.
+        analysis_rmse: that from the analysis, at each report's own height where heights are known.
+        grid_rmse: that from the analysis on its grid, interpolated.
+        within_90: the share inside the 90% interval of the analysis and observation errors.
+    """
 
     count: int
     left_out: dict[str, int]
     background_rmse: float
-    analysis_rmse: float  # at each report's own height, where heights are known
+    analysis_rmse: float
     grid_rmse: float
-    within_90: float | None  # the share inside the 90% interval of analysis and observation error
+    within_90: float | None
 
 
 def verify(analysis: FieldAnalysis, reports: Reports) -> Verification:

@@ -60,6 +60,7 @@ class Barotropic(eqx.Module):
 
     @property
     def grid(self) -> LatLon:
+        """The Gaussian grid on which the state lies."""
         return _grid(self.truncation)
 
     def __call__(self, state: Field, step: Int[ArrayLike, ""] = 0) -> Field:

@@ -259,6 +259,9 @@ class Routines(NamedTuple):
     """What `load` gives: functions for `check_adjoint`, `as_model` and `as_operator`.
 
     Print it to see what was inferred from the source.
+
+    Attributes:
+        forward, tangent, adjoint: the routines as functions, or None for one that was not named.
     """
 
     forward: Forward

@@ -49,6 +49,7 @@ class CostFunction:
 
     @property
     def has_background(self) -> bool:
+        """Whether the cost has the term Jb."""
         return self._window.B is not None
 
     @property

@@ -70,6 +70,7 @@ class Analysis(eqx.Module):
 
     @property
     def converged(self) -> Bool[Array, ""]:
+        """Whether the status is `Status.CONVERGED`."""
         return self.status == Status.CONVERGED
 
     @property

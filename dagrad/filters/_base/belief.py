@@ -50,7 +50,7 @@ class Belief(NamedTuple):
         weights: Float[Array, " N"] | None = None,
         own: Any = None,
     ) -> Self:
-        """The belief that an ensemble stands for."""
+        """The belief that an ensemble stands for. The arguments are those of `Belief`."""
         rough, rest, _ = mean_and_anomalies(members, weights)
         return cls(rough + rest, members=members, weights=weights, own=own)
 
