@@ -21,9 +21,9 @@ from matplotlib.figure import Figure
 from scipy import ndimage, optimize, stats
 
 import dagrad as dg
+from dagrad.covariance import Dense, Exponential, Separable, Spatial
 from dagrad.plot.coastlines import draw_coasts
 from dagrad.plot.style import PAGE, for_print
-from dagrad.covariance import Dense, Exponential, Separable, Spatial
 
 # Which day is hidden under the clouds of which other.
 VALIDATION, TEST = {0: 5, 2: 4, 6: 5}, {1: 4, 3: 5, 5: 2}

@@ -12,7 +12,7 @@ import numpy as np
 
 import dagrad as dg
 
-RELEASE, SIDE, MEMBERS = "4e63224", 1000, 20
+SIDE, MEMBERS = 1000, 20
 
 
 def measure(stride: int) -> None:
