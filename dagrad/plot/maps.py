@@ -94,13 +94,14 @@ def plot_analysis(analyses: Mapping[str, Any] | SeriesAnalysis) -> Figure:
             a.reshape(-1, *grid.shape)[index] for a in (analysis.values, analysis.increment, known)
         ]
         values, increment, error = fields + _footprint(analysis.background)
+        stations = ", and the stations used" if len(used) else ""
         meshes = {
             name: on_map(row[0], grid, values, f"Analysis{when}"),
             "analysis − background": on_map(
                 row[1], grid, increment, "Increment", **_about_zero(increment)
             ),
             "standard error": on_map(
-                row[2], grid, error, "Error, and the stations used", cmap="YlOrBr", vmin=0
+                row[2], grid, error, f"Error{stations}", cmap="YlOrBr", vmin=0
             ),
         }
         row[2].plot((used.lon - grid.lon[0]) % 360 + grid.lon[0], used.lat, "k.", markersize=1.2)
