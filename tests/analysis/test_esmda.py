@@ -114,3 +114,10 @@ def test_a_large_ensemble_is_corrected_in_every_column_and_land_stays_nan():
 def test_wrong_settings_are_refused(options):
     with pytest.raises(dg.InputError, match=next(iter(options))):
         dg.ESMDA(**options)
+
+
+def test_in_a_cycle_its_spread_is_that_of_its_members():
+    seen = dg.Observations(values=[[1.0, -1.0]], steps=[0], operator=jnp.sin, error=0.1)
+    problem = dg.Problem(background=np.zeros(2), background_error=1.0, observations=seen)
+    members = dg.analyse(problem, dg.ESMDA(30)).ensemble
+    np.testing.assert_allclose(dg.cycle(problem, dg.ESMDA(30)).spread[0], members.std(0, ddof=1))

@@ -34,7 +34,8 @@ from dagrad.analysis._base.method import Solution, Windowed
 from dagrad.analysis._base.positions import of_rows, placed
 from dagrad.analysis._base.sample import Members, Sample, is_imprecise
 from dagrad.analysis._base.window import Forced, Window
-from dagrad.covariance.ensemble import count_members
+from dagrad.covariance import Covariance
+from dagrad.covariance.ensemble import Ensemble, count_members
 from dagrad.covariance.nonlinear import is_linear, root_of
 from dagrad.errors import InputError
 from dagrad.linalg.maps import tabulate
@@ -122,6 +123,10 @@ class EnsembleMethod(Windowed):
         empty = jnp.isnan(jax.vmap(tree.flatten)(covered(problem.land, given, 0))).all(0)
         message = "ensemble has an entry that is NaN in every member, but not in the background."
         return fail_if(posed, empty.any() & ~empty.all(), message)
+
+    def covariance(self, problem: Problem, state: Vector) -> Covariance:
+        """That of the members. The default would differentiate every round, at great cost."""
+        return Ensemble(self.solve(Window(problem)).ensemble)
 
     def solve(self, window: Window) -> Solution:
         layout, xb = tree.Layout(window.background), tree.flatten(window.background)
