@@ -84,12 +84,12 @@ def _posterior(
     def value(u: Values) -> Values:
         beyond = jnp.maximum(jnp.stack([ranks[0] - u, u - ranks[-1]]), 0)
         below, above = -std * room[:, None] * jnp.expm1(-beyond / room[:, None])
-        return jnp.interp(u, ranks, ordered) + above - below
+        return _interpolated(u, ranks, ordered) + above - below
 
     def probit(v: Values) -> Values:
         beyond = jnp.maximum(jnp.stack([ordered[0] - v, v - ordered[-1]]), 0) / std / room[:, None]
         below, above = -room[:, None] * jnp.log1p(-jnp.minimum(beyond, 1 - 1e-6))
-        return jnp.interp(v, ordered, ranks, ranks[0], ranks[-1]) + above - below
+        return _interpolated(v, ordered, ranks) + above - below
 
     gain, tail = std**2 / (1 + std**2), _TAIL.astype(y.dtype)
     peak = probit(y.mean() + gain * (observed - y.mean()) + gain**0.5 * _PEAK.astype(y.dtype))
@@ -125,6 +125,17 @@ def _ranks(values: Values) -> Array:
         return jnp.argsort(jnp.argsort(values))
     earlier = np.tri(len(values), k=-1, dtype=bool)
     return jnp.where(earlier, values <= values[:, None], values < values[:, None]).sum(1)
+
+
+def _interpolated(x: Values, known: Any, values: Any) -> Values:
+    """`jnp.interp`, whose search is a loop. For a small ensemble that is most of its time."""
+    if len(known) > 256:
+        return jnp.interp(x, known, values)
+    known, values = jnp.asarray(known), jnp.asarray(values)
+    i = jnp.clip((known <= x[:, None]).sum(1), 1, len(known) - 1)
+    share = _ratio(x - known[i - 1], known[i] - known[i - 1])
+    inside = values[i - 1] + share * (values[i] - values[i - 1])
+    return jnp.where(x < known[0], values[0], jnp.where(x > known[-1], values[-1], inside))
 
 
 def _ratio(a: Array, b: Array) -> Array:

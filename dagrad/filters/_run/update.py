@@ -125,7 +125,12 @@ def _typical(members: Array) -> Array:
     """Only a cell that is NaN in every member is land."""
     if not eqx.is_inexact_array(members):
         return members[0]
-    return jnp.where(jnp.isnan(members).all(0), jnp.nan, jnp.nan_to_num(members[0]))
+    first = jnp.nan_to_num(members[0])
+    return jax.lax.cond(  # a large ensemble takes long to read
+        jnp.isnan(members[0]).any(),
+        lambda: jnp.where(jnp.isnan(members).all(0), jnp.nan, first),
+        lambda: first,
+    )
 
 
 class _Absent(eqx.Module):
