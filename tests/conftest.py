@@ -50,3 +50,29 @@ def data():
 def _free_compiled_programs():
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def optimised():
+    """For a test that spends longer running its programs than compiling them."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _unskipped((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return _unskipped((yield))
+
+
+def _unskipped(report):
+    """With NO_SKIPS=1, a missing tool or file is a failure."""
+    if os.environ.get("NO_SKIPS") and report.skipped and not hasattr(report, "wasxfail"):
+        report.outcome, report.longrepr = "failed", f"It would skip: {report.longrepr[-1]}"
+    return report

@@ -35,6 +35,7 @@ FILTERS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", AT_ONCE + WINDOWED + FILTERS, ids=lambda m: type(m).__name__)
 def test_float32_programs_suit_accelerators(method):
     once, cycled = (any(method is each for each in group) for group in (AT_ONCE, FILTERS))

@@ -34,6 +34,7 @@ def test_the_examples_pass(source, precision, tmp_path):
     check(code, at, isolate=False).assert_passed()
 
 
+@pytest.mark.slow
 def test_seeded_faults_are_all_detected_and_nine_in_ten_located(tmp_path):
     small = [fault for fault in FAULTS if "million" not in fault.name]
     results = [faults.examine(fault, tmp_path) for fault in small]

@@ -46,6 +46,7 @@ def test_state_and_covariance(name, dtype, tight, tolerance):
     close(analysis.covariance.diagonal(), np.diag(Pa), tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", methods())
 @settings(max_examples=3)
 @given(
@@ -153,6 +154,7 @@ def test_history_ends_at_the_true_costs(name):
     assert history.gradient_norm[-1] <= 1e-7 * history.gradient_norm[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [dg.BLUE(), dg.Var3D(), dg.Var4D(incremental=False)])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-4), (np.float32, 1e-3)])
 def test_no_background_is_generalised_least_squares(method, dtype, tolerance):

@@ -68,6 +68,7 @@ def test_4dvar_finds_scipys_minimum_and_the_cost_never_rises(method):
     close(analysis.covariance.dense(), np.linalg.inv(best.jac.T @ best.jac), 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [{}, {"incremental": False}, {"optimiser": optax.lbfgs()}])
 def test_4dvar_converges_in_float32(method):
     for seed in range(8):

@@ -83,6 +83,7 @@ def test_envar_matches_dense_algebra():
     )
 
 
+@pytest.mark.slow
 def test_perturbed_analyses_sample_the_analysis_error():
     problem = replaced(linear_case(1, 3, 2, steps=[1, 4])[0], model_error=jnp.array(0.3))
     analysis, members = (
@@ -106,7 +107,7 @@ def test_hollingsworth_lonnberg_parts_background_from_observation_error():
 
 
 @pytest.mark.slow
-def test_the_hybrid_beats_both_of_its_parts():
+def test_the_hybrid_beats_both_of_its_parts(optimised):
     from benchmarks.statistics import hybrid
 
     best = {name: scores.min() for name, scores in hybrid.scores(cycles=400, coarse=True).items()}

@@ -161,6 +161,7 @@ def test_a_model_that_blows_up_exits_1_and_keeps_the_earlier_output(run, tmp_pat
     assert (tmp_path / "a.nc").read_text() == "earlier"
 
 
+@pytest.mark.slow
 def test_demo(tmp_path, capsys):
     assert main(["demo", "--plot", str(tmp_path / "demo.png")]) == 0
     rows = [line.split()[-2:] for line in capsys.readouterr().out.splitlines() if line[2:4] == " h"]

@@ -53,7 +53,8 @@ def run(tmp_path, monkeypatch, capsys):
     return command
 
 
-def test_the_default_cycle_finds_the_drift_the_noise_and_a_faulty_station(run):
+@pytest.mark.slow
+def test_the_default_cycle_finds_the_drift_the_noise_and_a_faulty_station(run, optimised):
     table = pd.read_csv("obs.csv")
     table.loc[table.station == "S3", "no2"] += 6
     table.loc[500, "no2"] = 400
@@ -108,7 +109,7 @@ def test_a_background_at_many_times_serves_as_the_forecasts(run):
 
 
 @pytest.mark.slow
-def test_smoothing_lowers_the_error_at_all_times_but_the_last(run):
+def test_smoothing_lowers_the_error_at_all_times_but_the_last(run, optimised):
     run(f"{REGION} --output a.nc --end 2024-01-12")
     run(f"{REGION} --output b.nc --end 2024-01-12 --smooth")
     a, b = map(xr.load_dataset, ("a.nc", "b.nc"))

@@ -20,6 +20,6 @@ def test_two_months_of_european_pressure(data, tmp_path):
     assert 1.5 * analysis < forecast < persistence
 
 
-def test_the_sondes_improve_the_forecast_of_every_variable(data):
+def test_the_sondes_improve_the_forecast_of_every_variable(data, optimised):
     for forecast, analysis in sondes.scores(data, times=("1991-08-19T12",)).values():
         assert analysis < forecast

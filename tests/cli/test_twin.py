@@ -29,6 +29,7 @@ def test_several_methods_give_a_table_and_a_picture(twin, tmp_path):
     assert (tmp_path / "dagrad-twin.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "noise"), [("ghil", 0.088), ("two-scale", 1), ("shallow-water", 50)]
 )

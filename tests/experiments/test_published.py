@@ -12,6 +12,7 @@ LOSES_THE_TRUTH_AT_TIMES = pytest.mark.xfail(
 
 
 # One short run scatters more than a mean of long ones, so these allow twice the margin.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "method", "cycles", "settings", "published"),
     [
@@ -25,6 +26,10 @@ LOSES_THE_TRUTH_AT_TIMES = pytest.mark.xfail(
         ("lorenz96", "letkf", 1000, {}, 0.22),
         ("lorenz96", "4dvar", 300, {}, 0.37),
         ("lorenz96", "ienks", 300, {}, 0.31),
+        ("lorenz96", "denkf", 1000, {}, 0.18),
+        ("lorenz96", "enkf-n", 1000, {}, 0.21),
+        ("lorenz63", "enkf-n", 1000, {}, 0.54),
+        ("lorenz63", "ienks", 1000, {}, 0.31),
         ("lorenz63", "ekf", 1000, {}, 0.92),
         ("lorenz63", "etkf", 1000, {}, 0.60),
         ("lorenz63", "particle", 600, {}, 0.28),

@@ -52,6 +52,7 @@ def test_inflation_is_new_error_that_the_past_does_not_share():
     assert_allclose(run.spread[:-1, ::-1], exact.spread[1:], atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [

@@ -47,6 +47,7 @@ def test_the_iterative_smoother_is_the_kalman_filter_at_the_end_of_each_window(w
     close(run.spread[ends], truth.spread[ends], 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "settings", "sizes"),
     [

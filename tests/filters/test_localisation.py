@@ -41,6 +41,7 @@ def tapers(grid, width, sites, observed):
     return np.asarray(GaspariCohn(width)(grid.distance(np.asarray(sites)[:, None], observed)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GEOMETRIES)
 def test_the_letkf_finds_all_observations_within_reach(name):
     (grid, width), rng = GEOMETRIES[name], np.random.default_rng(1)

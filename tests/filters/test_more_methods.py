@@ -242,6 +242,7 @@ def test_one_step_of_the_localised_iterative_smoother_is_the_letkf():
     assert_allclose(found, expected, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_local_inflation_rises_where_the_model_is_wrong():
     nature = dg.experiments.standard_experiment("lorenz96", "letkf", cycles=1200).nature
     wrong = dg.models.Lorenz96(forcing=8.0 + 3 * (np.arange(40) < 12))

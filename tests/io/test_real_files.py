@@ -136,6 +136,7 @@ def from_grib(path, _, keys):
                 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "name", "options", "index"),
     [

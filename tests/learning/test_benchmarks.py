@@ -10,7 +10,10 @@ import pytest
 
 from benchmarks.learning import closure, clouds, rivers, solver, tuning
 
+pytestmark = pytest.mark.usefixtures("optimised")
 
+
+@pytest.mark.slow
 def test_a_network_learns_the_missing_term():
     found = closure.learn(size=8, cycles=200, members=10, steps=30)
     assert (found["after"] < 0.75 * found["before"]).all()

@@ -140,6 +140,7 @@ ERRORS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RESULTS)
 def test_gradients_at_a_variance_of_zero(name):
     ours, theirs = RESULTS[name]
@@ -152,6 +153,7 @@ def test_gradients_at_a_variance_of_zero(name):
         np.testing.assert_allclose(slope, expected, rtol=1e-5, err_msg=kind)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [dg.KalmanFilter(), dg.ETKF(members=8), dg.SerialEnSRF(members=8), dg.Var4D()],

@@ -60,6 +60,7 @@ def agrees_with_differences(loss, theta):
     return np.array(differences)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FILTERS)
 def test_filters_match_central_differences(name):
     def loss(theta):
@@ -92,6 +93,7 @@ def test_the_derivative_of_qr_is_finite_at_any_rank(seed, dependent):
     assert abs(Q.T @ dQ + dQ.T @ Q).max() < 1e-10
 
 
+@pytest.mark.slow
 def test_the_particle_filter_estimates_the_true_gradient_of_the_likelihood():
     y = np.random.default_rng(0).normal(size=(20, 1)).cumsum(0)
 

@@ -161,6 +161,7 @@ def test_the_gradients_memory_grows_only_by_the_iterates():
     assert memory(120) - memory(20) <= 1.2 * 100 * (6 * 4 * (16 + 1) * 8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_truth", [True, False])
 def test_prior_and_solver_train_end_to_end(has_truth):
     rng, cases = np.random.default_rng(2), []

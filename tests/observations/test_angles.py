@@ -45,6 +45,7 @@ def problem(turn, values=((4.0, -3, 500), (-2, np.nan, 503)), error=25.0):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", FILTERS, ids=lambda method: type(method).__name__)
 def test_filters(method):
     found, expected = (dg.cycle(problem(turn), method, key=KEY) for turn in (0, 180))

@@ -57,6 +57,7 @@ def named(method):
     return type(method).__name__
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [dg.BLUE(), dg.PSAS(), dg.Var4D(), dg.Var4D(trajectory="checkpoint")], ids=named
 )

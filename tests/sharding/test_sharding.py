@@ -39,6 +39,7 @@ def check(*processes, share):
             assert result["gathered"] < 0.1, name
 
 
+@pytest.mark.slow
 def test_a_state_and_a_batch_over_eight_devices():
     check(start(8), share=1 / 8)
 

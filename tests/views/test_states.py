@@ -188,6 +188,7 @@ def _posed(role, network):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("role", ["model", "operator", "decoder"])
 @pytest.mark.parametrize("kind", ["nnx", "linen"])
 def test_flax_modules_and_the_gradient_of_their_weights(kind, role):
