@@ -1,4 +1,5 @@
-"""The manual's code and the notebooks run."""
+"""The manual's examples run and print what it says, its links lead somewhere, and nothing public
+goes undescribed."""
 
 import ast
 import re
@@ -6,20 +7,22 @@ import shutil
 from pathlib import Path
 from types import SimpleNamespace
 
-import jupytext
+import jax
 import matplotlib
 import matplotlib.pyplot as plt
+import nbformat
 import numpy as np
 import pytest
+from cyclopts import CycloptsError
 from matplotlib.figure import Figure
 
+import dagrad as dg
+from docs.tools import examples, reference
+
 ROOT = Path(__file__).parents[1]
-PAGES = [
-    p
-    for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if "```python" in p.read_text("utf-8")
-]
-OUTSIDE = ROOT / "docs" / "outside-models.md"
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+NUMBER = r"-?\d+\.?\d*(?:e[-+]\d+)?"
 
 # What the text of each notebook claims.
 LESSONS = {
@@ -32,66 +35,152 @@ LESSONS = {
     "7": lambda n: (
         abs(n.jax.vmap(n.fit.problem.model.rhs.extra)(n.x / 5) - n.drag(n.x / 5)).max() < 0.6
     ),
+    "8": lambda n: n.errors["Analysis"]["v"].std() < n.errors["Background"]["v"].std() / 2,
+    "9": lambda n: n.run.settings()["eastward_drift_m_per_s"] > 0 and n.mean.min() < 980,
+    "10": lambda n: np.mean(n.errors["Learned"] > 2) < np.mean(n.errors["4D-Var"] > 2),
 }
 
 
-def code_of(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S)
+def name_of(path):
+    return str(path.relative_to(ROOT))
+
+
+def text_of(path):
+    """A page or a notebook, without its code."""
+    if path.suffix == ".ipynb":
+        cells = nbformat.read(path, 4).cells
+        return "\n".join(cell.source for cell in cells if cell.cell_type == "markdown")
+    return re.sub(r"```.*?```", "", path.read_text("utf-8"), flags=re.S)
+
+
+def skip_without_its_needs(source):
+    if re.search(r"\.f90|gfortran", source) and not shutil.which("gfortran"):
+        pytest.skip("gfortran is absent")
+    if "import torch" in source:
+        pytest.importorskip("torch")
+
+
+def agree(printed, shown):
+    """The same words. Chaos and the compiler move the numbers, so they need only be near."""
+
+    def words(text):
+        return re.sub(r"\s", "", re.sub(NUMBER, "#", text))
+
+    def near(a, b):
+        digits = len(b.partition(".")[2])
+        if "e" in a + b:  # a rounding error
+            return max(abs(float(a)), abs(float(b))) < 1e-3 or float(a) == pytest.approx(float(b))
+        return float(a) == pytest.approx(float(b), rel=0.15, abs=1.5 * 10**-digits * bool(digits))
+
+    numbers = (re.findall(NUMBER, text) for text in (printed, shown))
+    return words(printed) == words(shown) and all(map(near, *numbers))
+
+
+def test_what_counts_as_the_same_output():
+    assert agree("error  0.21 [1. 2.]", "error 0.20 [ 1.01 2. ]")
+    assert not any(agree(each, "error 0.20") for each in ("error 0.3", "error nan", "0.20", ""))
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * (page.name != "tutorial.md"))
+        for page in PAGES
+        if any(block.output or block.language == "python" for block in examples.blocks_of(page))
+    ],
+    ids=name_of,
+)
+def test_each_example_prints_what_its_page_shows(page, tmp_path, request):
+    if page.stem in ("cycling", "outside-models"):
+        request.getfixturevalue("optimised")
+    blocks = examples.blocks_of(page)
+    skip_without_its_needs("".join(block.code for block in blocks))
+    for block, printed in zip(blocks, examples.outputs_of(page, tmp_path), strict=True):
+        assert agree(printed, block.output), f"{block.code}\nprints\n{printed}"
+
+
+def test_every_command_and_block_is_well_formed():
+    for page in PAGES:
+        for block in examples.blocks_of(page):
+            examples.check(block)
+    with pytest.raises(CycloptsError):
+        examples.check(examples.Block("sh", "dagrad twin ks --no-such-option", ""))
 
 
 def test_each_outside_model_connects_in_five_lines_of_public_names():
-    blocks = code_of(OUTSIDE)
+    blocks = [each.code for each in examples.blocks_of(ROOT / "docs/guides/outside-models.md")]
     counts = [count for block in blocks if (count := block.count("# connect"))]
     assert len(counts) == 4 and max(counts) <= 5
     assert not re.search(r"[. ]_\w", "".join(blocks))
 
 
-@pytest.mark.parametrize(
-    "page",
-    [pytest.param(page, marks=[pytest.mark.slow] * (page == OUTSIDE)) for page in PAGES],
-    ids=lambda page: page.name,
-)
-def test_code_blocks_run_and_give_a_result(page, tmp_path, monkeypatch, capsys):
-    if page.name == "fortran.md":
-        if not shutil.which("gfortran"):
-            pytest.skip("gfortran is absent")
-        shutil.copytree(ROOT / "docs" / "examples", tmp_path, dirs_exist_ok=True)
-    if page.name == "pytorch.md":
-        pytest.importorskip("torch")
-    monkeypatch.chdir(tmp_path)
-    exec("\n".join(code_of(page)), {})
-    printed = capsys.readouterr().out
-    assert "nan" not in printed and (printed or list(tmp_path.iterdir()))
+def test_the_reference_is_up_to_date_and_describes_every_argument():
+    for name, text in reference.pages().items():
+        stored = (reference.FOLDER / name).read_text("utf-8")
+        assert text == stored, "run `python -m docs.tools.reference`"
+
+
+def test_an_argument_with_no_description_is_caught(monkeypatch):
+    monkeypatch.setattr(dg.analyse, "__doc__", dg.analyse.__doc__.replace("throw:", "other:"))
+    with pytest.raises(reference.Undocumented, match="analyse does not describe `throw`"):
+        reference.pages()
+
+
+def test_every_link_leads_somewhere():
+    for page in PAGES + NOTEBOOKS:
+        for link in re.findall(r"(?<!\\)\]\((?!https:)([^)]*)\)", text_of(page)):
+            file, _, anchor = link.partition("#")
+            target = page.parent / file if file else page
+            assert target.exists(), (page.name, link)
+            titles = re.findall(r"^#+ (.*)", text_of(target), re.M) if anchor else [""]
+            anchors = [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in titles]
+            assert anchor in anchors, (page.name, link)
+
+
+def test_every_source_is_in_the_bibliography():
+    texts = {name_of(page): text_of(page) for page in PAGES + NOTEBOOKS}
+    listed = re.findall(r"^- ([^,]+),[^(]*\((\d{4})\)", texts.pop("docs/bibliography.md"), re.M)
+    name = r"(?:Le |da |van )?[A-ZŚ][\w-]+"
+    others, year = rf"(?:, {name})?(?: and (?:{name}|others)| et al\.)?", r"(19[4-9]\d|20[0-2]\d)"
+    cited = re.findall(
+        rf"({name}){others} \(?{year}[);]", " ".join(" ".join(texts.values()).split())
+    )
+    assert len(set(cited)) > 40 and not set(cited) - set(listed)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=name_of)
+def test_a_notebook_is_stored_with_its_pictures(path):
+    nbformat.validate(notebook := nbformat.read(path, 4))
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    outputs = [output for cell in cells for output in cell.outputs]
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    assert sum("image/png" in output.get("data", ()) for output in outputs) >= 2
+    assert not any(each.output_type == "error" or each.get("name") == "stderr" for each in outputs)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.py")), ids=lambda path: path.name)
-def test_a_notebook_runs_and_draws(path):
-    if "gfortran" in path.read_text("utf-8") and not shutil.which("gfortran"):
-        pytest.skip("gfortran is absent")
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=name_of)
+def test_a_notebook_runs_and_draws(path, request, monkeypatch):
+    cells = [cell.source for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
+    skip_without_its_needs(source := "".join(cells))
+    if "shared/data" in source:
+        request.getfixturevalue("data")
+    if (number := path.name.partition("_")[0]) in ("8", "9", "10"):
+        request.getfixturevalue("optimised")
+    monkeypatch.chdir(path.parent)
     matplotlib.use("agg")
     names, shown = {"__name__": "notebook"}, []
-    with matplotlib.rc_context():
-        for cell in jupytext.read(path).cells:
-            if cell.cell_type == "code":
-                *body, last = ast.parse(cell.source).body
-                if isinstance(last, ast.Expr):  # whose value a notebook shows
-                    last = ast.parse(f"_ = {ast.unparse(last)}").body[0]
-                exec(compile(ast.Module([*body, last], []), path.name, "exec"), names)
-                shown.append(names.pop("_", None))
+    with matplotlib.rc_context(), jax.enable_x64("jax_enable_x64" in source):
+        for cell in cells:
+            *body, last = ast.parse(cell).body
+            if isinstance(last, ast.Expr):  # whose value a notebook shows
+                last = ast.parse(f"_ = {ast.unparse(last)}").body[0]
+            exec(compile(ast.Module([*body, last], []), path.name, "exec"), names)
+            shown.append(names.pop("_", None))
     figures = [each for each in shown if isinstance(each, Figure)]
     figures += map(plt.figure, plt.get_fignums())
     for figure in figures:
         figure.draw_without_rendering()
         assert any(axes.get_xlabel() for axes in figure.axes)
     plt.close("all")
-    assert len(figures) >= 2 and LESSONS[path.name[0]](SimpleNamespace(**names))
-
-
-def test_the_links_between_pages_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for file, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text("utf-8")):
-            target = page.parent / file if file else page
-            assert target.exists(), (page.name, file)
-            titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M) if anchor else [""]
-            assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+    assert len(figures) >= 2 and LESSONS[number](SimpleNamespace(**names))

@@ -1,4 +1,4 @@
-"""The classes of docs/extending.md, as a user would bring them."""
+"""The classes of docs/guides/extending.md, as a user would bring them."""
 
 import json
 import re
@@ -14,7 +14,7 @@ import pytest
 import dagrad as dg
 from dagrad.cli import main
 
-PAGE = (Path(__file__).parents[1] / "docs" / "extending.md").read_text("utf-8")
+PAGE = (Path(__file__).parents[1] / "docs" / "guides" / "extending.md").read_text("utf-8")
 BLOCKS = re.findall(r"```python\n(.*?)```", PAGE, re.S)
 CLASSES = [block for block in BLOCKS if block.startswith("class ")]
 SOURCE = "\n".join([BLOCKS[0], *(block.split("\n\n\n")[0] for block in CLASSES)])

@@ -93,8 +93,9 @@ class SuccessiveCorrection(Method):
     Args:
         radius: R, in the grid's unit; or a list, with one for each pass.
         weights: at distance r, "cressman" (1959) is (R² − r²)/(R² + r²) within R, and "barnes"
-            (1964) is exp(−r²/R²). "bergthorsson" (and Döös 1955) is 1/(1 + (r/R)⁸) over the
-            observation's variance, and the background counts too, by one over its own.
+            (1964) is exp(−r²/R²). "bergthorsson" is 1/(1 + (r/R)⁸) over the observation's
+            variance, and the background counts too, by one over its own (Bergthórsson and Döös
+            1955).
         cutoff: leave out observations beyond this distance. A point with none stays as it is.
     """
 

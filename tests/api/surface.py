@@ -1,6 +1,6 @@
 """The public names, with their signatures, and the options of the command.
 
-python -m tests.api.surface     adds new ones to public.json, and writes docs/api.md
+python -m tests.api.surface     adds new ones to public.json
 """
 
 import dataclasses
@@ -18,6 +18,7 @@ RESULTS = (
     *(
         dagrad.Analysis,
         dagrad.Run,
+        dagrad.analysis.Sample,
         dagrad.filters.FilterState,
         dagrad.filters.StateSpace,
         dagrad.filters.TimeSlot,
@@ -34,14 +35,6 @@ RESULTS = (
     ),
 )
 PINNED = Path(__file__).with_name("public.json")
-PAGE = Path(__file__).parents[2] / "docs" / "api.md"
-INTRODUCTION = """# API
-
-These names are public, with their attributes that have no leading underscore, and later releases
-keep them. The one exception is an attribute named `internals`, which may change.
-A class shown with no arguments is a result, which dagrad makes and you read.
-`help()` on any of them describes its arguments. `python -m tests.api.surface` writes this page.
-"""
 
 
 def exported(module=dagrad):
@@ -51,16 +44,18 @@ def exported(module=dagrad):
         yield from exported(each)
 
 
-def parameters(function):
-    """As they would be typed, with * before those that need their names."""
+def signature(function):
+    """The parameters that a user gives."""
     if inspect.isclass(function) and issubclass(function, (BaseException, int, *RESULTS)):
         return []
+    every = inspect.signature(function.__init__ if _has_init(function) else function).parameters
+    return [each for name, each in every.items() if not re.match("self$|cls$|internals$|_", name)]
+
+
+def parameters(function):
+    """As they would be typed, with * before those that need their names."""
     words = []
-    for each in inspect.signature(
-        function.__init__ if _has_init(function) else function
-    ).parameters.values():
-        if each.name in ("self", "internals") or each.name.startswith("_"):
-            continue
+    for each in signature(function):
         if each.kind is each.KEYWORD_ONLY and "*" not in words:
             words.append("*")
         stars = {each.VAR_POSITIONAL: "*", each.VAR_KEYWORD: "**"}.get(each.kind, "")
@@ -106,19 +101,6 @@ def surface():
     return found
 
 
-def page():
-    parts = [INTRODUCTION]
-    for module, own in exported():
-        rows = [f"## `{module.__name__}`\n", "| Name | Purpose |", "|---|---|"]
-        for name, value in own.items():
-            summary = " ".join(value.__doc__.split("\n\n")[0].split()).replace("|", "\\|")
-            words = parameters(value)
-            call = "" if inspect.isclass(value) and not words else f"({', '.join(words)})"
-            rows.append(f"| `{name}{call}` | {summary} |")
-        parts.append("\n".join(rows) + "\n")
-    return "\n".join(parts)
-
-
 def breaks(old, new):
     """What a call written for the old parameters would miss in the new."""
 
@@ -145,4 +127,3 @@ if __name__ == "__main__":
         f"{json.dumps(k)}: {json.dumps(v, ensure_ascii=False)}" for k, v in sorted(pinned.items())
     )
     PINNED.write_text("{\n" + ",\n".join(rows) + "\n}\n", "utf-8")
-    PAGE.write_text(page(), "utf-8")

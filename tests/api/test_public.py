@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from tests.api.surface import PAGE, PINNED, breaks, page, surface
+from tests.api.surface import PINNED, breaks, surface
 
 
 def test_every_pinned_name_takes_its_pinned_arguments():
@@ -15,10 +15,9 @@ def test_every_pinned_name_takes_its_pinned_arguments():
     assert not {name: lost for name in pinned if (lost := breaks(pinned[name], now[name]))}
 
 
-def test_whatever_is_new_is_pinned_and_documented():
+def test_whatever_is_new_is_pinned():
     cure = "run `python -m tests.api.surface`, if it is meant to be kept for good"
     assert surface() == json.loads(PINNED.read_text("utf-8")), cure
-    assert page() == PAGE.read_text("utf-8"), cure
 
 
 @pytest.mark.parametrize(
