@@ -42,15 +42,22 @@ ROWS: list[tuple[str, str, dict[str, Any], str, float]] = [
     (
         "upstream",
         "ienks",
-        {"every": 8, "lag": 1, "members": 10, "inflation": 1.07, "half_width": 12.0},
-        "Iterative filter, every 8th step, 10, 1.07, half-width 12, rotated, taper upstream",
+        {
+            "every": 8,
+            "lag": 1,
+            "members": 10,
+            "inflation": 1.07,
+            "half_width": 12.0,
+            "rotate": False,
+        },
+        "Iterative filter, every 8th step, 10, 1.07, half-width 12, taper upstream",
         0.42,
     ),
     (
         "lorenz96",
         "ienks",
         {"every": 8, "lag": 1, "members": 10, "inflation": 1.07, "half_width": 12.0},
-        "Iterative filter, every 8th step, 10, 1.07, half-width 12, rotated",
+        "The same, rotated, with the taper left in place",
         0.42,
     ),
     (
@@ -68,7 +75,7 @@ ROWS: list[tuple[str, str, dict[str, Any], str, float]] = [
     ("lorenz63", "particle", {}, "Particle filter, 800, resampling below 20%", 0.28),
     ("lorenz63", "enkf-n", {}, "Finite-size EnKF, 10, rotated", 0.54),
     ("lorenz63", "ienks", {}, "Iterative filter, 10, 1.02, rotated", 0.31),
-    ("noisy63", "rhf", {}, "Rank histogram filter, 50, 0.95, rotated", 0.94),
+    ("noisy63", "rhf", {}, "Rank histogram filter, 50, rotated", 0.94),
     ("ks", "letkf", {"rescue": False}, "LETKF, 6, 1.06, half-width 25, rotated", 0.14),
     ("ks", "letkf", {}, "The same, with `rescue`", 0.14),
 ]

@@ -184,7 +184,8 @@ SETUPS = {
             "ukf": {"inflation": 1.05},
             "denkf": {"members": 10, "inflation": 1.02},
             "enkf-n": {"members": 10, "rotate": True},
-            "rhf": _ensemble(50, 0.95),
+            # The inflation of 0.95 that DAPPER lists for its own form makes this one collapse.
+            "rhf": _ensemble(50, 1.0),
             "lnetf": _ensemble(100, 1.1),
             "particle": {"members": 800, "threshold": 0.2, "regularisation": 0.9},
         },
