@@ -163,7 +163,7 @@ SETUPS = {
             "ukf": {"inflation": 1.02},
             "denkf": {"members": 40, "inflation": 1.01},
             "enkf-n": {"members": 24, "rotate": True},
-            "rhf": _ensemble(40, 1.0, half_width=10.0),
+            "rhf": _ensemble(40, 1.03, half_width=10.0),
             "lnetf": _ensemble(80, 1.08, half_width=4.0),
         },
     ),
@@ -203,7 +203,7 @@ SETUPS = {
             "rrkf": {"rank": 32, "inflation": 1.05},
             "etkf": _ensemble(20, 1.03),
             "ukf": {"inflation": 1.02},
-            "rhf": _ensemble(30, 1.02, half_width=25.0),
+            "rhf": _ensemble(30, 1.04, half_width=25.0),
             "lnetf": _ensemble(80, 1.08, half_width=8.0),
             # This tuning is on the edge: without `rescue`, many long runs lose the truth a while.
             "letkf": _ensemble(6, 1.06, half_width=25.0, rescue=True),
