@@ -1,7 +1,7 @@
 """The world's coasts and largest lakes, from Natural Earth's 1:50m data (public domain)."""
 
 import functools
-from importlib.resources import files
+from pathlib import Path
 
 import numpy as np
 from jaxtyping import Float
@@ -14,7 +14,7 @@ _NARROWEST = 2.0
 @functools.cache
 def _outlines() -> Float[np.ndarray, "2 points"]:
     """Longitudes and latitudes, with NaN between the lines."""
-    with files(__package__).joinpath("coastlines.npz").open("rb") as file, np.load(file) as stored:
+    with np.load(Path(__file__).with_name("coastlines.npz")) as stored:
         return np.insert(stored["steps"].cumsum(1) / 100, stored["starts"], np.nan, axis=1)
 
 
