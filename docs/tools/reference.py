@@ -127,7 +127,7 @@ def arguments(title: str, thing: Any, owner: Any = None) -> Iterator[str]:
         rows.append([f"`{stars}{each.name}`", default, sentence(meaning)])
     if rows:
         call = textwrap.fill(f"{title}({', '.join(words)})", 80, subsequent_indent="    ")
-        yield f"```py\n{call}\n```"
+        yield f"```\n{call}\n```"
     yield markdown(parsed(thing)[0])
     yield table("Argument | Default | Meaning", rows)
 
