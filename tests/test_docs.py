@@ -35,7 +35,10 @@ LESSONS = {
     "7": lambda n: (
         abs(n.jax.vmap(n.fit.problem.model.rhs.extra)(n.x / 5) - n.drag(n.x / 5)).max() < 0.6
     ),
-    "8": lambda n: n.errors["Analysis"]["v"].std() < n.errors["Background"]["v"].std() / 2,
+    "8": lambda n: (
+        n.errors["Analysis"]["v"][..., n.band].std()
+        < n.errors["Background"]["v"][..., n.band].std() / 2
+    ),
     "9": lambda n: n.run.settings()["eastward_drift_m_per_s"] > 0 and n.mean.min() < 980,
     "10": lambda n: np.mean(n.errors["Learned"] > 2) < np.mean(n.errors["4D-Var"] > 2),
 }
@@ -91,7 +94,7 @@ def test_what_counts_as_the_same_output():
     ids=name_of,
 )
 def test_each_example_prints_what_its_page_shows(page, tmp_path, request):
-    if page.stem in ("cycling", "outside-models"):
+    if page.stem == "cycling":
         request.getfixturevalue("optimised")
     blocks = examples.blocks_of(page)
     skip_without_its_needs("".join(block.code for block in blocks))
