@@ -19,8 +19,7 @@ from dagrad.errors import AnalysisError, InputError
 COMMANDS = analyse, check_adjoint, cycle, demo, inspect, sample, twin
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command. The exit code is 2 for a user's mistake and 1 for a failed solve or check."""
+def application() -> App:
     app = App(
         name="dagrad",
         help="Differentiable data assimilation in JAX.",
@@ -28,12 +27,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
         default_parameter=Parameter(negative=()),
         result_action="return_value",
     )
-    if isinstance(sys.stdout, TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a column's name may be in any script
     for command in COMMANDS:
         app.command(command)
+    return app
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. The exit code is 2 for a user's mistake and 1 for a failed solve or check."""
+    if isinstance(sys.stdout, TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a column's name may be in any script
     try:
-        app(arguments, exit_on_error=False, print_error=False)
+        application()(arguments, exit_on_error=False, print_error=False)
     except (CycloptsError, InputError, OSError) as error:
         print(f"dagrad: {error}", file=sys.stderr)
         return 2

@@ -17,6 +17,7 @@ from dagrad.linalg import matmul
 Values = Float[Array, " m"]
 _TAIL = np.array([0.3, 0.7, 1.2, 1.8, 2.6, 3.6, 5.0])  # standard deviations beyond the last member
 _PEAK = np.linspace(-5, 5, 21)  # and about the Kalman analysis
+_SMALL = 256  # members, up to which comparing all pairs beats sorting and searching
 
 
 class RankHistogramFilter(LocalisedFilter):
@@ -120,8 +121,8 @@ def _cumulative(u: Values, logs: Values) -> tuple[Values, Array]:
 
 
 def _ranks(values: Values) -> Array:
-    """Each value's place in order. For a small ensemble, comparing all pairs beats sorting."""
-    if len(values) > 256:
+    """Each value's place in order."""
+    if len(values) > _SMALL:
         return jnp.argsort(jnp.argsort(values))
     earlier = np.tri(len(values), k=-1, dtype=bool)
     return jnp.where(earlier, values <= values[:, None], values < values[:, None]).sum(1)
@@ -129,7 +130,7 @@ def _ranks(values: Values) -> Array:
 
 def _interpolated(x: Values, known: Any, values: Any) -> Values:
     """`jnp.interp`, whose search is a loop. For a small ensemble that is most of its time."""
-    if len(known) > 256:
+    if len(known) > _SMALL:
         return jnp.interp(x, known, values)
     known, values = jnp.asarray(known), jnp.asarray(values)
     i = jnp.clip((known <= x[:, None]).sum(1), 1, len(known) - 1)

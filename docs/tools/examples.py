@@ -20,10 +20,9 @@ from typing import Any, NamedTuple
 import jax
 import matplotlib
 import numpy as np
-from cyclopts import App, Parameter
 from PIL import Image
 
-from dagrad.cli import COMMANDS, main
+from dagrad.cli import application, main
 
 ROOT = Path(__file__).parents[2]
 _BLOCK = re.compile(r"```(python|sh|toml)\n(.*?)```\n(?:\n```text\n(.*?)```\n)?", re.S)
@@ -52,12 +51,9 @@ def check(block: Block) -> None:
     if block.language != "sh":
         tomllib.loads(block.code) if block.language == "toml" else compile(block.code, "", "exec")
         return
-    app = App(default_parameter=Parameter(negative=()))
-    for command in COMMANDS:
-        app.command(command)
     for program, *words in commands_of(block.code):
         if program == "dagrad":
-            app.parse_args(words, exit_on_error=False, print_error=False)
+            application().parse_args(words, exit_on_error=False, print_error=False)
         elif program == "python":
             assert importlib.util.find_spec(words[1]), f"There is no {words[1]}."
         else:

@@ -1,5 +1,6 @@
 """The memory of one argument, fenced, and marked so that it shows what a routine has set."""
 
+import math
 from typing import Any, Literal
 
 import numpy as np
@@ -18,12 +19,13 @@ _UNSET = {4: 0x7FA0DA60, 8: 0x7FF4DA60DA60DA60}
 class Buffer:
     def __init__(self, declaration: Declaration, value: Any, order: Literal["C", "F"]) -> None:
         """A real array with no value starts as unset, and any other as zero."""
-        count = int(np.prod(declaration.shape))
+        count = math.prod(declaration.shape)
         # The room after it also holds an array that is twice as wide as was stated.
         whole = np.zeros(2 * count + 2 * _GUARD, declaration.dtype)
         self._guards = whole[:_GUARD], whole[_GUARD + count :][:_GUARD]
         for guard in self._guards:
             guard[:] = 77
+        self._fence = self._guards[0].tobytes()
         self.array = whole[_GUARD:][:count].reshape(declaration.shape, order=order)
         if value is not None:
             self.array[...] = value
@@ -31,7 +33,7 @@ class Buffer:
             _bits(self.array)[...] = _UNSET[np.real(self.array).itemsize]
 
     def is_intact(self) -> bool:
-        return all((guard == 77).all() for guard in self._guards)
+        return all(guard.tobytes() == self._fence for guard in self._guards)
 
 
 def unset(array: np.ndarray) -> Bool[np.ndarray, "..."]:
