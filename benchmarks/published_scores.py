@@ -122,9 +122,9 @@ def noisy63(name: str, seed: int, cycles: int = SCORED + 64) -> float:
     return float(usual._replace(problem=problem, nature=problem).sweep(seeds=[seed]).rmse[0])
 
 
-def scores(model: str, method: str, settings: dict[str, Any]) -> list[float]:
+def scores(model: str, method: str, settings: dict[str, Any], seeds: range = SEEDS) -> list[float]:
     if model in ("laplace", "noisy63"):
-        return [{"laplace": laplace, "noisy63": noisy63}[model](method, seed) for seed in SEEDS]
+        return [{"laplace": laplace, "noisy63": noisy63}[model](method, seed) for seed in seeds]
     name = "lorenz96" if model == "upstream" else model
     cycles = SCORED + SETUPS[name].spin_up
     experiment = dg.experiments.standard_experiment(name, method, cycles=cycles, **settings)
@@ -133,7 +133,7 @@ def scores(model: str, method: str, settings: dict[str, Any]) -> list[float]:
             experiment.problem.instruments[0], positions=(jax.numpy.arange(40.0) - 2) % 40
         )
         experiment = experiment._replace(problem=replaced(experiment.problem, observations=seen))
-    return [float(experiment.sweep(seeds=[seed]).rmse[0]) for seed in SEEDS]
+    return [float(experiment.sweep(seeds=[seed]).rmse[0]) for seed in seeds]
 
 
 def main(words: list[str]) -> None:

@@ -1,8 +1,9 @@
 """The inflation and half-width of a 7-member LETKF on Lorenz-96: by gradient, and by a grid search.
 
-python -m benchmarks.learning.tuning
+python -m benchmarks.learning.tuning [SEED ...]     (of the twins to tune on)
 """
 
+import sys
 import time
 from typing import Any
 
@@ -15,10 +16,12 @@ import optax
 import dagrad as dg
 
 
-def tune(cycles: int = 1000, side: int = 20, steps: int = 12) -> dict[str, dict[str, Any]]:
+def tune(
+    cycles: int = 1000, side: int = 20, steps: int = 12, seed: int = 0
+) -> dict[str, dict[str, Any]]:
     """Each way's settings, its RMS error on this twin and on a fresh one, and its seconds."""
     setup = dg.experiments.standard_experiment("lorenz96", "letkf", cycles=cycles).problem
-    twin, fresh = (dg.experiments.Twin(setup, jax.random.key(seed)) for seed in (0, 1))
+    twin, fresh = (dg.experiments.Twin(setup, jax.random.key(seed + k)) for k in (0, 1))
 
     def letkf(inflation: Any, half_width: Any) -> dg.LETKF:
         return dg.LETKF(members=7, inflation=inflation, half_width=half_width)
@@ -64,5 +67,6 @@ def tune(cycles: int = 1000, side: int = 20, steps: int = 12) -> dict[str, dict[
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    for name, row in tune().items():
-        print(f"{name:10}", ", ".join(f"{key} {value:.4g}" for key, value in row.items()))
+    for seed in sys.argv[1:] or ["0"]:
+        for name, row in tune(seed=int(seed)).items():
+            print(f"{name:10}", ", ".join(f"{key} {value:.4g}" for key, value in row.items()))

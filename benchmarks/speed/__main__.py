@@ -1,21 +1,21 @@
 """dagrad beside its peers, on whatever device JAX finds. It writes docs/speed.md's table and plot.
 
-python -m benchmarks.speed [WORD ...]     (words pick rows, which are then only printed)
+python -m benchmarks.speed [WORD ...]     (words pick rows)
 
 It needs gfortran and Python 3.12. It installs the peers under $PEERS, by default .peers/.
 """
 
 import json
 import os
-import re
 import site
 import subprocess
 import sys
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from matplotlib.figure import Figure
+
+from benchmarks.speed.page import record
 
 ROOT = Path(__file__).resolve().parents[2]
 PEERS = Path(os.environ.get("PEERS", ROOT / ".peers"))
@@ -139,7 +139,7 @@ def shown(seconds: float) -> str:
     return f"{float(f'{seconds / size:.3g}'):g} {unit}"
 
 
-def compare(work: str, peer: str, ours: tuple, theirs: tuple) -> tuple[str, Any]:
+def compare(work: str, peer: str, ours: tuple, theirs: tuple) -> str:
     cores = os.cpu_count() or 1
     settings = [cores] if peer in ("forward run", "Fortran") else [1, cores]
     candidates = [Worker(theirs, threads) for threads in settings]
@@ -161,45 +161,15 @@ def compare(work: str, peer: str, ours: tuple, theirs: tuple) -> tuple[str, Any]
         f"{mine.first.seconds - a.seconds:.1f}",
         f"{a.mebibytes:.0f}, {b.mebibytes:.0f}",
     ]
-    return f"| {' | '.join(cells)} |", (f"{work} / {peer}", low, ratio, high)
-
-
-def draw(results: list[tuple], path: Path) -> None:
-    names, low, ratio, high = map(np.array, zip(*results, strict=True))
-    figure = Figure(figsize=(9, 0.24 * len(names) + 1), layout="constrained")
-    axes, rows = figure.subplots(), np.arange(len(names))
-    axes.errorbar(ratio, rows, xerr=[ratio - low, high - ratio], fmt="o", label="median and range")
-    axes.axvline(1, color="grey", linewidth=0.5)
-    axes.set(xscale="log", xlabel="the other side's time / dagrad's", ylim=(len(names), -1))
-    axes.set_yticks(rows, names)
-    axes.legend(loc="lower right")
-    figure.savefig(path, dpi=110)
+    return f"| {' | '.join(cells)} |"
 
 
 def main(words: list[str]) -> None:
-    lines = [
-        "| Work | Against | dagrad | Other | Ratio | Scores | Compile (s) | Peak MiB |",
-        "|---" * 8 + "|",
-    ]
-    results = []
+    names = [f"| {work} | {peer} |" for work, peer, *_ in ROWS]
     for row in ROWS:
         if not words or any(word in f"{row[0]} {row[1]}" for word in words):
-            line, result = compare(*row)
-            print(line, flush=True)
-            lines.append(line)
-            results.append(result)
-    if not words:
-        page = ROOT / "docs" / "speed.md"
-        page.write_text(
-            re.sub(
-                r"\| Work \| Against .*?\n\n",
-                "\n".join(lines) + "\n\n",
-                page.read_text(),
-                count=1,
-                flags=re.S,
-            )
-        )
-        draw(results, ROOT / "docs" / "pictures" / "speed.png")
+            print(line := compare(*row), flush=True)
+            record(line, names)
 
 
 if __name__ == "__main__":
