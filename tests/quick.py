@@ -12,6 +12,7 @@ def compile_quickly():
     quick = "--xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes=true"
     if jax.__version__.startswith("0.10."):
         quick += " --xla_cpu_use_fusion_emitters=false"
+        quick += " --xla_cpu_opt_preset=CPU_OPT_PRESET_FAST_COMPILE"
     os.environ["XLA_FLAGS"] = f"{flags} {quick}"
     jax.devices()
     os.environ["XLA_FLAGS"] = flags

@@ -1,5 +1,7 @@
 """Derivatives through users' own rules, at variances of zero, and of second order."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,23 +53,24 @@ def sinuous(sine, rate):
     return dg.Problem(background=[0.3, -0.2], background_error=0.2, observations=seen, model=model)
 
 
+RESULTS = {
+    "third order": lambda p: jax.jacfwd(
+        jax.jacrev(jax.jacfwd(lambda x: dg.trajectory(p.model, x, 2)[0]))
+    )(p.background).sum(),
+    "4D-Var": lambda p: dg.analyse(p, dg.Var4D(tolerance=1e-14)).state[0],
+    "EKF": lambda p: dg.cycle(p, dg.ExtendedKalmanFilter()).log_likelihood,
+}
+
+
+@functools.cache
+def with_slope(result, sine):
+    return jax.jit(jax.value_and_grad(lambda rate: RESULTS[result](sinuous(sine, rate))))(0.7)
+
+
 @pytest.mark.parametrize("rule", RULES)
-@pytest.mark.parametrize(
-    "result",
-    [
-        lambda p: jax.jacfwd(jax.jacrev(jax.jacfwd(lambda x: dg.trajectory(p.model, x, 2)[0])))(
-            p.background
-        ).sum(),
-        lambda p: dg.analyse(p, dg.Var4D(tolerance=1e-14)).state[0],
-        lambda p: dg.cycle(p, dg.ExtendedKalmanFilter()).log_likelihood,
-    ],
-    ids=["third order", "4D-Var", "EKF"],
-)
+@pytest.mark.parametrize("result", RESULTS)
 def test_a_rule_is_never_bypassed(rule, result):
-    found, expected = (
-        jax.jit(jax.value_and_grad(lambda rate, sine=sine: result(sinuous(sine, rate))))(0.7)
-        for sine in (RULES[rule], jnp.sin)
-    )
+    found, expected = (with_slope(result, sine) for sine in (RULES[rule], jnp.sin))
     np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 

@@ -67,7 +67,7 @@ def _defined(now: Moment, name: str, owners: str) -> Array:
 
 def laid_out(inflation: Any, shown: Shown) -> Any:
     """A factor for each entry, in the form of the state."""
-    return shown(inflation) if jnp.ndim(inflation) else inflation
+    return shown(inflation) if inflation is not None and jnp.ndim(inflation) else inflation
 
 
 DEFAULT = ("mean", "spread", "innovations")
