@@ -154,7 +154,7 @@ SETUPS = {
             "ekf": {"inflation": 10 ** (0.05 / 2)},  # on variances, 10 for each unit of time
             "rrkf": {"rank": 28, "inflation": 1.06},
             "enkf": {"members": 40, "inflation": 1.06},
-            # Without `rescue`, this tuning loses the truth in one run of 5,000 cycles in five.
+            # Without `rescue`, this tuning loses the truth in one run of 5,000 cycles in four.
             "etkf": _ensemble(24, 1.013, rescue=True),
             "letkf": _ensemble(7, 1.04, half_width=7.3),
             "serial": _ensemble(28, 1.02),

@@ -66,7 +66,8 @@ class ShallowWater(eqx.Module):
         Args:
             phi: the whole geopotential on `grid`, in m²/s².
         """
-        stream = _mean(_mean(phi, _X, 1), _Y, 1) / self.coriolis.astype(phi.dtype)
+        mean = _mean(_mean(phi, _X, 1), _Y, 1)
+        stream = mean / self.coriolis.astype(mean.dtype)
         return {"u": -self._slope(stream, _Y, -1), "v": self._slope(stream, _X, -1), "phi": phi}
 
     def _slope(self, field: Field, axis: int, way: int) -> Field:

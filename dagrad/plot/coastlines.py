@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 # Over fewer degrees than this, the data's errors of a few kilometres would mislead.
 _NARROWEST = 2.0
@@ -28,4 +29,5 @@ def draw_coasts(axes: Axes) -> None:
     near = (lon > west - 2) & (lon < east + 2) & (lat > south - 2) & (lat < north + 2)
     kept = near | np.roll(near, 1)  # one more, to break the line
     lon, lat = np.where(near, [lon, lat], np.nan)[:, kept]
-    axes.plot(lon, lat, color="0.1", linewidth=0.45, gid="coastlines", scalex=False, scaley=False)
+    # Unlike `plot`, this leaves them out of the limits when something is drawn later.
+    axes.add_artist(Line2D(lon, lat, color="0.1", linewidth=0.45, gid="coastlines"))

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import dagrad as dg
+from dagrad.plot.coastlines import draw_coasts
 
 
 def test_maps_carry_units_and_keep_users_text_as_text():
@@ -43,6 +45,14 @@ def test_a_map_has_the_coasts_of_its_own_longitudes(lat, lon, cape):
     (points,) = coasts(lat, lon)
     assert np.nanmin(np.hypot(*(points - cape).T)) < 0.15
     assert np.nanmax(np.hypot(*np.diff(points, axis=0).T)) < np.ptp(lon) / 5  # none leaps
+
+
+def test_coasts_leave_the_limits_of_a_map_alone():
+    panels = Figure().subplots(1, 3, sharex=True, sharey=True)
+    for axes in panels:
+        axes.pcolormesh([-6, 0], [35, 38], [[1.0]])
+        draw_coasts(axes)
+    assert panels[0].lines and panels[0].axis() == (-6, 0, 35, 38)
 
 
 def test_a_small_region_and_another_planet_have_no_coasts():

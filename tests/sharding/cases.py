@@ -62,7 +62,8 @@ def start_devices(devices, address, process):
 def main(devices, address=None, process=None):
     start_devices(devices, address, process)
     mesh, results = Mesh(np.reshape(jax.devices(), (1 if address else 2, -1)), ("batch", "x")), {}
-    for name in ("3dvar", "4dvar", "letkf", "members"):
+    # Messages between processes are slow, so those take one solver and one filter.
+    for name in ("4dvar", "members") if address else ("3dvar", "4dvar", "letkf", "members"):
         # One problem for each device: simulated devices share their threads, and jaxlib's batched
         # LAPACK calls then wait for one another for ever.
         xb = np.random.default_rng(0).normal(2, 1, (4 if name == "members" else 2, N))

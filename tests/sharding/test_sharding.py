@@ -31,9 +31,9 @@ def free_address():
         return f"127.0.0.1:{probe.getsockname()[1]}"
 
 
-def check(*processes, share):
+def check(*processes, share, names):
     for results in outputs(*processes):
-        assert list(results) == ["3dvar", "4dvar", "letkf", "members"]
+        assert list(results) == names.split()
         for name, result in results.items():
             assert result["error"] < 1e-12 and result["share"] == share, name
             assert result["gathered"] < 0.1, name
@@ -41,13 +41,13 @@ def check(*processes, share):
 
 @pytest.mark.slow
 def test_a_state_and_a_batch_over_eight_devices():
-    check(start(8), share=1 / 8)
+    check(start(8), share=1 / 8, names="3dvar 4dvar letkf members")
 
 
 @pytest.mark.slow
 def test_a_state_over_two_processes():
     address = free_address()
-    check(*(start(1, address, process) for process in (0, 1)), share=1 / 2)
+    check(*(start(1, address, process) for process in (0, 1)), share=1 / 2, names="4dvar members")
 
 
 @pytest.mark.slow
