@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from dagrad._tracing.host import call_on_host
 from dagrad._tracing.products import Arrays, Places, Products, Some
 from dagrad.errors import InputError
 
@@ -90,7 +91,7 @@ def _lifted(
 
     def value(x: Arrays) -> Arrays:
         on_host = functools.partial(_on_host, function, like, x[0].ndim, at_once)
-        return list(jax.pure_callback(on_host, like, *x, vmap_method="expand_dims"))
+        return list(call_on_host(on_host, like, *x, vmap_method="expand_dims"))
 
     def tangent(x: Arrays, dx: Some) -> Arrays:
         return _lifted(functools.partial(_pushed, function, tuple(dx)), like)([*x, *dx.values()])

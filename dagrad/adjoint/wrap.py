@@ -12,6 +12,7 @@ from jaxtyping import Array, Int, PyTree
 
 from dagrad._core import tree
 from dagrad._core.conversion import as_floats, is_numbers
+from dagrad._tracing.host import call_on_host
 from dagrad._tracing.products import Arrays, Places, Products, Some
 from dagrad.adjoint._compiled.routines import CompiledRoutine
 from dagrad.adjoint.chain import at_step
@@ -96,7 +97,7 @@ class _Code:
                 )
             return jax.tree.map(lambda a, b: a.astype(b.dtype), value, like)
 
-        return jax.pure_callback(on_host, like, step, *arguments, vmap_method="sequential")
+        return call_on_host(on_host, like, step, *arguments, vmap_method="sequential")
 
 
 def _call(code: _Code, like: PyTree, state: PyTree, step: Any) -> PyTree:
