@@ -113,6 +113,7 @@ def test_a_model_with_a_coast():
         problem(values=Y[None], steps=[1], model=lambda x: jnp.roll(x, 1))
 
 
+@pytest.mark.slow
 def test_ensembles_from_elsewhere():
     members = XB + np.random.default_rng(0).normal(size=(30, 3, 4))
     members += XB - members.mean(0)

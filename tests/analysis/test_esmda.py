@@ -16,6 +16,7 @@ def misses(found, exact):
     return np.sqrt(np.mean((np.array(both) / std) ** 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0, 0.05])
 def test_it_tends_to_the_exact_posterior(noise):
     problem = case(noise=noise)[0]

@@ -97,6 +97,7 @@ def test_a_smooth_background_error_preconditions(periodic, dtype):
     close(found["b"], expected["b"], 1e-5 if dtype is np.float64 else 1e-3)
 
 
+@pytest.mark.slow
 def test_a_stiff_cycle_is_handed_over_too():
     problem, _, best = posed(0, decades=9)
     for cycle in dg.cycle, eqx.filter_jit(dg.cycle):

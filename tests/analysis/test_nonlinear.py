@@ -47,6 +47,7 @@ def twin(seed, dtype=float):
     return problem, best
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [

@@ -41,7 +41,9 @@ def analysed(name, theta):
     return dg.analyse(problem, METHODS[name])
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(k, marks=[pytest.mark.slow] * (k in ("psas", "full"))) for k in METHODS]
+)
 def test_gradients_match_central_differences(name):
     def loss(theta):
         return jnp.sum(jnp.sin(analysed(name, theta).state))

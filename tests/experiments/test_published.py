@@ -43,6 +43,7 @@ def test_published_scores(model, method, cycles, settings, published):
     assert scores.status[0] == dg.Status.CONVERGED and not scores.diverged[0]
 
 
+@pytest.mark.slow
 def test_the_letkf_tracks_kuramoto_sivashinsky_most_of_the_time():
     scores = dg.experiments.standard_experiment("ks", "letkf", cycles=600).sweep(seeds=range(3))
     assert 0.75 * 0.14 < np.median(scores.errors[:, 150:]) < 1.1 * 0.14

@@ -53,7 +53,7 @@ def sinuous(sine, rate):
     return dg.Problem(background=[0.3, -0.2], background_error=0.2, observations=seen, model=model)
 
 
-RESULTS = {
+USES = {
     "third order": lambda p: jax.jacfwd(
         jax.jacrev(jax.jacfwd(lambda x: dg.trajectory(p.model, x, 2)[0]))
     )(p.background).sum(),
@@ -64,11 +64,11 @@ RESULTS = {
 
 @functools.cache
 def with_slope(result, sine):
-    return jax.jit(jax.value_and_grad(lambda rate: RESULTS[result](sinuous(sine, rate))))(0.7)
+    return jax.jit(jax.value_and_grad(lambda rate: USES[result](sinuous(sine, rate))))(0.7)
 
 
 @pytest.mark.parametrize("rule", RULES)
-@pytest.mark.parametrize("result", RESULTS)
+@pytest.mark.parametrize("result", USES)
 def test_a_rule_is_never_bypassed(rule, result):
     found, expected = (with_slope(result, sine) for sine in (RULES[rule], jnp.sin))
     np.testing.assert_allclose(found, expected, rtol=1e-6)
@@ -177,6 +177,7 @@ def test_the_hessian_of_a_likelihood(method):
         close(hessian(theta), jax.hessian(lambda t: dense(*errors(t))[0])(theta), 1e-5)
 
 
+@pytest.mark.slow
 def test_second_derivatives_of_a_cycled_analysis():
     def mean(variance, method):
         return dg.cycle(linear(variance, None), method, keep="mean").mean.sum()

@@ -85,6 +85,7 @@ def test_exact_filters(method):
     assert run.covariance.shape == (6, 2, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [dg.EnKF(4000), dg.ParticleFilter(40_000), dg.IterativeEnsembleSmoother(300, window=7)],
@@ -102,6 +103,7 @@ def test_the_smoother_under_jit_with_q_as_a_function():
     close(run.spread, std[run.steps], 1e-8)
 
 
+@pytest.mark.slow
 def test_methods_with_an_exact_model():
     mean, members = dense(0 * Q)[0], 1 + 3**0.5 * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])
     close(dg.analyse(problem(None), dg.EnVar(members, weight=1.0)).state, mean[0], 1e-5)

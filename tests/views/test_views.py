@@ -214,6 +214,7 @@ def test_a_view_that_hides_nothing_changes_nothing(method):
     carried(found.final.state, STEPS[-1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [dg.ETKF(8), dg.KalmanFilter(), pytest.param(dg.Cycled(dg.Var4D(), window=4), marks=slow)],
