@@ -217,7 +217,7 @@ def test_a_view_that_hides_nothing_changes_nothing(method):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
-    [dg.ETKF(8), dg.KalmanFilter(), pytest.param(dg.Cycled(dg.Var4D(), window=4), marks=slow)],
+    [dg.ETKF(8), dg.KalmanFilter(), dg.Cycled(dg.Var4D(), window=4)],
     ids=name,
 )
 def test_a_run_continues_and_resumes_in_the_models_own_state(method, tmp_path):
