@@ -14,10 +14,12 @@ from jaxtyping import PyTree
 from dagrad._core.checks import is_traced
 from dagrad._tracing.halos import is_stencil, marked, padded
 from dagrad._tracing.layout import by_rows, has_transform
+from dagrad._tracing.matmuls import full_precision
 from dagrad._tracing.products import Arrays, Places, Products, Some, jvp_of_some, vjp_of_some
 from dagrad._tracing.rules import sealed
 
 
+@full_precision()
 def call(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """`function(*arguments)`, with derivatives of any order in either mode, and fast stencils."""
     closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)

@@ -15,6 +15,7 @@ import numpy as np
 
 from dagrad._core.partition import Packed
 from dagrad._tracing.fingerprint import fingerprint
+from dagrad._tracing.matmuls import full_precision
 from dagrad.errors import AnalysisError
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -90,7 +91,8 @@ class _Program:
             traces.append(None)
             leaves = (b if a is None else a for a, b in zip(arrays, others, strict=True))
             arguments, keywords = layout.unflatten(leaves)
-            return Packed(function(*arguments, **keywords))
+            with full_precision():
+                return Packed(function(*arguments, **keywords))
 
         run.__name__ = run.__qualname__ = function.__name__
         self.run = jax.jit(run)

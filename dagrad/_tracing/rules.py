@@ -20,6 +20,7 @@ from jaxtyping import Array
 
 from dagrad._core import tree
 from dagrad._tracing.halos import run_equation
+from dagrad._tracing.matmuls import full_precision
 from dagrad._tracing.products import Arrays, Places, Products, Some, jvp_of_some, vjp_of_some
 from dagrad.errors import InputError
 
@@ -112,6 +113,7 @@ def _is_inexact(array: Any) -> bool:
     return jnp.issubdtype(array.dtype, jnp.inexact)
 
 
+@full_precision()  # a user's rule is traced only now
 def _jvp(primals: Any, tangents: Any, *, call: _Call) -> tuple[Arrays, list[Any]]:
     x = list(map(jnp.asarray, primals))
     dx = {i: t for i, t in enumerate(tangents) if type(t) is not ad.Zero and _is_inexact(x[i])}
@@ -154,6 +156,7 @@ def _by_vjp(call: _Call, x: Arrays, dx: Some) -> tuple[Arrays, Some]:
     def of_floats(function: Callable[[Arrays], Arrays]) -> Callable[[Arrays], Arrays]:
         return lambda x: [a for i, a in enumerate(function(x[:count])) if i in floats]
 
+    @full_precision()
     def traced(places: Places) -> Any:
         pull = functools.partial(vjp_of_some, of_floats(call.function), places=places)
         return jax.make_jaxpr(pull)(tree.structure(x), like)

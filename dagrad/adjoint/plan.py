@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from dagrad._core.checks import as_count, is_traced
+from dagrad._tracing.matmuls import full_precision
 from dagrad.adjoint._compiled.isolation import isolated, running
 from dagrad.adjoint._compiled.routines import CompiledRoutine, ResultError
 from dagrad.adjoint.chain import Link
@@ -105,6 +106,7 @@ class Plan:
         stack = ExitStack()
         stack.enter_context(np.errstate(all="ignore"))
         stack.enter_context(jax.enable_x64(wide or jax.config.read("jax_enable_x64")))
+        stack.enter_context(full_precision())
         return stack
 
     def _examinations(self, case: Case, rng: Any) -> Iterator[tuple[Examination, str | None]]:

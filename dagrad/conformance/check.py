@@ -9,6 +9,7 @@ import numpy as np
 
 from dagrad._core import tree
 from dagrad._core.checks import check_choice
+from dagrad._tracing.matmuls import full_precision
 from dagrad.analysis._base.method import Method
 from dagrad.conformance import ingredients, methods
 from dagrad.covariance.base import Covariance
@@ -43,7 +44,8 @@ def check_conformance(instance: Any, *, skip: Iterable[str] = ()) -> list[str]:
         bases = ", ".join(base.__name__ for base in _SUITES)
         raise InputError(f"Give an instance of one of {bases}, not {instance!r:.60}.")
     skip, failures = {skip} if isinstance(skip, str) else set(skip), []
-    with jax.enable_x64(True), warnings.catch_warnings(action="ignore", category=FilterWarning):
+    quiet = warnings.catch_warnings(action="ignore", category=FilterWarning)
+    with jax.enable_x64(True), full_precision(), quiet:
         checks = suite(tree.cast(instance, np.dtype("float64")))
         for name in skip:
             check_choice(name, "skip", checks)
