@@ -1,6 +1,7 @@
 """Every method and its gradient lowers for GPUs and TPUs, which needs no such hardware."""
 
 import re
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ import pytest
 import dagrad as dg
 from dagrad import covariance as cov
 from dagrad._core import tree
+from dagrad.linalg import maps
 
 GRID = dg.grids.Regular(8, periodic=True)
 AT_ONCE = [
@@ -100,3 +102,32 @@ def test_the_sampled_spread_of_a_large_state_needs_no_callback():
 
     program = str(jax.make_jaxpr(spread)(jnp.ones((2, 600))))
     assert "custom_linear_solve" in program and "callback" not in program
+
+
+def test_no_strided_slice_of_matrices_goes_straight_into_a_product():
+    """That can abort the GPU's compiler."""
+
+    def smoothed(y):
+        seen = dg.Observations(values=y, operator=np.eye(2)[:1], error=1.0, steps=[1, 2, 3, 5, 8])
+        problem = dg.Problem(
+            background=np.ones(2), background_error=1.0, observations=seen, model=lambda x: 0.9 * x
+        )
+        return dg.smooth(problem, dg.KalmanFilter(form="parallel"), throw=False).mean
+
+    text, users = jax.jit(smoothed).lower(jnp.ones((5, 1))).as_text(), set()
+    for function in text.split("func.func"):
+        for name in re.findall(r"(%\w+) = stablehlo.slice \S+ \[\d+:\d+:2, \S+, \S+\]", function):
+            users |= set(re.findall(rf"= (\S+) [^=\n]*{name}\b", function))
+    assert users == {"stablehlo.optimization_barrier"}
+
+
+def test_batches_grow_with_an_accelerators_memory(monkeypatch):
+    def batch_bytes(stats):
+        device = SimpleNamespace(memory_stats=lambda: stats)
+        monkeypatch.setattr(jax, "local_devices", lambda: [device])
+        return 1024 * maps.batch_size(2**30, 1024)
+
+    assert batch_bytes(None) == batch_bytes({}) == batch_bytes({"bytes_limit": 10**9}) == 2**23
+    for memory in (12 * 10**9, 2**35, 64 * 10**9):
+        assert memory / 512 < batch_bytes({"bytes_limit": memory}) <= memory / 256
+    assert batch_bytes({"bytes_limit": 63 * 10**9}) == batch_bytes({"bytes_limit": 64 * 10**9})

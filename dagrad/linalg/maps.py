@@ -31,9 +31,19 @@ def prepared(linear: Map, like: PyTree) -> Map:
     return jax.linearize(linear, tree.zeros(like))[1]
 
 
+def _batch_bytes() -> int:
+    """A CPU's batch should fit its cache. An accelerator's must outlast the launch of its kernels.
+
+    The latter takes at most 1/256 of the memory, since a user's model may need many times what
+    is reckoned for it. Its size is a power of two, so that hosts with like devices agree on it.
+    """
+    memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0)
+    return max(_BATCH_BYTES, 2 ** memory.bit_length() // 512)
+
+
 def batch_size(count: int, item_bytes: int) -> int:
     """How many of `count` items to process at once, in equal batches of modest memory."""
-    batches = -(-count // max(1, _BATCH_BYTES // max(1, item_bytes)))
+    batches = -(-count // max(1, _batch_bytes() // max(1, item_bytes)))
     return -(-count // batches)
 
 

@@ -76,6 +76,7 @@ def test_it_resumes_after_a_kill_to_the_same_weights(tmp_path, monkeypatch):
 def test_batches_spread_over_devices_give_the_same_weights():
     program = """
 import jax
+jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 3)
 from tests.learning.test_training import line, squares
 def loss(weights, case):

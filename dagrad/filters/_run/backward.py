@@ -17,6 +17,7 @@ from dagrad.filters._run.estimate import Shown, stored
 from dagrad.filters._run.health import with_failure
 from dagrad.filters._run.run import Run
 from dagrad.linalg.dense import matmul
+from dagrad.linalg.scans import running_products
 
 
 def smoothed_moments(run: Run, names: tuple[str, ...], parallel: bool, throw: bool) -> Run:
@@ -35,7 +36,7 @@ def _backward(
 ) -> tuple[dict[str, Any], Bool[Array, ""]]:
     links = jax.tree.map(lambda a: jnp.roll(a, -1, 0).at[-1].set(0), analyses.link)
     if parallel:
-        future = jax.lax.associative_scan(looking_back, links, reverse=True)
+        future = running_products(looking_back, links, reverse=True)
     else:
 
         def back(later: Link, link: Link) -> tuple[Link, Link]:

@@ -21,6 +21,7 @@ from dagrad.filters._run.loop import Carry, Loop, Report, on_arrival
 from dagrad.forecast import repeat
 from dagrad.linalg.dense import matmul
 from dagrad.linalg.precision import epsilon
+from dagrad.linalg.scans import running_products
 
 _MISMATCH = (
     "The parallel Kalman filter needs a linear model, linear operators and a well-scaled problem, "
@@ -64,14 +65,14 @@ def _states(loop: Loop, first: Moments, legs: Leg) -> Moments:
 
     start = _Stretch(jnp.zeros_like(first.mean), first.covariance, tree.zeros(certain.link))
     stretches = after(start, jax.vmap(stretch)(legs))
-    shifts, covariances, _ = jax.lax.associative_scan(jax.vmap(_joined), stretches)
+    shifts, covariances, _ = running_products(jax.vmap(_joined), stretches)
     linked = first.link is not None
     states = jax.vmap(lambda b, C: moments(first.mean + b, C, linked))(shifts, covariances)
     if not linked or loop.cycle.schedule.even:
         return states
     anew = jnp.append(True, legs.arrives)[:, None, None]
     moved = jnp.where(anew, states.moved, stretches.link.carried)  # type: ignore
-    return states._replace(moved=jax.lax.associative_scan(since, (moved, anew))[0])
+    return states._replace(moved=running_products(since, (moved, anew))[0])
 
 
 def _agree(a: Moments, b: Moments) -> Bool[Array, ""]:
