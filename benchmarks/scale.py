@@ -36,13 +36,16 @@ def _iterations(problem: dg.Problem, method: dg.Var3D | dg.Var4D) -> Callable[[]
     return run
 
 
-def var3d(n: int) -> Callable[[], int]:
+def field(n: int) -> dg.Problem:
     grid, observations = _plane(n, n // 100, np.float32)
     B = dg.covariance.Spatial(grid, dg.covariance.Matern32(3.0))
-    problem = dg.Problem(
+    return dg.Problem(
         background=np.zeros(grid.shape, np.float32), background_error=B, observations=observations
     )
-    return _iterations(problem, dg.Var3D())
+
+
+def var3d(n: int) -> Callable[[], int]:
+    return _iterations(field(n), dg.Var3D())
 
 
 def var4d(n: int) -> Callable[[], int]:

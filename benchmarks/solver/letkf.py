@@ -12,20 +12,25 @@ import numpy as np
 
 import dagrad as dg
 
-SIDE, MEMBERS = 1000, 20
+SIDE, MEMBERS, HALF_WIDTH = 1000, 20, 10.0
 
 
-def measure(stride: int) -> None:
-    """Seconds, less those spent compiling; and the error before and after."""
-    jax.config.update("jax_enable_x64", True)
+def twin() -> tuple[dg.grids.Regular, np.ndarray, np.ndarray, dg.Observations]:
+    """The grid, the truth, the members and the observations."""
     grid, rng = dg.grids.Regular((SIDE, SIDE), periodic=True), np.random.default_rng(0)
     B = dg.covariance.Spatial(grid, dg.covariance.Matern52(8.0))
     truth, *members = np.asarray(B.sample(jax.random.key(0), 1 + MEMBERS))
     places = np.sort(rng.choice(grid.size, grid.size // 20, replace=False))
     values = truth.ravel()[places] + 0.5 * rng.normal(size=len(places))
     seen = dg.Observations(values=values, operator=dg.observations.Select(places), error=0.25)
-    method = dg.LETKF(half_width=10.0, stride=stride if stride > 1 else None)
-    members, compiling = np.array(members), []
+    return grid, truth, np.array(members), seen
+
+
+def measure(stride: int) -> None:
+    """Seconds, less those spent compiling; and the error before and after."""
+    jax.config.update("jax_enable_x64", True)
+    (grid, truth, members, seen), compiling = twin(), []
+    method = dg.LETKF(half_width=HALF_WIDTH, stride=stride if stride > 1 else None)
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, seconds, **_: compiling.append(
             seconds * ("backend_compile" in event or "mlir" in event)

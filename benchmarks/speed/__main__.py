@@ -5,20 +5,14 @@ python -m benchmarks.speed [WORD ...]     (words pick rows)
 It needs gfortran and Python 3.12. It installs the peers under $PEERS, by default .peers/.
 """
 
-import json
 import os
-import site
-import subprocess
 import sys
-from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.speed.page import record
+from benchmarks.speed.page import record, shown
+from benchmarks.speed.processes import Worker
 
-ROOT = Path(__file__).resolve().parents[2]
-PEERS = Path(os.environ.get("PEERS", ROOT / ".peers"))
 SIZES = {"Barotropic": [10**4, 10**5]} | dict.fromkeys(
     ["Lorenz96", "TwoScaleLorenz96", "KuramotoSivashinsky", "LinearShallowWater", "ShallowWater"],
     (10**4, 10**6),
@@ -60,7 +54,7 @@ ROWS: list[tuple[str, str, tuple, tuple]] = [
             ("default", "root", ("dynamax",)),
             ("default", "root", ("cuthbert", False)),
             ("covariance form", "covariance", ("dynamax",)),
-            ("parallel form", "parallel", ("cuthbert", n < 10)),  # its larger scan hangs
+            ("parallel form", "parallel", ("cuthbert", n < 10)),  # its faster form
         ]
     ],
     ("603 stations onto 260 × 590, by points", "gridpp", ("mapping", 1), ("gridpp",)),
@@ -78,73 +72,13 @@ ROWS: list[tuple[str, str, tuple, tuple]] = [
 ]
 
 
-class Reply(NamedTuple):
-    seconds: float
-    units: int
-    score: float
-    mebibytes: float
-
-
-def interpreter(function: str) -> str:
-    """DAPPER has an environment of its own. The other peers go on top of this one."""
-    packages = {
-        name: name
-        for name in ("adao", "cuthbert", "dynamax", "gridpp", "iterative_ensemble_smoother")
-    }
-    packages["dapper"] = "dapper==1.8.1"
-    if function not in packages:
-        return sys.executable
-    folder = PEERS / ("dapper" if function == "dapper" else "others")
-    python = str(folder / "bin" / "python")
-    if not folder.exists():
-        subprocess.run(
-            ["python3.12" if function == "dapper" else sys.executable, "-m", "venv", folder],
-            check=True,
-        )
-        if function != "dapper":
-            (next(folder.glob("lib/*/site-packages")) / "base.pth").write_text(
-                "\n".join(site.getsitepackages())
-            )
-    found = f"import importlib.util as u; raise SystemExit(not u.find_spec('{function}'))"
-    if subprocess.run([python, "-c", found]).returncode:
-        subprocess.run([python, "-m", "pip", "install", "--quiet", packages[function]], check=True)
-    return python
-
-
-class Worker:
-    def __init__(self, side: tuple, threads: int) -> None:
-        module = "ours" if side[0] in {row[2][0] for row in ROWS} | {"model_forward"} else "theirs"
-        request = json.dumps([module, side[0], side[1:]])
-        self.process = subprocess.Popen(
-            [interpreter(side[0]), "-m", "benchmarks.speed.worker", request],
-            cwd=ROOT,
-            env=os.environ
-            | {"OMP_NUM_THREADS": str(threads), "OPENBLAS_NUM_THREADS": str(threads)},
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            text=True,
-        )
-        self.first = self.run()
-
-    def run(self) -> Reply:
-        print(file=self.process.stdin, flush=True)
-        return Reply(*json.loads(self.process.stdout.readline()))
-
-    def close(self) -> None:
-        self.process.communicate()
-
-
-def shown(seconds: float) -> str:
-    unit, size = ("s", 1) if seconds >= 1 else ("ms", 1e-3) if seconds >= 1e-3 else ("µs", 1e-6)
-    return f"{float(f'{seconds / size:.3g}'):g} {unit}"
-
-
 def compare(work: str, peer: str, ours: tuple, theirs: tuple) -> str:
     cores = os.cpu_count() or 1
     settings = [cores] if peer in ("forward run", "Fortran") else [1, cores]
-    candidates = [Worker(theirs, threads) for threads in settings]
+    module = "ours" if peer == "forward run" else "theirs"
+    candidates = [Worker(module, theirs, threads) for threads in settings]
     other = min(candidates, key=lambda w: (w.first if w.first.seconds > 1 else w.run()).seconds)
-    mine = Worker(ours, cores)
+    mine = Worker("ours", ours, cores)
     rounds = [(mine.run(), other.run()) for _ in range(5 if other.first.seconds > 2 else 9)]
     for worker in (mine, *candidates):
         worker.close()

@@ -9,6 +9,11 @@ from matplotlib.figure import Figure
 DOCS = Path(__file__).resolve().parents[2] / "docs"
 
 
+def shown(seconds: float) -> str:
+    unit, size = ("s", 1) if seconds >= 1 else ("ms", 1e-3) if seconds >= 1e-3 else ("µs", 1e-6)
+    return f"{float(f'{seconds / size:.3g}'):g} {unit}"
+
+
 def record(line: str, names: list[str]) -> None:
     """Put in one row. `names` has the first two cells of every row, in their order."""
     text = (DOCS / "speed.md").read_text("utf-8")

@@ -215,8 +215,12 @@ def dynamax(n: int) -> Side:
 
 
 def cuthbert(n: int, parallel: bool) -> Side:
+    import os
+
     import jax
 
+    if parallel:  # with few threads, its batched LAPACK calls wait for one another for ever
+        os.environ["PJRT_NPROC"] = str(max(8, os.cpu_count() or 1))
     jax.config.update("jax_enable_x64", True)
     import cuthbert
     from cuthbert.gaussian import kalman
