@@ -59,15 +59,16 @@ class Draw(NamedTuple):
         return Draw(*(None if a is None else a.astype(self.xb.dtype) for a in parts))
 
 
-def draw(seed, dtype, decades, times=1, n=4, p=5):
+def draw(seed, dtype, decades, times=1, n=4, p=5, perfect=False):
     """Each variance lies within 10^±decades. The values come from a truth with those errors.
 
     Half the draws have an offset in some variables. Half read single entries alone, some of them
     twice, and in the rest some observations mix them all. A fifth of the values are missing,
-    and B is correlated in three draws of ten.
+    and B is correlated in three draws of ten. A perfect model has no error.
     """
     rng = np.random.default_rng(seed)
     B, Q, R = (10 ** rng.uniform(-decades, decades, size) for size in (n, n, p))
+    Q *= not perfect
     xb = rng.normal(size=n) + OFFSET * (rng.random() < 0.5) * (rng.random(n) < 0.5)
     H, M = np.eye(n)[rng.integers(n, size=p)], np.eye(n)
     if rng.random() < 0.5:

@@ -77,7 +77,6 @@ def test_float32_is_right_or_loud(name):
 
 
 def test_the_ensemble_smoother_is_right_over_sixteen_decades():
-    for case in (draw(seed, np.float64, 8, 3) for seed in range(DRAWS)):
-        case = case._replace(Q=0 * case.Q)
-        run = dg.smooth(case._replace(Q=None).problem(), dg.ETKF(N), key=KEY, throw=False)
+    for case in (draw(seed, np.float64, 8, 3, perfect=True) for seed in range(DRAWS)):
+        run = dg.smooth(case._replace(Q=None).problem(), dg.ETKF(N), key=KEY)
         assert excess((run.mean, run.spread), *exact(case).smoothed) <= 1
