@@ -10,8 +10,8 @@ import sys
 
 import numpy as np
 
-from benchmarks.speed.page import record, shown
-from benchmarks.speed.processes import Worker
+from benchmarks.speed.page import record, rounded, shown
+from benchmarks.speed.processes import Worker, take_turns
 
 SIZES = {"Barotropic": [10**4, 10**5]} | dict.fromkeys(
     ["Lorenz96", "TwoScaleLorenz96", "KuramotoSivashinsky", "LinearShallowWater", "ShallowWater"],
@@ -79,10 +79,9 @@ def compare(work: str, peer: str, ours: tuple, theirs: tuple) -> str:
     candidates = [Worker(module, theirs, threads) for threads in settings]
     other = min(candidates, key=lambda w: (w.first if w.first.seconds > 1 else w.run()).seconds)
     mine = Worker("ours", ours, cores)
-    rounds = [(mine.run(), other.run()) for _ in range(5 if other.first.seconds > 2 else 9)]
+    rounds, times = take_turns([mine, other], 5 if other.first.seconds > 2 else 9)
     for worker in (mine, *candidates):
         worker.close()
-    times = np.array([[each.seconds / each.units for each in pair] for pair in rounds])
     ratios, (a, b) = times[:, 1] / times[:, 0], rounds[-1]
     scores = np.median([[each.score for each in pair] for pair in rounds], axis=0)
     low, ratio, high = np.quantile(ratios, [0, 0.5, 1])
@@ -90,7 +89,7 @@ def compare(work: str, peer: str, ours: tuple, theirs: tuple) -> str:
         work,
         peer,
         *map(shown, np.median(times, axis=0)),
-        f"{float(f'{ratio:.3g}'):g} ({float(f'{low:.2g}'):g}–{float(f'{high:.2g}'):g})",
+        f"{rounded(ratio, 3)} ({rounded(low, 2)}–{rounded(high, 2)})",
         "" if np.isnan(a.score) else f"{scores[0]:.6g}, {scores[1]:.6g}",
         f"{mine.first.seconds - a.seconds:.1f}",
         f"{a.mebibytes:.0f}, {b.mebibytes:.0f}",

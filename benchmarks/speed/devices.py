@@ -9,8 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from benchmarks.speed.page import shown
-from benchmarks.speed.processes import Worker
+from benchmarks.speed.page import rounded, shown
+from benchmarks.speed.processes import Worker, take_turns
 
 ROWS = {
     "3D-Var, n = 10⁷, float32": ("large_var3d",),
@@ -34,13 +34,12 @@ TOGETHER = 7  # rows that compile at once; nothing else runs while one is timed
 
 
 def compare(work: str, workers: list[Worker]) -> str:
-    turns = [[each.run() for each in workers] for _ in range(3)]
+    turns, times = take_turns(workers, 3)
     for each in workers:
         each.close()
-    times = np.array([[each.seconds / each.units for each in pair] for pair in turns])
     ratio, (a, b) = np.median(times[:, 1] / times[:, 0]), turns[-1]
     scores = "" if np.isnan(a.score) else f"{a.score:.6g}, {b.score:.6g}"
-    cells = work, *map(shown, np.median(times, axis=0)), f"{float(f'{ratio:.2g}'):g}", scores
+    cells = work, *map(shown, np.median(times, axis=0)), rounded(ratio, 2), scores
     return f"| {' | '.join(cells)} |"
 
 

@@ -9,9 +9,13 @@ from matplotlib.figure import Figure
 DOCS = Path(__file__).resolve().parents[2] / "docs"
 
 
+def rounded(number: float, digits: int) -> str:
+    return f"{float(f'{number:.{digits}g}'):g}"
+
+
 def shown(seconds: float) -> str:
     unit, size = ("s", 1) if seconds >= 1 else ("ms", 1e-3) if seconds >= 1e-3 else ("µs", 1e-6)
-    return f"{float(f'{seconds / size:.3g}'):g} {unit}"
+    return f"{rounded(seconds / size, 3)} {unit}"
 
 
 def record(line: str, names: list[str]) -> None:

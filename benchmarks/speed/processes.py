@@ -8,6 +8,8 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 ROOT = Path(__file__).resolve().parents[2]
 PEERS = Path(os.environ.get("PEERS", ROOT / ".peers"))
 
@@ -66,3 +68,9 @@ class Worker:
 
     def close(self) -> None:
         self.process.communicate()
+
+
+def take_turns(workers: list[Worker], count: int) -> tuple[list[list[Reply]], np.ndarray]:
+    """The replies, and their seconds for each unit of work, by turn and then by worker."""
+    turns = [[each.run() for each in workers] for _ in range(count)]
+    return turns, np.array([[each.seconds / each.units for each in turn] for turn in turns])
