@@ -46,7 +46,7 @@ def without_outside(problem: Ingredients, system: System) -> list[Observations]:
         )
         if is_empty and each.rows is not None:  # others may be a `Stepper`'s placeholders
             raise InputError(f"{cause} {_ALL}")
-        warnings.warn(f"{cause} They are left out.", stacklevel=4)
+        warnings.warn(f"{cause} They are left out.", stacklevel=5)
     return list(map(_without_land, instruments, problem.instruments, system.instruments))
 
 

@@ -61,6 +61,14 @@ class Reports:
         """The reports that row numbers or a mask pick."""
         return replace(self, **{name: column[index] for name, column in columns_of(self).items()})
 
+    def to(self, units: str | None) -> "Reports":
+        """The same in other units, such as "K". Reports that state none stay as they are."""
+        change = conversion(self.units, units)
+        if change is None:
+            return self
+        error = None if self.error is None else change.scale * self.error
+        return replace(self, values=change(self.values), error=error, units=units)
+
 
 def as_moment(time: Moment) -> np.datetime64:
     return time.astype("M8[s]") if isinstance(time, np.datetime64) else np.datetime64(time, "s")
@@ -78,15 +86,6 @@ def joined_reports(parts: list[Reports]) -> Reports:
         columns = [columns_of(part).get(name, np.full(len(part), missing)) for part in parts]
         joined[name] = np.concatenate(columns)
     return replace(parts[-1], **joined)
-
-
-def in_units(reports: Reports, units: str | None) -> Reports:
-    """Converted, if both units are understood."""
-    change = conversion(reports.units, units)
-    if change is None:
-        return reports
-    error = None if reports.error is None else change.scale * reports.error
-    return replace(reports, values=change(reports.values), error=error, units=units)
 
 
 def check_column(name: str, column: np.ndarray, values: np.ndarray, length: str) -> None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +15,19 @@ from dagrad._core.tree import Scalar, Vector
 from dagrad._tracing.compiled import compiled
 from dagrad.analysis._base.driver import Analysis, analyse, solved_in
 from dagrad.analysis._base.gain import either, forgets_error, innovation_system
-from dagrad.analysis._base.inverse_hessian import InverseHessian
-from dagrad.analysis._base.method import Method
+from dagrad.analysis._base.inverse_hessian import Hessian, InverseHessian
+from dagrad.analysis._base.method import Method, has_budget
 from dagrad.analysis._base.screening import screened
 from dagrad.analysis._base.square_root import SquareRoot
 from dagrad.analysis._base.window import Observed, Window
+from dagrad.analysis.variational import Variational
 from dagrad.covariance.base import inverse_of
+from dagrad.covariance.nonlinear import is_linear
 from dagrad.diagnostics.feedback import groups_of
 from dagrad.errors import InputError
+from dagrad.filters._base.filter import Filter
+from dagrad.filters._run.driver import cycle
+from dagrad.linalg.cg import combine
 from dagrad.linalg.dense import cholesky_solve
 from dagrad.linalg.maps import linearise, tabulate
 from dagrad.prepare import prepare
@@ -30,6 +35,7 @@ from dagrad.problem import Problem
 from dagrad.states import fill_masked
 from dagrad.system import System, as_given, rows_of, with_values
 
+Error: TypeAlias = Callable[[Vector], Scalar]
 _EXACT = 4096  # observations
 
 
@@ -50,57 +56,135 @@ class Impact(NamedTuple):
 
 
 def observation_impact(
-    problem: Problem,
-    method: Method,
-    error: Callable[[Vector], Scalar],
+    problem: Problem | Analysis,
+    method: Method | Filter | Error | None = None,
+    error: Error | None = None,
     *,
     points: int = 3,
     by: str | list[str] | None = None,
+    key: PRNGKeyArray | None = None,
 ) -> Impact:
-    """Share out among the observations the change in a forecast's error that an analysis makes.
+    """Share out among the observations the change in a forecast's error that they make.
 
     The gradient of that error is integrated along the path from y = H(xb), which changes nothing,
-    to the observed y.
+    to the observed y. `observation_impact(analysis, error)` takes a result in place of a problem
+    and a method. After 3D-Var or 4D-Var that needs only one linear solve, to the accuracy and
+    within the budget that the analysis had, and `sensitivity` is then the mean along the path.
 
     Args:
-        method: one of `analyse`, such as `Var4D()`.
-        error: `error(state)` gives one number for a state at step 0, usually the score of a
-            forecast from it. The impacts are in its unit.
-        points: how many analyses are made along the path. Two give the estimate of Langland and
-            Baker (2004); use more if `total` is far from `actual`.
+        method: one of `analyse`, such as `Var4D()`; or a filter, for a whole run.
+        error: `error(state)` gives one number for the state at step 0, or for a filter's last.
+            It is usually the score of a forecast from there. The impacts are in its unit.
+        points: how many are taken along the path. Two give the estimate of Langland and Baker
+            (2004); use more if `total` is far from `actual`.
         by: as in `desroziers`. `impact` is then a dict, with the sum for each group.
+        key: a random key, for a filter that needs one.
     """
-    if not isinstance(problem, Problem) or problem.background_error is None:
-        raise InputError("Impacts are changes from a background; give a problem with its error.")
-    if getattr(output_of(error, "error", problem.background), "shape", None) != ():
-        raise InputError("error must return one number.")
-    system, rows = screened(prepare(problem)[0], method), rows_of(problem)
-    found = _impact(system, method, error, as_count(points, "points", least=2))
+    points = as_count(points, "points", least=2)
+    if isinstance(problem, Analysis):
+        solved = solved_in(problem, "observation_impact")
+        system, rows, instruments = solved.system, solved.rows, solved.system.instruments
+        error = _checked(method if error is None else error, problem.state, system)
+        if isinstance(solved.method, Variational) and is_linear(Window(system).B):
+            found = _by_adjoint(solved.linearised(), solved.method, solved.unknowns, error, points)
+        else:
+            found = _by_analyses(system, solved.method, error, points)
+    elif isinstance(problem, Problem) and isinstance(method, Method | Filter):
+        system, rows, instruments = prepare(problem)[0], rows_of(problem), problem.instruments
+        error = _checked(error, problem.background, system)
+        if isinstance(method, Filter):
+            found = _by_runs(problem, system, method, key, error, points)
+        else:
+            found = _by_analyses(screened(system, method), method, error, points)
+    else:
+        raise InputError(
+            "Give an analysis, or a problem and a method. A run does not hold its problem, so give "
+            "that and the filter, as in `observation_impact(problem, ETKF(), error, key=key)`."
+        )
     impact, sensitivity = (as_given(system, rows, each, 0) for each in found[:2])  # type: ignore
     if by is not None:
-        names, codes = groups_of(problem.instruments, list(rows), by)
+        names, codes = groups_of(instruments, list(rows), by)
         sums = jax.ops.segment_sum(tree.flatten(impact), codes, len(names))
         impact = dict(zip(names, sums, strict=True))
     return found._replace(impact=impact, sensitivity=sensitivity)
 
 
-@compiled
-def _impact(system: System, method: Method, error: Callable, points: int) -> Impact:
-    window = Window(system)
-    d = window.departures(window.observe(window.background))
+def _checked(error: object, state: Vector, system: System) -> Error:
+    if system.background_error is None:
+        raise InputError("Impacts are changes from a background; give a problem with its error.")
+    if not callable(error) or getattr(output_of(error, "error", state), "shape", None) != ():
+        raise InputError("error must be a function that returns one number.")
+    return cast(Error, error)
 
-    def outcome(values: Observed) -> Scalar:
-        state = analyse(with_values(system, values), method).state
-        return error(state if system.anchor else fill_masked(system.land, state))
+
+def _along_path(window: Window, outcome: Callable[[Observed], Scalar], points: int) -> Impact:
+    d = window.departures(window.observe(window.background))
 
     def at(share: Scalar) -> tuple[Scalar, Observed]:
         return jax.value_and_grad(outcome)(tree.add(window.values, d, share - 1))
 
     shares, weights = (jnp.asarray(each, window.dtype) for each in _lobatto(points))
     errors, slopes = jax.lax.map(at, shares)
-    impact = jax.tree.map(lambda g, d: (weights[:, None, None] * g).sum(0) * d, slopes, d)
+    impact = tree.multiply(combine(slopes, weights), d)
     total, actual = tree.flatten(impact).sum(), errors[-1] - errors[0]
     return Impact(impact, [each[-1] for each in slopes], total, actual)
+
+
+@compiled
+def _by_analyses(system: System, method: Method, error: Error, points: int) -> Impact:
+    def outcome(values: Observed) -> Scalar:
+        state = analyse(with_values(system, values), method).state
+        return error(state if system.anchor else fill_masked(system.land, state))
+
+    return _along_path(Window(system), outcome, points)
+
+
+def _by_runs(
+    problem: Problem,
+    system: System,
+    method: Filter,
+    key: PRNGKeyArray | None,
+    error: Error,
+    points: int,
+) -> Impact:
+    def outcome(values: Observed) -> Scalar:
+        given = jax.tree.leaves(as_given(system, rows_of(problem), values, jnp.nan))
+        return error(cycle(with_values(problem, given), method, key=key, keep=()).final.state)
+
+    return _along_path(Window(system), outcome, points)
+
+
+@compiled
+def _by_adjoint(
+    system: System, method: Variational, unknowns: Vector, error: Error, points: int
+) -> Impact:
+    """dᵀ Kᵀ g, with the error's mean gradient g along the increment, and K at the analysis.
+
+    With d = y − H(xa) + H (xa − xb), K d is that increment even if H is not linear.
+    """
+    hessian = Hessian(system, unknowns, getattr(method, "trajectory", "auto"), throw=True)
+    window, anchor = hessian.window, system.anchor
+    increment = tree.add(unknowns, window.background, -1)
+
+    def outcome(unknowns: Vector) -> Scalar:
+        x = method.initial(unknowns)
+        return error(anchor.lift(x) if anchor else fill_masked(system.land, x))
+
+    def at(share: Scalar) -> tuple[Scalar, Vector]:
+        return jax.value_and_grad(outcome)(tree.add(window.background, increment, share))
+
+    shares, weights = (jnp.asarray(each, window.dtype) for each in _lobatto(points))
+    errors, slopes = jax.lax.map(at, shares)
+    forcing = hessian.Ut(combine(slopes, weights))
+    if has_budget(method) or method.accuracy:
+        control = hessian.solve(forcing, (method.accuracy or 1e-4) / 100, method.max_iterations)
+    else:
+        control = hessian.solve(forcing)
+    response = jax.lax.map(hessian.H, tree.stack([hessian.U(control), increment]))
+    sensitivity = hessian.weigh(tree.take(response, 0))
+    d = tree.add(window.departures(hessian.predicted), tree.take(response, 1))
+    impact = tree.multiply(sensitivity, d)
+    return Impact(impact, sensitivity, tree.flatten(impact).sum(), errors[-1] - errors[0])
 
 
 def _lobatto(count: int) -> tuple[np.ndarray, np.ndarray]:

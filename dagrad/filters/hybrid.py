@@ -62,10 +62,12 @@ class Hybrid(LETKF):
         weight: the ensemble's share of the covariance, from 0 to 1.
         window: in model steps. With one, the mean at each of its times comes from 4D-EnVar, which
             fits all its observations at once and needs no adjoint of the model.
+        accuracy: as in `Var4D`. On a large problem, 0.1 saves most of the iterations.
     """
 
     weight: Any = eqx.field(default=0.5, kw_only=True, converter=setting("weight"))
     window: int | None = eqx.field(default=None, static=True, kw_only=True)
+    accuracy: float | None = eqx.field(default=None, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
         check_window(self.window, None)
@@ -101,7 +103,7 @@ class Hybrid(LETKF):
                 background=system.layout.unflatten(forecast.mean),
                 background_error=B.adapted(system.problem.background),
             )
-            solution = Var3D().solve(Window(problem, throw=system.throw))
+            solution = Var3D(accuracy=self.accuracy).solve(Window(problem, throw=system.throw))
             shift, posterior = tree.flatten(solution.increment), local(forecast, now)
             return posterior._replace(
                 members=centred(posterior.members) + shift, status=solution.status
@@ -147,7 +149,8 @@ class _EnVarSteps(WindowSteps[_Windowed, Array]):
         sites = layout.unflatten(jnp.asarray(system.plan.sites))
         sample = functools.partial(tapered, localisation=self.taper, sites=sites)
         problem = along_paths(problem, members, sample, method.weight, method.max_failed)[0]
-        solution = Var4D(incremental=True).solve(Window(screened(problem), throw=system.throw))
+        solver = Var4D(incremental=True, accuracy=method.accuracy)
+        solution = solver.solve(Window(screened(problem), throw=system.throw))
         steps = [jnp.zeros(1, jnp.int32), *(each.steps for each in given.instruments)]
         steps = self.windows.start(now.step) + jnp.concatenate(steps)
         path = jax.vmap(tree.flatten)(solution.state)

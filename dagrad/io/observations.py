@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dagrad._core.checks import naming
-from dagrad._data.reports import Reports
+from dagrad._data.reports import Reports, joined_reports
 from dagrad._data.series import Series
 from dagrad._data.units import in_metres
 from dagrad.errors import InputError
@@ -52,7 +52,7 @@ class ParsedTable(NamedTuple):
 
 
 def read_reports(
-    source: DataSource,
+    source: DataSource | list[DataSource],
     variable: str | None = None,
     *,
     level: Level | str | None = None,
@@ -68,7 +68,7 @@ def read_reports(
 
     Args:
         source: a CSV, Excel, Parquet, netCDF, IODA, DART, BUFR or PREPBUFR file, a DataFrame or an
-            xarray object.
+            xarray object. The reports of a list follow one another, in the units of the first.
         variable: the name of the column or the variable that holds the values.
         level: where there are several, one level, a (low, high) range, or "all". Pressures are in
             hPa.
@@ -81,10 +81,18 @@ def read_reports(
         period: in BUFR, that of a sum or an extreme, such as "6h".
         crs: the projection of columns x and y, such as "EPSG:28992".
     """
-    table = table_of(source, variable, columns, sheet)
-    calendar = Calendar(day_first, time_zone)
-    found = reports_in(table, variable, units, calendar, crs, level is not None)
-    return found.rows.take(found.chosen(level, period))
+    parts, calendar = [], Calendar(day_first, time_zone)
+    for each in source if isinstance(source, list) else [source]:
+        table = table_of(each, variable, columns, sheet)
+        found = reports_in(table, variable, units, calendar, crs, level is not None)
+        parts.append(found.rows.take(found.chosen(level, period)))
+    if not parts:
+        raise InputError("The list of files is empty.")
+    parts = [each.to(parts[0].units) for each in parts]
+    if len({(each.units, each.level_units) for each in parts}) > 1:
+        stated = [(each.units, each.level_units) for each in parts]
+        raise InputError(f"The units of these sources' values and levels differ: {stated}.")
+    return joined_reports(parts)
 
 
 def reports_in(

@@ -37,13 +37,14 @@ def solve(
     tolerance: ArrayLike | None = None,
     valid: Array | bool = True,
     rough: bool = False,
+    limit: int = MAX_ITERATIONS,
 ) -> Vector:
     """A⁻¹ b by conjugate gradients, differentiable in both modes.
 
     If the solver does not converge, it raises with the message `failure`. With
     `failure=None` it gives NaN instead, which the caller must report. A system that is not
     `valid` fails likewise, unless b is zero: a case that a loss leaves out does it no harm.
-    A `rough` solve cannot fail: it gives its last iterate.
+    A `rough` solve cannot fail: it gives its last iterate, at the `limit` if need be.
     """
     if len(jax.tree.leaves(b)) > 1:  # JAX cannot transpose a solve of which one part goes unused
         layout = tree.Layout(b)
@@ -54,6 +55,7 @@ def solve(
             tolerance=tolerance,
             valid=valid,
             rough=rough,
+            limit=limit,
         )
         return layout.unflatten(flat)
 
@@ -63,7 +65,7 @@ def solve(
             product,
             rhs,
             _accurate(rhs, ratio, rough),
-            max_iterations=jnp.where(valid, MAX_ITERATIONS, 0),
+            max_iterations=jnp.where(valid, limit, 0),
             lanczos_vectors=default_lanczos_vectors(b),
         )
         if rough:

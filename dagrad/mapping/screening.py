@@ -7,7 +7,7 @@ from jaxtyping import Bool, Int
 
 from dagrad._core.conversion import as_duration
 from dagrad._data.fields import Field, as_field
-from dagrad._data.reports import Duration, Moment, Reports, as_moment, in_units
+from dagrad._data.reports import Duration, Moment, Reports, as_moment
 from dagrad.errors import InputError
 from dagrad.grids import LatLon
 from dagrad.mapping.mismatch import check_order
@@ -59,7 +59,7 @@ class Screening:
         field = as_field(background)
         if len(reports) and reports.time is not None and np.isnat(reports.time).all():
             reports = replace(reports, time=None)
-        self.given = self.reports = in_units(reports, field.units)
+        self.given = self.reports = reports.to(field.units)
         self.reasons = np.full(len(reports), "", object)
         self._by_level, self._may_be_empty = by_level, may_be_empty
         if not by_level:

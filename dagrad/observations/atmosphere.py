@@ -116,6 +116,27 @@ class Atmosphere(OnLevels):
         """
         return _Retrieval(self, field)
 
+    def maps(self, state: Vector, pressures: ArrayLike) -> dict[str, Float[Array, "k *grid"]]:
+        """Each field that has levels, and the "height", at these pressures over the whole grid.
+
+        Under the ground and above the top they are extrapolated, so that a map has no holes.
+
+        Args:
+            state: a dict of fields.
+            pressures: a list of levels, which becomes the first axis.
+        """
+        logs = jnp.log(as_levels(self.grid, pressures, "pressures"))
+        sounding = _Sounding(self, state, jnp.asarray(self.grid.positions))
+        shape = len(self.sigma), *self.grid.shape
+        names = [name for name, field in state.items() if jnp.shape(field) == shape]
+
+        def level(log: Array) -> dict[str, Values]:
+            log = jnp.full(self.grid.size, log)
+            values = {name: sounding.value(name, log) for name in names}
+            return {"height": sounding.height(log)} | values
+
+        return jax.tree.map(lambda a: a.reshape(-1, *self.grid.shape), jax.vmap(level)(logs))
+
 
 class _Sounding:
     """The model's air at some places. Its levels run from the top down, and end with the ground."""
@@ -158,13 +179,18 @@ class _Sounding:
     def log_pressure(self, height: Values) -> Values:
         """The inverse of that, by Newton's method. The function is nearly straight."""
         H = self._scale_heights()
-        log = self.logs[:, -1] - (height - self.ground) / H.mean(1)
 
-        def newton(_: Array, log: Values) -> Values:
-            found, slope = jax.jvp(self.height, (log,), (jnp.ones_like(log),))
-            return log - (found - height) / jnp.minimum(slope, -H.min(1) / 2)
+        def newton(miss: Callable[[Values], Values], log: Values) -> Values:
+            for _ in range(4):
+                found, slope = jax.jvp(miss, (log,), (jnp.ones_like(log),))
+                log -= found / jnp.minimum(slope, -H.min(1) / 2)
+            return log
 
-        return jax.lax.fori_loop(0, 4, newton, log)
+        def divide(slopes: Callable[[Values], Values], miss: Values) -> Values:
+            return miss / slopes(jnp.ones_like(miss))
+
+        guess = self.logs[:, -1] - (height - self.ground) / H.mean(1)
+        return jax.lax.custom_root(lambda log: self.height(log) - height, guess, newton, divide)
 
 
 def _standard_pressure(height: Values) -> Values:
@@ -185,6 +211,12 @@ class _Report(eqx.Module):
     @property
     def coordinates(self) -> tuple[str, ...]:
         return "elevation" if self.kind == "station" else "level", "lat", "lon"
+
+    @property
+    def units(self) -> str | None:
+        if self.field is None:
+            return self.air.units if self.kind == "station" else "m"
+        return {self.air.temperature: "K", self.air.humidity: "kg/kg"}.get(self.field)
 
     @property
     def level_units(self) -> str | None:

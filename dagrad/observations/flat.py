@@ -39,7 +39,8 @@ class Columns(NamedTuple):
 
 def of_reports(given: Columns, operator: Any, is_timed: bool) -> Columns:
     """With the columns of what `read_reports` gave, wherever the user gave none."""
-    reports, operator = given.values, _placing(operator)
+    operator = _placing(operator)
+    reports = given.values.to(given.units or getattr(operator, "units", None))
     place = {"level": reports.level, "lat": reports.lat, "lon": reports.lon}
     labels = {"time": reports.time, "elevation": reports.elevation, "kind": reports.kind} | place
     coordinates = getattr(operator, "coordinates", None) or _coordinates(operator, reports.level)

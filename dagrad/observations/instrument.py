@@ -152,7 +152,8 @@ class Observations(eqx.Module):
             error: one variance or one for each report, or `observations.Correlated`, or a law.
             ids: each report's station.
             labels: further columns for the results, by name, such as "kind" or "level".
-            name, units: of the variable, for the results.
+            name, units: of the variable. What `read_reports` gives is converted to these units,
+                or to those that an operator of `Atmosphere` gives, and `error` is then in them.
             check: leave out a report that is more than so many standard deviations from the
                 background, counting the errors of both.
             positions, period: as in `Observations`.

@@ -1,7 +1,6 @@
 """Columns of fields on levels that follow the ground."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -21,7 +20,9 @@ def at_places(grid: Grid, field: Array, places: Float[Array, "p d"]) -> Array:
     read = Interpolate(grid)
     if field.shape == grid.shape:
         return read(field, places)
-    return jax.vmap(read, (0, None), 1)(field, places)
+    indices, weights, inside = read.stencil(grid.shape, places)
+    columns = field.reshape(len(field), -1).T[indices]  # so that each column is read in one piece
+    return unless(~inside[:, None], (weights.astype(field.dtype)[..., None] * columns).sum(1))
 
 
 def between(at: Values, levels: Profiles, values: Profiles) -> Values:

@@ -70,3 +70,20 @@ def test_with_no_background_the_degrees_of_freedom_are_the_unknowns():
     H = np.random.default_rng(0).normal(size=(7, 3))
     problem = dg.Problem(observations=dg.Observations(values=np.ones(7), operator=H, error=2.0))
     assert degrees_of_freedom(dg.analyse(problem, dg.BLUE())).sum() == pytest.approx(3)
+
+
+def test_an_analysis_gives_the_same_impacts_from_one_solve(linear):
+    problem, xa, H, K = linear
+    xb, d = problem.background, np.nan_to_num(problem.observations.values - H @ problem.background)
+    found = observation_impact(dg.analyse(problem, dg.Var3D()), lambda x: jnp.sum(x**2))
+    close(found.impact, d * ((xa + xb) @ K), 1e-6)
+    close(np.array(found[2:]), np.full(2, xa @ xa - xb @ xb), 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("error", [0.1, dg.observations.Huber(0.1)], ids=["gaussian", "huber"])
+def test_the_impacts_of_an_analysis_add_up_though_the_operator_is_bent(error):
+    seen = dg.Observations(values=[4.0, 0.5, 9.0], operator=lambda x: x[0] * x**2, error=error)
+    problem = dg.Problem(background=[1.0, 1.0, 2.0], background_error=0.3, observations=seen)
+    found = observation_impact(dg.analyse(problem), error=lambda x: jnp.sum(x**3))
+    close(found.total, found.actual, 1e-4)

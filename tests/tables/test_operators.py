@@ -105,3 +105,33 @@ def test_one_barometer_on_a_hill_corrects_the_pressure_at_the_ground():
     analysis = dg.analyse(dg.Problem(background=state, background_error=B, observations=seen))
     close(analysis.increment["surface_pressure"][0, 0], pressure(1000) / pressure(1300), 1e-3)
     assert list(dg.io.to_dataframe(analysis).loc[0, ["elevation", "lat", "lon"]]) == [1300, 3, 14]
+
+
+def test_maps_on_pressure_levels_go_on_under_the_ground():
+    air, state = standard()
+    heights = np.array([0.0, 3000.0, 8000.0])
+    found = air.maps(state, pressure(heights))
+    assert set(found) == {"height", "temperature"} and found["height"].shape == (3, *GRID.shape)
+    close(found["height"][:, 1, 2], heights, 0.5, 1.0)
+    close(found["temperature"][:, 0, 0], 288.15 - LAPSE * heights, 0.01, 1.0)
+
+
+def test_reports_are_converted_to_the_units_of_the_operator():
+    air, state = standard()
+    place = {"lat": [3.0], "lon": [14.0], "level": [pressure(3000)], "level_units": "hPa"}
+    celsius = dg.experiments.Reports(values=[-4.5], error=[2.0], units="degC", **place)
+    seen = dg.Observations.from_table(celsius, operator=air.at_pressure("temperature"))
+    close(seen.values, seen.operator(state, seen.where), 0.01, 1.0)
+    pascals = dg.experiments.Reports(values=[9e4], error=[100.0], units="Pa", **place)
+    seen = dg.Observations.from_table(pascals, operator=lambda x, at: at[:, 0], units="hPa")
+    close(np.r_[seen.values, seen.error.diagonal()], np.array([900.0, 1.0]), 1e-9)
+
+
+def test_the_pressure_at_a_station_has_the_derivatives_of_the_closed_form():
+    air, state = standard()
+
+    def at_station(elevation):
+        return air.station_pressure()(state, jax.numpy.array([[elevation, 3.0, 14.0]]))[0]
+
+    for derive in (jax.grad, lambda f: jax.jacfwd(jax.grad(f))):
+        close(derive(at_station)(700.0), derive(pressure)(700.0), 1e-3)

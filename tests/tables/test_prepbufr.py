@@ -51,3 +51,12 @@ def test_a_second_variable_decodes_nothing(monkeypatch, data):
     dg.io.read_reports(path, "temperature")
     monkeypatch.setattr(bufr_messages, "Message", None)
     assert len(dg.io.read_reports(path, "u")) == 3
+
+
+def test_a_list_of_sources_is_read_in_the_units_of_the_first():
+    place = {"lat": [1.0], "lon": [2.0]}
+    sources = [pd.DataFrame(place | {"t (K)": [280.0]}), pd.DataFrame(place | {"t (degC)": [10.0]})]
+    reports = dg.io.read_reports(sources, "t")
+    assert reports.units == "K" and reports.values == pytest.approx([280, 283.15])
+    with pytest.raises(dg.InputError, match="units"):
+        dg.io.read_reports([sources[0], pd.DataFrame(place | {"t": [10.0]})], "t")

@@ -7,7 +7,7 @@ import xarray as xr
 
 import dagrad as dg
 from tests.reference import close
-from tests.tables.cases import N, columns, exact, problem, table
+from tests.tables.cases import N, columns, exact, power, problem, table
 
 START, HOUR = np.datetime64("2024-01-01T00", "us"), np.timedelta64(3600, "s")
 GIVEN = columns() | {"times": np.round(columns()["times"] * 4) / 4}
@@ -98,3 +98,14 @@ def test_statistics_follow_a_platform_from_one_column_to_another():
     )
     run = dg.cycle(problem(seen, background_error=0.0), dg.KalmanFilter(), throw=False)
     close(dg.diagnostics.innovation_statistics(run).bias, np.arange(N), 1e-9, 1.0)
+
+
+@pytest.mark.slow
+def test_the_impacts_on_a_run_match_dense_algebra(dated):
+    G, _, P = exact(GIVEN, nearest=True)
+    sensitivity = (power(8) @ P @ G.T / GIVEN["error"]).sum(0)
+    found = dg.diagnostics.observation_impact(dated, dg.KalmanFilter(), np.sum, by="kind")
+    close(found.sensitivity, sensitivity, 1e-8, 1.0)
+    close(found.impact["ship"], (sensitivity * GIVEN["values"])[::2].sum(), 1e-6)
+    with pytest.raises(dg.InputError, match="does not hold its problem"):
+        dg.diagnostics.observation_impact(dg.cycle(dated, dg.KalmanFilter()), np.sum)

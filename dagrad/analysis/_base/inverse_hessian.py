@@ -2,7 +2,7 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import ArrayLike
 
 from dagrad._core import tree
 from dagrad._core.tree import Vector
@@ -26,7 +26,7 @@ _FAILURE = (
 )
 
 
-class _Linearised:
+class Hessian:
     """The pieces of A = I + Uᵀ Hᵀ R⁻¹ H U at one state."""
 
     def __init__(self, problem: System, at: Vector, storage: Storage, throw: bool) -> None:
@@ -39,16 +39,18 @@ class _Linearised:
             float(cost.has_background),
         )
         self.Ut = transpose(self.U, self.control)
-        _, self.H, self.Ht = linearise(self.window.observe, at)
+        self.predicted, self.H, self.Ht = linearise(self.window.observe, at)
 
     def hessian(self, v: Vector) -> Vector:
         return tree.add(self.Ut(self.Ht(self.weigh(self.H(self.U(v))))), v, self.prior)
 
-    def solve(self, v: Vector, tolerance: Array | None = None) -> Vector:
+    def solve(
+        self, v: Vector, tolerance: ArrayLike | None = None, limit: int = implicit.MAX_ITERATIONS
+    ) -> Vector:
         """A⁻¹ v: to rounding, or roughly to a given tolerance."""
         rough = tolerance is not None
         return implicit.solve(
-            self.hessian, v, failure=self.failure, tolerance=tolerance, rough=rough
+            self.hessian, v, failure=self.failure, tolerance=tolerance, rough=rough, limit=limit
         )
 
 
@@ -65,8 +67,8 @@ class InverseHessian(AnalysisCovariance):
     storage: Storage = eqx.field(default="auto", static=True)
     rough: bool = eqx.field(default=False, static=True)
 
-    def _linearised(self) -> _Linearised:
-        return _Linearised(self.problem, self.at, self.storage, self.throw)
+    def _linearised(self) -> Hessian:
+        return Hessian(self.problem, self.at, self.storage, self.throw)
 
     @compiled
     def apply(self, x: Vector) -> Vector:
