@@ -96,10 +96,8 @@ def run(
     probes = [p._replace(read=lambda x, i, read=p.read: read(whole(x), i)) for p in probes]
     storage = choose(storage, start, count)
     recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
-    # For small states, a test at each step would cost more than the step. And a model that waits
-    # for its probes has to be recomputed.
-    is_small = storage != "checkpoint" and tree.nbytes(start) * count <= _SMALL
-    if is_small or (storage == "store" and any(probe.spare for probe in probes)):
+    if storage != "checkpoint" and tree.nbytes(start) * count <= _SMALL:
+        # For small states, a test at each step would cost more than the step.
         advance = advance if storage == "store" else recomputed(advance)
         _, path = jax.lax.scan(lambda x, now: (y := advance(x, now), y), start, inputs)
         return read_path(joined(start, path), probes)

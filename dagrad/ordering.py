@@ -17,6 +17,8 @@ from dagrad._core.conversion import as_numpy, is_numbers, labels_of
 from dagrad.covariance import Block, Dense, Diagonal
 from dagrad.covariance.base import is_covariance
 from dagrad.errors import InputError
+from dagrad.grids.base import Grid
+from dagrad.grids.layered import Layered, sphere_of
 from dagrad.observations.operators import Matrix
 from dagrad.states import as_arrays
 
@@ -118,3 +120,21 @@ def check_operator(operator: Callable[..., Array], state: PyTree, name: str) -> 
         _check_labels(operator.labels, state, name)
         if not (operator.labels and isinstance(state, Mapping) and len(state) == operator.shape[1]):
             _check(operator.matrix if operator.entries is None else None, (-1,), state, name)
+
+
+def check_coordinates(state: PyTree, grids: list[Grid]) -> None:
+    """Refuse an xarray field whose own latitudes and longitudes are not those of its grid."""
+    flat = [each.horizontal if isinstance(each, Layered) else each for each in grids]
+    for field in state.values() if isinstance(state, Mapping) else [state]:
+        axes = {str(name).lower()[:3]: name for name in getattr(field, "dims", ())[-2:]}
+        if set(axes) != {"lat", "lon"} or not set(axes.values()) <= set(field.coords):
+            continue
+        own = np.meshgrid(*(field[name].values for name in axes.values()), indexing="ij")
+        own = np.column_stack([own[list(axes).index(name)].ravel() for name in ("lat", "lon")])
+        on_sphere = [a for a in flat if sphere_of(a) is not None and a.shape == field.shape[-2:]]
+        misses = [abs((own - a.positions + 180) % 360 - 180).max() for a in on_sphere]
+        if misses and min(misses) > 1e-3:
+            raise InputError(
+                "The background's latitudes and longitudes are not those of the grid, in their "
+                "order. Make the grid from them; if longitude comes first, use `grid.transposed()`."
+            )

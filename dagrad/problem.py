@@ -25,7 +25,7 @@ from dagrad.observations import tables
 from dagrad.observations.flat import clock_of
 from dagrad.observations.instrument import Observations
 from dagrad.observations.operators import Matrix
-from dagrad.ordering import check_covariance, check_operator, in_order_of
+from dagrad.ordering import check_coordinates, check_covariance, check_operator, in_order_of
 from dagrad.outside import without_outside
 from dagrad.placement import as_sharding, by_value, like_state
 from dagrad.prepare import in_fields, traced_functions, transformed
@@ -103,6 +103,7 @@ class Problem(Ingredients):
         if not any(a.size for a in jax.tree.leaves(self.background) if not tree.is_key(a)):
             raise InputError("background is empty; give at least one value.")
         self.grid, self.view = grid, view
+        check_coordinates(background, grids_of(self))
         self.time_count = None
         self.sharding, self.has_land = None, False
         system = in_fields(self)

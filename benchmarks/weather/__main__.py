@@ -27,8 +27,11 @@ def main() -> None:
     )
     options = parser.parse_args()
     withheld = scored = options.withheld.read_text("utf-8-sig").split()
+    known = set(scores.sondes(options.folder).station)
+    if not known.issuperset(withheld):
+        print("Withheld, but with no sonde to score:", *sorted(set(withheld) - known))
     if options.split:
-        scored = sorted(set(scores.sondes(options.folder).station) - set(withheld))[::5]
+        scored = sorted(known - set(withheld))[::5]
         withheld = withheld + scored
     options.output.mkdir(parents=True, exist_ok=True)
     names = []

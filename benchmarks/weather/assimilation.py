@@ -1,5 +1,6 @@
 """From PREPBUFR files to maps by 4D-Var. The guide to real weather shows this code."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -20,16 +21,20 @@ VARIABLES = {  # the operator, each kind's standard error, and the cells for thi
 START, HALF_DAY = np.datetime64("1989-01-01T03:00"), np.timedelta64(12, "h")
 
 
+def read(files: list[Path], name: str, withheld: list[str]) -> dg.experiments.Reports:
+    reports = dg.io.read_reports(files, name, level=None if name == "sp" else (100, 1100))
+    wanted = np.isin(reports.kind, list(VARIABLES[name][1])) & ~np.isin(reports.station, withheld)
+    return reports.take(wanted)
+
+
 def observations(files: list[Path], start: np.datetime64, withheld: list[str]) -> list:
     tables = []
     for name, (operator, errors, cell) in VARIABLES.items():
-        reports = dg.io.read_reports(files, name, level=None if name == "sp" else (100, 1100))
-        wanted = np.isin(reports.kind, list(errors)) & ~np.isin(reports.station, withheld)
-        wanted &= (start <= reports.time) & (reports.time <= start + HALF_DAY)
-        reports = reports.take(wanted)
+        reports = read(files, name, withheld)
+        reports = reports.take((start <= reports.time) & (reports.time <= start + HALF_DAY))
         error = [errors[kind] ** 2 for kind in reports.kind]
         table = dg.Observations.from_table(
-            reports, start=start, dt="30min", operator=operator, error=error, name=name, check=4
+            reports, start=start, dt=model.DT, operator=operator, error=error, name=name, check=4
         )
         tables.append(dg.observations.thin(table, cell, steps=6))
     return tables
@@ -50,16 +55,16 @@ def background_error(size: float, peak: int) -> dg.covariance.Covariance:
     return model.Balanced(dg.covariance.Spectral(model.GLOBE, spectra, rows, winds=("u", "v")))
 
 
-def assimilate(folder: Path, withheld: list[str]) -> list[dg.Analysis]:
-    files, state = sorted(folder.glob("prepqm*")), model.first_guess(folder / "era5-1959-01-02.nc")
-    analyses = []
+def assimilate(folder: Path, withheld: list[str]) -> Iterator[dg.Analysis]:
+    files = [folder / f"prepqm8901{time}.gz" for time in ("0106", "0112", "0118", "0200")]
+    state = model.first_guess(folder / "era5-1959-01-02.nc")
     for i, B in enumerate([background_error(1.0, peak=8), background_error(0.6, peak=14)]):
         seen = observations(files[2 * i : 2 * i + 2], START + i * HALF_DAY, withheld)
         dynamics = {"model": model.step, "view": model.VIEW}
         problem = dg.Problem(background=state, background_error=B, observations=seen, **dynamics)
-        analyses.append(dg.analyse(problem, dg.Var4D(max_iterations=60, on_limit="return")))
-        state = analyses[-1].trajectory(24)
-    return analyses
+        analysis = dg.analyse(problem, dg.Var4D(max_iterations=60, on_limit="return"))
+        state = analysis.trajectory(12 * model.HOUR)
+        yield analysis
 
 
 def maps(state: model.State) -> xr.Dataset:

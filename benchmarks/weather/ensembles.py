@@ -7,31 +7,30 @@ import numpy as np
 
 import dagrad as dg
 from benchmarks.weather import model
-from benchmarks.weather.assimilation import START, VARIABLES, background_error
+from benchmarks.weather.assimilation import START, VARIABLES, background_error, read
 
 SETTINGS = {"half_width": 8e5, "vertical_half_width": 0.5, "max_observations": 128, "stride": 2}
 METHODS = {
     "LETKF": dg.LETKF(members=40, **SETTINGS),
     "Hybrid": dg.Hybrid(members=20, accuracy=0.1, **SETTINGS),
 }
-_HOURS = np.timedelta64(1, "h")
 
 
 def observations(folder: Path, withheld: list[str]) -> list[dg.Observations]:
     """Those within two hours of 06, 12, 18 or 00 UTC count as made at that time."""
-    tables, files = [], sorted(folder.glob("prepqm*"))[:4]
+    files = [folder / f"prepqm8901{time}.gz" for time in ("0106", "0112", "0118", "0200")]
+    tables = []
     for name, (operator, errors, cell) in VARIABLES.items():
-        reports = dg.io.read_reports(files, name, level=None if name == "sp" else (100, 1100))
-        hours = (reports.time - START) / _HOURS
+        reports = read(files, name, withheld)
+        hours = (reports.time - START) / np.timedelta64(1, "h")
         main = 3 + 6 * np.round((hours - 3) / 6)
-        wanted = np.isin(reports.kind, list(errors)) & ~np.isin(reports.station, withheld)
-        wanted &= abs(hours - main) <= 2
+        wanted = abs(hours - main) <= 2
         reports = reports.take(wanted)
         sigma = np.ones(len(reports)) if name == "sp" else reports.level / 1000
         table = dg.Observations.from_table(
             reports,
             times=main[wanted],
-            dt=model.MINUTES / 60,
+            dt=1 / model.HOUR,
             operator=operator,
             error=[errors[kind] ** 2 for kind in reports.kind],
             positions=np.column_stack([sigma, reports.lat, reports.lon]),
@@ -56,5 +55,6 @@ def filtered(folder: Path, withheld: list[str], name: str) -> tuple[model.State,
     )
     members = jax.vmap(model.add, (None, 0))(guess, draws)
     run = dg.cycle(problem, method, key=keys[1], ensemble=members, keep="state")
-    at_noon = jax.tree.map(lambda a: a[1], run.state)
-    return dg.trajectory(model.step, at_noon, 24), run.final.state
+    noon = run.steps.tolist().index(9 * model.HOUR)
+    at_noon = jax.tree.map(lambda a: a[noon], run.state)
+    return dg.trajectory(model.step, at_noon, 12 * model.HOUR), run.final.state

@@ -26,6 +26,7 @@ import dagrad as dg
 Fields = dict[str, Array]
 
 TRUNCATION, MINUTES = 42, 30
+DT, HOUR = np.timedelta64(MINUTES, "m"), 60 // MINUTES  # a step, and an hour in steps
 _EDGES = np.array([0, 0.07, 0.13, 0.18, 0.225, 0.275, 0.34, 0.44, 0.56, 0.68, 0.8, 0.9, 1])
 _REFERENCE = np.full(len(_EDGES) - 1, 288.0)  # K
 _SPECS = primitive_equations.PrimitiveEquationsSpecs.from_si()

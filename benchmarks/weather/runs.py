@@ -2,6 +2,7 @@
 
 import resource
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks.weather import assimilation, ensembles, model, scores
@@ -11,22 +12,25 @@ UNITS |= {"level": "hPa", "lat": "degrees_north", "lon": "degrees_east"}
 METHODS = ["4D-Var", *ensembles.METHODS]
 
 
-def states(folder: Path, withheld: list[str], method: str) -> dict[str, model.State]:
+def states(folder: Path, withheld: list[str], method: str) -> Iterator[tuple[str, model.State]]:
     """Both are valid on 2 January at 00 UTC."""
     if method == "4D-Var":
-        first, second = assimilation.assimilate(folder, withheld)
-        return {"forecast": first.trajectory(42), "analysis": second.trajectory(18)}
-    forecast, analysis = ensembles.filtered(folder, withheld, method)
-    return {f"forecast-{method.lower()}": forecast, f"analysis-{method.lower()}": analysis}
+        windows = assimilation.assimilate(folder, withheld)  # from 03 and from 15 UTC
+        yield "forecast", next(windows).trajectory(21 * model.HOUR)
+        yield "analysis", next(windows).trajectory(9 * model.HOUR)
+    else:
+        names = f"forecast-{method.lower()}", f"analysis-{method.lower()}"
+        yield from zip(names, ensembles.filtered(folder, withheld, method), strict=True)
 
 
 def write(folder: Path, withheld: list[str], method: str, output: Path) -> list[str]:
-    began, found = time.perf_counter(), states(folder, withheld, method)
-    for name, state in found.items():
+    began, names = time.perf_counter(), []
+    for name, state in states(folder, withheld, method):
         maps = assimilation.maps(state).assign_coords(time=scores.VALID)
         for variable, units in UNITS.items():
             maps[variable].attrs["units"] = units
         maps.to_netcdf(output / f"{name}.nc")
+        names.append(name)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     print(f"{method}: {time.perf_counter() - began:.0f} s, {peak:.1f} GiB", flush=True)
-    return list(found)
+    return names

@@ -11,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from dagrad._core import tree
 from dagrad._core.checks import as_count, output_of
+from dagrad._core.partition import replaced
 from dagrad._core.tree import Scalar, Vector
 from dagrad._tracing.compiled import compiled
 from dagrad.analysis._base.driver import Analysis, analyse, solved_in
@@ -23,17 +24,18 @@ from dagrad.analysis._base.window import Observed, Window
 from dagrad.analysis.variational import Variational
 from dagrad.covariance.base import inverse_of
 from dagrad.covariance.nonlinear import is_linear
-from dagrad.diagnostics.feedback import groups_of
+from dagrad.diagnostics.feedback import feedback_of, groups_of
 from dagrad.errors import InputError
 from dagrad.filters._base.filter import Filter
 from dagrad.filters._run.driver import cycle
+from dagrad.filters._run.reports import at_nearest
 from dagrad.linalg.cg import combine
 from dagrad.linalg.dense import cholesky_solve
 from dagrad.linalg.maps import linearise, tabulate
 from dagrad.prepare import prepare
 from dagrad.problem import Problem
 from dagrad.states import fill_masked
-from dagrad.system import System, as_given, rows_of, with_values
+from dagrad.system import System, as_given, rows_of, with_instruments, with_values
 
 Error: TypeAlias = Callable[[Vector], Scalar]
 _EXACT = 4096  # observations
@@ -68,8 +70,12 @@ def observation_impact(
 
     The gradient of that error is integrated along the path from y = H(xb), which changes nothing,
     to the observed y. `observation_impact(analysis, error)` takes a result in place of a problem
-    and a method. After 3D-Var or 4D-Var that needs only one linear solve, to the accuracy and
-    within the budget that the analysis had, and `sensitivity` is then the mean along the path.
+    and a method. After 3D-Var or 4D-Var that needs only one linear solve, within any budget that
+    the analysis had, and `sensitivity` is then the mean along the path. Its impacts are those at
+    the minimum, so `total` leaves `actual` as far as the analysis stopped short of that.
+
+    A filter's path starts at the model's free run from the background. Where the mean of its
+    members would have drifted from that run, holding it there counts for no observation.
 
     Args:
         method: one of `analyse`, such as `Var4D()`; or a filter, for a whole run.
@@ -81,19 +87,26 @@ def observation_impact(
         key: a random key, for a filter that needs one.
     """
     points = as_count(points, "points", least=2)
-    if isinstance(problem, Analysis):
+    if isinstance(problem, Analysis) and (method is None or error is None):
         solved = solved_in(problem, "observation_impact")
         system, rows, instruments = solved.system, solved.rows, solved.system.instruments
         error = _checked(method if error is None else error, problem.state, system)
-        if isinstance(solved.method, Variational) and is_linear(Window(system).B):
-            found = _by_adjoint(solved.linearised(), solved.method, solved.unknowns, error, points)
+        is_minimum = isinstance(solved.method, Variational) and not solved.method.unroll
+        if is_minimum and is_linear(Window(system).B):
+            found = _by_adjoint(
+                solved.linearised(),
+                cast(Variational, solved.method),
+                solved.unknowns,
+                error,
+                points,
+            )
         else:
             found = _by_analyses(system, solved.method, error, points)
     elif isinstance(problem, Problem) and isinstance(method, Method | Filter):
         system, rows, instruments = prepare(problem)[0], rows_of(problem), problem.instruments
         error = _checked(error, problem.background, system)
         if isinstance(method, Filter):
-            found = _by_runs(problem, system, method, key, error, points)
+            found = _by_runs(problem, method, key, error, points)
         else:
             found = _by_analyses(screened(system, method), method, error, points)
     else:
@@ -140,18 +153,29 @@ def _by_analyses(system: System, method: Method, error: Error, points: int) -> I
 
 
 def _by_runs(
-    problem: Problem,
-    system: System,
-    method: Filter,
-    key: PRNGKeyArray | None,
-    error: Error,
-    points: int,
+    problem: Problem, method: Filter, key: PRNGKeyArray | None, error: Error, points: int
 ) -> Impact:
+    problem, rows = _as_filtered(problem, method, key), rows_of(problem)
+    system = prepare(problem)[0]
+
     def outcome(values: Observed) -> Scalar:
-        given = jax.tree.leaves(as_given(system, rows_of(problem), values, jnp.nan))
+        given = jax.tree.leaves(as_given(system, rows, values, jnp.nan))
         return error(cycle(with_values(problem, given), method, key=key, keep=()).final.state)
 
     return _along_path(Window(system), outcome, points)
+
+
+def _as_filtered(problem: Problem, method: Filter, key: PRNGKeyArray | None) -> Problem:
+    """Without the reports that its check rejects, and with the rest where it compares them."""
+    if any(each.check is not None for each in problem.instruments):
+        found = feedback_of(cycle(problem, method, key=key, keep="innovations"))
+        pairs = zip(problem.instruments, found, strict=True)
+        values = [jnp.where(b.column(b.used, False), a.values.ravel(), jnp.nan) for a, b in pairs]
+        problem = with_values(problem, values)
+    windows = method._windows(problem, None)  # noqa: SLF001
+    at_own_times = windows is not None and windows.length
+    instruments = [each if at_own_times else at_nearest(each) for each in problem.instruments]
+    return with_instruments(problem, [replaced(each, check=None) for each in instruments])
 
 
 @compiled

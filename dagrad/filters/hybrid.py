@@ -71,6 +71,7 @@ class Hybrid(LETKF):
 
     def __check_init__(self) -> None:
         check_window(self.window, None)
+        Var3D(accuracy=self.accuracy)  # which checks it
         self._require_one_width()
 
     def faults(self) -> Iterator[Fault]:

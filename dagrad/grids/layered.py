@@ -13,7 +13,9 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from dagrad._core.checks import not_finite, not_positive, refuse
 from dagrad.errors import InputError
 from dagrad.grids.base import Grid, Stencil, length, library_of
+from dagrad.grids.latlon import LatLon
 from dagrad.grids.regular import axis_stencil, cross
+from dagrad.grids.transposed import untransposed
 from dagrad.linalg.dense import NumpyOrJax
 
 
@@ -128,3 +130,10 @@ def surface_of(grid: Layered) -> float:
         )
         warnings.warn(message, stacklevel=2)
     return grid.levels[0]
+
+
+def sphere_of(grid: Grid) -> LatLon | None:
+    """The latitudes and longitudes under any levels and any order of axes, if it has them."""
+    grid = untransposed(grid)
+    grid = untransposed(grid.horizontal) if isinstance(grid, Layered) else grid
+    return grid if isinstance(grid, LatLon) else None

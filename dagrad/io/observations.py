@@ -81,17 +81,20 @@ def read_reports(
         period: in BUFR, that of a sum or an extreme, such as "6h".
         crs: the projection of columns x and y, such as "EPSG:28992".
     """
-    parts, calendar = [], Calendar(day_first, time_zone)
+    parts, stated, calendar = [], set(), Calendar(day_first, time_zone)
     for each in source if isinstance(source, list) else [source]:
         table = table_of(each, variable, columns, sheet)
         found = reports_in(table, variable, units, calendar, crs, level is not None)
         parts.append(found.rows.take(found.chosen(level, period)))
+        stated |= {found.measured.units} if units and found.measured is not None else set()
     if not parts:
         raise InputError("The list of files is empty.")
     parts = [each.to(parts[0].units) for each in parts]
-    if len({(each.units, each.level_units) for each in parts}) > 1:
-        stated = [(each.units, each.level_units) for each in parts]
-        raise InputError(f"The units of these sources' values and levels differ: {stated}.")
+    if len({(each.units, each.level_units) for each in parts}) > 1 or len(stated - {None}) > 1:
+        raise InputError(
+            "These sources differ in the units of their values or levels, in a way that cannot be "
+            "converted or that `units` would hide. Read each on its own."
+        )
     return joined_reports(parts)
 
 

@@ -158,14 +158,21 @@ class Parameter(NamedTuple):
 
 
 def parameters_of(result: Analysis | Run) -> dict[str, Parameter]:
-    """The `value` and `std` of each parameter from `augment`; for a run, at its end."""
+    """The `value` and `std` of each parameter from `augment`; for a run, at its end.
+
+    A cycled method of `analyse` has a `std` only with "spread" in `keep`, and otherwise NaN.
+    """
     x = result.state if isinstance(result, Analysis) else result.final.mean
     if not isinstance(x, Augmented):
         raise InputError("This result has no parameters; solve a problem made by `augment`.")
     if isinstance(result, Analysis):
         std = _deviations(result.covariance)
-    else:
+    elif result.final.spread is not None:
         std = result.final.spread.parameters
+    elif result.spread is not None:
+        std = tree.take(result.spread.parameters, -1)
+    else:
+        std = tree.scale(jnp.nan, x.parameters)
     return {name: Parameter(value, std[name]) for name, value in x.parameters.items()}
 
 

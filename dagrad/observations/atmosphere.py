@@ -133,9 +133,9 @@ class Atmosphere(OnLevels):
         def level(log: Array) -> dict[str, Values]:
             log = jnp.full(self.grid.size, log)
             values = {name: sounding.value(name, log) for name in names}
-            return {"height": sounding.height(log)} | values
+            return values | {"height": sounding.height(log)}
 
-        return jax.tree.map(lambda a: a.reshape(-1, *self.grid.shape), jax.vmap(level)(logs))
+        return jax.tree.map(lambda a: a.reshape(-1, *self.grid.shape), jax.lax.map(level, logs))
 
 
 class _Sounding:

@@ -14,7 +14,7 @@ from dagrad._core.conversion import labels_of
 from dagrad._core.tree import Vector
 from dagrad.errors import InputError
 from dagrad.grids import LatLon
-from dagrad.grids.layered import Layered
+from dagrad.grids.layered import sphere_of
 from dagrad.grids.transposed import untransposed
 from dagrad.observations.clock import Clock, on_clock
 from dagrad.observations.operators import Speed
@@ -40,7 +40,10 @@ class Columns(NamedTuple):
 def of_reports(given: Columns, operator: Any, is_timed: bool) -> Columns:
     """With the columns of what `read_reports` gave, wherever the user gave none."""
     operator = _placing(operator)
-    reports = given.values.to(given.units or getattr(operator, "units", None))
+    own = getattr(operator, "units", None)
+    reports = given.values.to(given.units or own)
+    if not np.allclose(reports.to(own).values, reports.values, 1e-9, 0, equal_nan=True):
+        raise InputError(f"The operator gives {own}, not {given.units}; leave out `units`.")
     place = {"level": reports.level, "lat": reports.lat, "lon": reports.lon}
     labels = {"time": reports.time, "elevation": reports.elevation, "kind": reports.kind} | place
     coordinates = getattr(operator, "coordinates", None) or _coordinates(operator, reports.level)
@@ -93,6 +96,21 @@ def _coordinates(operator: Any, level: object) -> tuple[str, ...]:
     return ("lat", "lon") if is_flat else ("level", "lat", "lon")
 
 
+def is_on_sphere(operator: Any) -> bool:
+    """Whether the last two columns of its `where` are the latitude and the longitude."""
+    grid = getattr(_placing(operator), "grid", None)
+    return grid is not None and sphere_of(grid) is not None
+
+
+def in_operator_order(where: PyTree, operator: Any) -> PyTree:
+    """Named columns as one array, with the latitude and the longitude where the operator looks."""
+    is_named = isinstance(where, Mapping) or (labels_of(where) and np.ndim(where) == 2)
+    if not is_named or not is_on_sphere(operator):
+        return where
+    names = sorted(where, key=lambda name: {"lat": 1, "lon": 2}.get(str(name).lower()[:3], 0))
+    return (jnp if is_traced(where) else np).column_stack([where[name] for name in names])
+
+
 def place_labels(where: PyTree, operator: Any) -> dict[str, Any]:
     """Those columns of `where` that have a name, from the user or from a grid on the sphere."""
     names = labels_of(where) if np.ndim(getattr(where, "values", 0)) == 2 else None
@@ -100,13 +118,9 @@ def place_labels(where: PyTree, operator: Any) -> dict[str, Any]:
         return dict(zip(names, np.asarray(where).T, strict=True))
     if isinstance(where, Mapping):
         return {name: a for name, a in where.items() if np.ndim(a) == 1 and not is_traced(a)}
-    operator = _placing(operator)
-    grid = getattr(operator, "grid", None)
-    grid = None if grid is None else untransposed(grid)
-    grid = untransposed(grid.horizontal) if isinstance(grid, Layered) else grid
-    if not isinstance(grid, LatLon) or isinstance(where, tuple) or is_traced(where):
+    if not is_on_sphere(operator) or isinstance(where, tuple) or is_traced(where):
         return {}
-    names = getattr(operator, "coordinates", ("level", "lat", "lon"))
+    names = getattr(_placing(operator), "coordinates", ("level", "lat", "lon"))
     return dict(zip(names[::-1], np.asarray(where).T[::-1], strict=False))
 
 

@@ -153,7 +153,8 @@ class Observations(eqx.Module):
             ids: each report's station.
             labels: further columns for the results, by name, such as "kind" or "level".
             name, units: of the variable. What `read_reports` gives is converted to these units,
-                or to those that an operator of `Atmosphere` gives, and `error` is then in them.
+                and `error` is then in them. An `Atmosphere` knows those of its temperature,
+                humidity, height and pressure.
             check: leave out a report that is more than so many standard deviations from the
                 background, counting the errors of both.
             positions, period: as in `Observations`.
@@ -166,7 +167,7 @@ class Observations(eqx.Module):
             raise InputError(f"values has shape {values.shape}; give a column of one or more.")
         if given.error is None:
             raise InputError("Give `error`: one variance, or one for each report.")
-        operator, where = _as_operator(operator), given.where
+        operator, where = _as_operator(operator), flat.in_operator_order(given.where, operator)
         if where is None:
             operator, where = flat.ByRow(operator, len(values)), np.arange(len(values))
         where = as_where(where, values)

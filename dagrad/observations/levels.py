@@ -21,8 +21,9 @@ def at_places(grid: Grid, field: Array, places: Float[Array, "p d"]) -> Array:
     if field.shape == grid.shape:
         return read(field, places)
     indices, weights, inside = read.stencil(grid.shape, places)
+    weights = weights.astype(jnp.result_type(field, 0.0))
     columns = field.reshape(len(field), -1).T[indices]  # so that each column is read in one piece
-    return unless(~inside[:, None], (weights.astype(field.dtype)[..., None] * columns).sum(1))
+    return unless(~inside[:, None], (weights[..., None] * columns).sum(1))
 
 
 def between(at: Values, levels: Profiles, values: Profiles) -> Values:

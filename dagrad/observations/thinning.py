@@ -1,5 +1,6 @@
 """Fewer reports, where they lie closer together than the model can tell apart."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -8,10 +9,11 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
 from dagrad._core.checks import is_traced, not_a_share, refuse
-from dagrad._core.conversion import owned
+from dagrad._core.conversion import as_float, owned
 from dagrad._core.partition import replaced
 from dagrad.errors import InputError
 from dagrad.observations import tables
+from dagrad.observations.flat import is_on_sphere
 from dagrad.observations.instrument import Observations
 from dagrad.observations.laws import with_variance
 from dagrad.observations.packing import each_report, leaving_out, taken
@@ -32,7 +34,7 @@ def thin(table: Observations, size: Any, *, steps: float = 1.0) -> Observations:
             that column does not count.
         steps: its length in time, in model steps.
     """
-    _, used, cells, distances = _cells(table, size, steps)
+    _, used, cells, distances = _cells(_on_one_turn(table), size, steps)
     order = np.lexsort((distances, cells))
     lost = np.zeros(len(table.values), bool)
     lost[used[order[1:]]] = np.diff(cells[order]) == 0
@@ -44,15 +46,18 @@ def superobs(
 ) -> Observations:
     """A table with one superobservation for each cell: the mean of its reports, by their weights.
 
-    Its time and its place are such means too, and its label `count` says of how many. Whole numbers
-    in `where`, and the other labels, are those of the report nearest to the cell's middle.
+    Its time and its place are such means too, and its label `count` says of how many. The other
+    labels are those of the report nearest to the cell's middle.
 
     Args:
         table, size, steps: as in `thin`.
         correlation: between the errors within a cell. That share of them does not average out.
     """
     refuse([not_a_share(correlation, "correlation")])
+    table = _on_one_turn(table)
     rows, used, cells, distances = _cells(table, size, steps)
+    if hasattr(table.operator, "grid"):  # whose places may be written as whole numbers
+        table = replaced(table, where=as_float(table.where, "where"))
     variances = tables.variances(table)
     if variances is None or not len(used):
         raise InputError("superobs needs reports with values, whose errors are given as variances.")
@@ -65,6 +70,11 @@ def superobs(
         """Summed as differences from the central report, so that equal values stay exact."""
         column = np.asarray(column)
         if column.dtype.kind != "f":
+            if (column[used] != column[central][cells]).any():
+                raise InputError(
+                    "A cell holds different whole numbers in `where`. Give places as floats, and "
+                    "give an index or a channel a size of 0."
+                )
             return column[central]
         apart = column[used].astype(float) - column[central][cells]
         return column[central] + _sums(cells, (shares * apart.T).T)
@@ -78,7 +88,10 @@ def superobs(
     variance = correlation * shared + (1 - correlation) * _sums(cells, shares**2 * variances)
     values, variance = (owned(a, table.values.dtype) for a in (values, variance))
     law, times = tables.law(merged), mean(rows.steps)
-    labels = {name: mean(a) if name in _PLACE else a[central] for name, a in rows.labels.items()}
+    labels = {
+        name: mean(1.0 * a) if name in _PLACE and a.dtype.kind in "fiu" else a[central]
+        for name, a in rows.labels.items()
+    }
     labels["count"] = np.bincount(cells)
     labels |= {} if rows.clock is None else {"time": rows.clock.at(times)}
     return replaced(
@@ -89,6 +102,19 @@ def superobs(
         rows=Rows(times, rows.reasons[central], labels, rows.clock, rows.name, rows.units),
         last_step=math.ceil(times.max()),
     )
+
+
+def _on_one_turn(table: Observations) -> Observations:
+    """With its longitudes from 0 to 360, if some are counted so and some from −180."""
+    rows = getattr(table, "rows", None)
+    if rows is None or is_traced(table.where) or not is_on_sphere(table.operator):
+        return table
+    where = np.array(table.where)
+    if not ((where[:, -1] < 0).any() and (where[:, -1] > 180).any()):
+        return table
+    where[:, -1] %= 360
+    rows = dataclasses.replace(rows, labels={**rows.labels, "lon": where[:, -1]})
+    return replaced(table, where=owned(where), rows=rows)
 
 
 def _sums(cells: Int[np.ndarray, " p"], values: Float[np.ndarray, "p ..."]) -> np.ndarray:
@@ -113,7 +139,7 @@ def _cells(
         sizes = [np.broadcast_to(np.asarray(each, float), a.shape[1:]) for a, each in parts]
     except (ValueError, TypeError):
         shapes = jax.tree.map(np.shape, table.where)
-        raise InputError(f"size needs a number for each column of `where`, {shapes}.") from None
+        raise InputError(f"size must be laid out like `where`, which is {shapes}.") from None
     sizes = np.concatenate([*sizes, [steps]])
     if not (sizes >= 0).all():
         raise InputError(f"size and steps must be 0 or more, not {size} and {steps}.")

@@ -122,6 +122,8 @@ def test_reports_are_converted_to_the_units_of_the_operator():
     celsius = dg.experiments.Reports(values=[-4.5], error=[2.0], units="degC", **place)
     seen = dg.Observations.from_table(celsius, operator=air.at_pressure("temperature"))
     close(seen.values, seen.operator(state, seen.where), 0.01, 1.0)
+    with pytest.raises(dg.InputError, match="gives K, not degC"):
+        dg.Observations.from_table(celsius, operator=air.at_pressure("temperature"), units="degC")
     pascals = dg.experiments.Reports(values=[9e4], error=[100.0], units="Pa", **place)
     seen = dg.Observations.from_table(pascals, operator=lambda x, at: at[:, 0], units="hPa")
     close(np.r_[seen.values, seen.error.diagonal()], np.array([900.0, 1.0]), 1e-9)
@@ -135,3 +137,9 @@ def test_the_pressure_at_a_station_has_the_derivatives_of_the_closed_form():
 
     for derive in (jax.grad, lambda f: jax.jacfwd(jax.grad(f))):
         close(derive(at_station)(700.0), derive(pressure)(700.0), 1e-3)
+
+
+def test_a_field_of_whole_numbers_is_interpolated():
+    air, state = standard()
+    state["u"] = np.full(state["temperature"].shape, 20)
+    close(air.at_pressure("u")(state, at([500])), np.array([20.0]), 1e-12)

@@ -58,5 +58,7 @@ def test_a_list_of_sources_is_read_in_the_units_of_the_first():
     sources = [pd.DataFrame(place | {"t (K)": [280.0]}), pd.DataFrame(place | {"t (degC)": [10.0]})]
     reports = dg.io.read_reports(sources, "t")
     assert reports.units == "K" and reports.values == pytest.approx([280, 283.15])
+    with pytest.raises(dg.InputError, match="would hide"):
+        dg.io.read_reports(sources, "t", units="K")
     with pytest.raises(dg.InputError, match="units"):
         dg.io.read_reports([sources[0], pd.DataFrame(place | {"t": [10.0]})], "t")

@@ -109,3 +109,28 @@ def test_the_impacts_on_a_run_match_dense_algebra(dated):
     close(found.impact["ship"], (sensitivity * GIVEN["values"])[::2].sum(), 1e-6)
     with pytest.raises(dg.InputError, match="does not hold its problem"):
         dg.diagnostics.observation_impact(dg.cycle(dated, dg.KalmanFilter()), np.sum)
+
+
+@pytest.mark.slow
+def test_a_filter_credits_no_rejected_report_and_none_for_its_time_between_steps():
+    seen = dg.Observations.from_table(
+        [1.0, 100.0], times=[0.6, 2], where=[0, 1], operator=lambda x, i: x[i], error=1, check=4
+    )
+    drifting = dg.Problem(
+        background=[0.0, 0.0], background_error=1.0, observations=seen, model=lambda x: x + 3
+    )
+    found = dg.diagnostics.observation_impact(drifting, dg.KalmanFilter(), np.sum)
+    close(np.r_[found.impact, found.actual], np.array([-1.0, 0.0, -1.0]), 1e-9)
+
+
+def test_named_columns_and_an_xarray_background_keep_their_latitudes():
+    grid = dg.grids.LatLon([0.0, 60.0], [0.0, 60.0])
+    field = xr.DataArray([[0.0, 0.0], [60.0, 60.0]], {"lat": grid.lat, "lon": grid.lon})
+    for where in ({"lon": [10.0], "lat": [50.0]}, pd.DataFrame({"Longitude": [10], "LAT": [50]})):
+        operator = dg.observations.Interpolate(grid)
+        seen = dg.Observations.from_table([1.0], where=where, operator=operator, error=1)
+        close(operator(field.values, seen.where), np.array([50.0]), 1e-12)
+    dg.Problem(background=field, background_error=1.0, observations=seen)
+    for slip in (field.T, field[::-1]):
+        with pytest.raises(dg.InputError, match="not those of the grid"):
+            dg.Problem(background=slip, background_error=1.0, observations=seen)

@@ -162,3 +162,25 @@ def test_planted_weights_are_recovered_from_2000_profiles():
     joint = dg.learning.augment(whole, {"observations[0].bias": 1.0})
     found = dg.analyse(joint).state.parameters["observations[0].bias"]
     close(found, planted, 4.0, np.array([0.035, 0.007, 0.007]))  # the posterior's deviations
+
+
+def test_superobs_average_whole_degrees_on_either_count_of_longitude():
+    operator = dg.observations.Interpolate(dg.grids.LatLon([0.0, 60.0], np.arange(0, 360, 60)))
+    given = {"values": [1.0, 3.0], "where": [[10, -20], [11, 341]], "error": 1}
+    merged = dg.observations.superobs(dg.Observations.from_table(**given, operator=operator), 10)
+    close(merged.where, np.array([[10.5, 340.5]]), 1e-12)
+    indexed = dg.Observations.from_table(**given, operator=lambda x, at: x[at[:, 0]])
+    with pytest.raises(dg.InputError, match="different whole numbers"):
+        dg.observations.superobs(indexed, np.inf)
+
+
+@pytest.mark.slow
+def test_a_cycled_window_gives_its_bias():
+    seen = dg.observations.with_bias(table(columns()), np.ones((40, 1)))
+    joint = dg.learning.augment(problem(seen), {"observations.bias": 1.0})
+    run = dg.cycle(joint, dg.Cycled(dg.BLUE(), window=8), keep="spread")
+    found, whole = (
+        dg.learning.parameters_of(each)["observations.bias"]
+        for each in (run, dg.analyse(joint, dg.BLUE()))
+    )
+    close(np.array(found), np.array(whole), 1e-6)

@@ -61,6 +61,15 @@ def _viewed(array: Array, dtype: np.dtype | None) -> Array:
     return jnp.asarray(np.asarray(array).view(dtype))  # on the host, where no shape compiles
 
 
+def at_nearest(each: Observations) -> Observations:
+    """A table with each report at its nearest step. Any other instrument stays as it is."""
+    if each.rows is None:
+        return each
+    return replaced(
+        each, rows=dataclasses.replace(each.rows, steps=each.rows.nearest.astype(float))
+    )
+
+
 def at_steps(problem: P, windows: Windows | None) -> tuple[P, tuple[Rows | None, ...]]:
     """With each report at the nearest step; or for a method with windows, in the row of its own."""
     if windows is not None and windows.length:
@@ -71,8 +80,7 @@ def at_steps(problem: P, windows: Windows | None) -> tuple[P, tuple[Rows | None,
             return each, None
         nearest = each.rows.nearest
         _check_groups(each, nearest)
-        at_once = replaced(each, rows=dataclasses.replace(each.rows, steps=nearest.astype(float)))
-        instrument, rows = by_step(at_once, nearest, windows is not None)
+        instrument, rows = by_step(at_nearest(each), nearest, windows is not None)
         return instrument, dataclasses.replace(rows, steps=each.rows.steps)
 
     instruments, rows = zip(*map(packed, problem.instruments), strict=True)
