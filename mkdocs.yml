@@ -72,6 +72,7 @@ nav:
           - guides/reports.md
           - guides/cycling.md
           - guides/files.md
+          - guides/weather.md
       - Learning:
           - guides/learning.md
           - guides/pytorch.md
@@ -100,6 +101,7 @@ nav:
       - notebooks/8_atmosphere.md
       - notebooks/9_reanalysis.md
       - notebooks/10_learned_solver.md
+      - notebooks/11_weather.md
   - Reference:
       - reference/index.md
       - reference/commands.md

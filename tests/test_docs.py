@@ -28,6 +28,8 @@ PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 NUMBER = r"-?\d+\.?\d*(?:e[-+]\d+)?"
 
+# A quarter of an hour each. tests/tables/test_weather.py holds them to the benchmark's code.
+NOT_RUN = {"weather", "11_weather"}
 QUICK_PAGES = {"docs/index.md"}
 LONG_GUIDES = {
     "cycling",
@@ -211,7 +213,8 @@ def marks_of(page):
     [
         pytest.param(page, marks=marks_of(page))
         for page in PAGES
-        if any(block.output or block.language == "python" for block in examples.blocks_of(page))
+        if page.stem not in NOT_RUN
+        and any(block.output or block.language == "python" for block in examples.blocks_of(page))
     ],
     ids=name_of,
 )
@@ -314,7 +317,7 @@ def test_a_notebook_is_stored_with_its_pictures(path):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=name_of)
+@pytest.mark.parametrize("path", [a for a in NOTEBOOKS if a.stem not in NOT_RUN], ids=name_of)
 def test_a_notebook_runs_and_draws(path, request, monkeypatch):
     cells = [cell.source for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
     skip_without_its_needs(source := "".join(cells))

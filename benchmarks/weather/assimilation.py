@@ -70,5 +70,7 @@ def assimilate(folder: Path, withheld: list[str]) -> Iterator[dg.Analysis]:
 def maps(state: model.State) -> xr.Dataset:
     axes = {"level": [850, 700, 500, 300, 250, 200], "lon": model.LON, "lat": model.LAT}
     fields = AIR.maps(model.fields(state), axes["level"])
+    depth = np.maximum(model.OROGRAPHY - fields["height"], 0)
+    fields["temperature"] -= 0.0065 * depth  # in winter, valleys are no warmer than the hills
     dataset = xr.Dataset({name: (list(axes), np.asarray(a)) for name, a in fields.items()}, axes)
     return dataset.transpose("level", "lat", "lon")
