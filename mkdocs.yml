@@ -63,6 +63,7 @@ nav:
           - guides/outside-models.md
       - Solve it:
           - guides/analyses.md
+          - guides/uncertainty.md
           - guides/errors.md
           - guides/filters.md
           - guides/ensembles.md

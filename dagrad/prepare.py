@@ -16,6 +16,7 @@ from dagrad._core.checks import is_traced
 from dagrad._core.conversion import as_floats
 from dagrad._core.tree import Vector
 from dagrad._tracing.compiled import compiled
+from dagrad._tracing.sizes import is_batched
 from dagrad._tracing.traced import Traced, needs_trace, trace
 from dagrad._tracing.user_code import holds_user_code
 from dagrad.covariance.block import is_whole
@@ -69,6 +70,17 @@ def prepare(problem: "Problem | System") -> tuple[System, Restore]:
         return noting_tracers(problem), Restore(problem.anchor, None)
     system = traced_functions(transformed(problem))
     return noting_tracers(system), Restore(system.anchor, system.land)
+
+
+def instruments_on(system: System, given: list[Observations]) -> list[Observations]:
+    """Further ones of the user's, prepared as those of this system were."""
+    anchor, packed = system.anchor, list(map(in_one_row, given))
+    if anchor is not None and anchor.view is None:
+        packed = [on_unknowns(each, anchor.state) for each in packed]
+    fields = fill_masked(system.land, system.background)
+    bare = dataclasses.replace(system, background=fields, observations=packed)
+    bare = dataclasses.replace(bare, background_error=None, model=None, model_error=None)
+    return traced_functions(without_land(at_one_precision(bare))).instruments
 
 
 def as_system(problem: "Problem | System") -> System:
@@ -186,4 +198,5 @@ def noting_tracers(system: System) -> System:
     traced = is_traced(system)
     errors = system.background_error, system.model_error
     moving = (traced and is_traced(errors)) or (callable(errors[1]) and needs_trace(errors[1]))
-    return dataclasses.replace(system, errors_may_move=moving, may_be_batched=traced)
+    flags = {"may_be_batched": traced, "is_batched": traced and is_batched(system)}
+    return dataclasses.replace(system, errors_may_move=moving, **flags)

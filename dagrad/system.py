@@ -71,6 +71,7 @@ class System(Ingredients):
     # Each is false if nothing could be differentiated or mapped, which saves tracing and memory.
     errors_may_move: bool = eqx.field(default=True, static=True)
     may_be_batched: bool = eqx.field(default=True, static=True)
+    is_batched: bool = eqx.field(default=False, static=True)  # for certain
 
 
 T = TypeVar("T", bound=Ingredients)

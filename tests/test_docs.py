@@ -41,6 +41,7 @@ LONG_GUIDES = {
     "reports",
     "states",
     "twins",
+    "uncertainty",
 }
 
 
@@ -57,6 +58,11 @@ def diverged(found, expected):
 def iterations(found, expected):
     """Rounding decides when the residual of conjugate gradients first meets the tolerance."""
     return found == pytest.approx(expected, abs=3)
+
+
+def rounded(found, expected):
+    """An estimate that is printed as a whole number may fall to either side of a half."""
+    return found == pytest.approx(expected, abs=1)
 
 
 def rounding_error(found, expected):
@@ -78,6 +84,7 @@ VARYING = {
     "docs/guides/methods.md": [CHAOTIC_ERROR],
     "docs/guides/outside-models.md": [(r"\d\.\d+e-\d+", chaotic)],  # the ocean, after 5,000 steps
     "docs/guides/reports.md": [ITERATIONS],
+    "docs/guides/uncertainty.md": [(r"^\[\d.* ± .*|^\d+ (degrees|of) .*", rounded)],
     "docs/guides/twins.md": [(r" \d\.\d+", chaotic)],
 }
 
@@ -289,7 +296,7 @@ def test_every_link_leads_somewhere():
 
 def citations(text):
     """The first author and the year of each, in any of the forms that the manual uses."""
-    name = r"(?:Le |da |van )?[A-ZŚ][\w-]+"
+    name = r"(?:Le |da |van |O')?[A-ZŚ][\w-]+"
     others = rf"(?:(?:, {name})* and (?:{name}|others)| et al\.)?"
     year = r"(19[4-9]\d|20[0-2]\d)"
     words = " ".join(re.sub(r"\n *#", " ", text).split())

@@ -31,6 +31,10 @@ class _Descending(NamedTuple):
     history: History
     status: Int[Array, ""]
 
+    @property
+    def learnt(self) -> None:
+        return None
+
 
 def _cost(objective: Objective, dtype: jnp.dtype, x: Vector) -> Scalar:
     return objective(tree.cast(x, dtype)).astype(jnp.result_type(float))

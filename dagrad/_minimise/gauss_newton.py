@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from dagrad._core import tree
 from dagrad._core.status import RUNNING, History, Status, append, close, empty_history, first_of
-from dagrad._core.tree import Scalar, Vector
+from dagrad._core.tree import Map, Scalar, Vector
 from dagrad._minimise.minimum import ROUNDING_MARGIN, Expansion, Goal, Minimiser, Minimum, Objective
 from dagrad.linalg.cg import CGProgress, CGResult, combine, iterate_until, project
 from dagrad.linalg.precision import ACCURACY, epsilon, negligible
@@ -65,6 +65,10 @@ class _OuterLoop(NamedTuple):
     history: History
     inner_history: History
     status: Int[Array, ""]
+
+    @property
+    def learnt(self) -> Map:
+        return self.preconditioner
 
 
 def _fall(step: _Proposal, fraction: Scalar, cost: Scalar, local: Expansion) -> Scalar:

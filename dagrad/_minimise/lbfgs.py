@@ -8,13 +8,15 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, Int
 
 from dagrad._core import tree
 from dagrad._core.status import RUNNING, History, Status, append, close, empty_history, first_of
 from dagrad._core.tree import Map, Scalar, Vector
 from dagrad._minimise.minimum import ROUNDING_MARGIN, Goal, Minimiser, Minimum, Objective
-from dagrad._minimise.pairs import CurvaturePairs, newton_step, no_pairs, with_pair
+from dagrad._minimise.pairs import CurvaturePairs, inverse_hessian, newton_step, no_pairs, with_pair
+from dagrad.linalg.floor import Floor, raised
 
 _MAX_TRIALS = 40
 _CRAWL = 50
@@ -33,13 +35,6 @@ class _Line(NamedTuple):
     idle: Int[Array, ""]
 
 
-class _Floor(NamedTuple):
-    """The cost is nowhere below J − gap + ½ |x − centre|², where J is the latest one."""
-
-    gap: Scalar
-    centre: Vector
-
-
 class _Bracket(NamedTuple):
     step: Scalar
     too_short: Scalar
@@ -51,10 +46,14 @@ class _LineSearch(NamedTuple):
     line: _Line
     bracket: _Bracket
     pairs: CurvaturePairs
-    floor: _Floor | None
+    floor: Floor | None
     history: History
     fallen: Int[Array, ""]  # the last iteration before the gradient had fallen by `tolerance`
     status: Int[Array, ""]
+
+    @property
+    def learnt(self) -> Map:
+        return Partial(inverse_hessian, self.pairs)
 
 
 def _narrow(bracket: _Bracket, line: _Line, short: Array, slope: Scalar) -> _Bracket:
@@ -65,20 +64,6 @@ def _narrow(bracket: _Bracket, line: _Line, short: Array, slope: Scalar) -> _Bra
     within = jnp.clip(secant, low + 0.1 * (high - low), low + 0.5 * (high - low))
     beyond = jnp.where(secant > 0, jnp.clip(secant, 2 * low, 100 * low), 10 * low)
     return _Bracket(jnp.where(jnp.isinf(high), beyond, within), low, high, bracket.trials + 1)
-
-
-def _raised(floor: _Floor, x: Vector, gradient: Vector, fall: Scalar) -> _Floor:
-    """The highest average with the floor at a new point (Drusvyatskiy, Fazel and Roy 2018).
-
-    It asks no more than |g|² / 2 does, that Jo be convex, and is several times nearer the truth.
-    """
-    new, old = _Floor(tree.dot(gradient, gradient) / 2, tree.add(x, gradient, -1)), floor.gap - fall
-    apart = tree.add(floor.centre, new.centre, -1)
-    squared = tree.dot(apart, apart)
-    share = jnp.clip(0.5 + (new.gap - old) / squared, 0, 1)
-    gap = share * old + (1 - share) * (new.gap - share * squared / 2)
-    # A floor above the cost shows that Jo is not convex, back where that floor came from.
-    return tree.where((old > 0) & (gap > 0), _Floor(gap, tree.add(new.centre, apart, share)), new)
 
 
 def _new_bracket(like: Vector) -> _Bracket:
@@ -106,7 +91,7 @@ class LBFGS(Minimiser[_LineSearch]):
             _Line(start, one, nothing, -one, nothing, jnp.inf * one, zero),
             _new_bracket(start),
             no_pairs(start, self.pairs),
-            _Floor(-jnp.inf * one, nothing) if floored else None,
+            Floor(-jnp.inf * one, nothing) if floored else None,
             empty_history(self.max_iterations + 1, one.dtype),
             zero,
             jnp.asarray(RUNNING, jnp.int32),
@@ -118,7 +103,7 @@ class LBFGS(Minimiser[_LineSearch]):
         precondition = self.preconditioner or (lambda g: g)
         line, step, first = s.line, s.bracket.step, s.history.length == 0
         x = tree.add(line.origin, line.direction, step)
-        Jb, Jo, rounding, _, gradient, _ = objective.expand(x)
+        Jb, Jo, rounding, _, gradient, *_ = objective.expand(x)
         cost, norm, slope = Jb + Jo, tree.norm(gradient), tree.dot(gradient, line.direction)
         finite, fall = jnp.isfinite(cost + norm), line.cost - cost
         # Wolfe's conditions. Where the cost is flat to rounding, its slope stands in for it
@@ -142,7 +127,7 @@ class LBFGS(Minimiser[_LineSearch]):
         history = append(s.history, Jb, Jo, norm, when=accepted | first)
         floor, near = s.floor, False
         if floor is not None:
-            floor = tree.where(accepted, _raised(floor, x, gradient, fall), floor)
+            floor = tree.where(accepted, raised(floor, x, gradient, fall), floor)
             near = 2 * (floor.gap + ROUNDING_MARGIN * rounding) <= goal.distance(cost) ** 2
         at_rounding = finite & (-line.slope <= ROUNDING_MARGIN * rounding)
         stuck = (after.idle >= _PATIENCE) | (~accepted & (s.bracket.trials >= _MAX_TRIALS))

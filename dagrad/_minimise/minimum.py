@@ -26,6 +26,7 @@ class Expansion(NamedTuple):
     noise: Scalar  # and in the departures, as a norm in their standard deviations
     gradient: Vector
     hessian: Map  # the Gauss-Newton approximation
+    whitened: Map  # G, with GᵀG the observations' part of that if their errors are Gaussian
 
 
 class Objective(Protocol):
@@ -99,6 +100,7 @@ class Minimum(NamedTuple):
     iterations: Int[Array, ""]
     history: History
     inner_history: History | None
+    first_gradient: Vector = None  # if the minimiser keeps it
 
 
 class Search(Protocol):
@@ -109,6 +111,11 @@ class Search(Protocol):
 
     @property
     def history(self) -> History: ...
+
+    @property
+    def learnt(self) -> Map | None:
+        """An estimate of the inverse Hessian, as a pytree."""
+        ...
 
 
 J = TypeVar("J", bound=Objective)

@@ -86,3 +86,10 @@ def newton_step(pairs: CurvaturePairs, gradient: Vector, precondition: Map) -> V
     start = tree.scale(-1, gradient), jnp.zeros_like(pairs.inverse[:, 0])
     q, alphas = jax.lax.fori_loop(jnp.int32(0), used, backwards, start)
     return jax.lax.fori_loop(jnp.int32(0), used, forwards, tree.scale(pairs.scale, precondition(q)))
+
+
+def inverse_hessian(pairs: CurvaturePairs, x: Vector) -> Vector:
+    """In the directions that no pair has met, a Hessian in the control variable is near I."""
+    return tree.scale(
+        -1, newton_step(pairs._replace(scale=jnp.ones_like(pairs.scale)), x, lambda g: g)
+    )

@@ -78,7 +78,7 @@ class Restarts:
         is_spent = self.is_budgeted & (best.status == Status.MAX_ITERATIONS)
         lengthens = (self.times > 1) & exceeds(least, count, 1.1) & ~is_spent
         everywhere = (self.times == 1) & is_absurd(least, count)
-        stuck = jax.tree.map(lambda a: a | everywhere, _symmetric(best.control))
+        stuck = jax.tree.map(lambda a: a | everywhere, _symmetric(best))
         nudges = (
             is_first
             & (self.times > 0)
@@ -108,12 +108,20 @@ class Restarts:
         return jnp.where(stage > 0, stage / min(self.times or 1, _MOST_STAGES), 1)
 
 
-def _symmetric(control: Vector) -> PyTree[Bool[Array, "..."]]:
+def _symmetric(minimum: Minimum) -> PyTree[Bool[Array, "..."]]:
     """The entries that a symmetry may have held on a saddle: they stayed at 0, or moved as one."""
-    x = abs(tree.flatten(control))
+
+    def ties(vector: Vector, roundings: int) -> Bool[Array, "n n"]:
+        x = abs(tree.flatten(vector))
+        return abs(x[:, None] - x) <= roundings * epsilon(x.dtype) * x
+
+    control, x = minimum.control, tree.flatten(minimum.control)
     found = x == 0
     if len(x) <= _PAIRED:
-        found |= (abs(x[:, None] - x) <= 30 * epsilon(x.dtype) * x).sum(1) > 1
+        pairs = ties(control, 30)
+        if minimum.first_gradient is not None:  # one tie by chance would repeat a whole batch
+            pairs &= ties(minimum.first_gradient, 3000)
+        found |= pairs.sum(1) > 1
     return jax.tree.map(lambda a: a > 0, tree.unflatten(found.astype(x.dtype), control))
 
 

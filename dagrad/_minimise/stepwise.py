@@ -15,7 +15,7 @@ _SECONDS = 2  # between reports
 
 def minimise_stepwise(
     advance: Callable[[S | None, np.int32], tuple[S, Minimum, Bool[Array, ""]]], report: bool
-) -> Minimum:
+) -> tuple[Minimum, S]:
     """`advance` takes so many compiled steps of the search, or begins one if it is given None.
 
     Each call copies the search's memory, so it takes as many as fit between two reports.
@@ -26,7 +26,7 @@ def minimise_stepwise(
     while True:
         search, minimum, is_enough = advance(search, np.int32(count))
         if int(minimum.status) != RUNNING or is_enough:
-            return minimum
+            return minimum, search
         last, now = now, time.monotonic()
         if int(minimum.history.length):
             count = int(np.clip(count * _SECONDS / max(now - last, 1e-6), 1, 8 * count))

@@ -125,6 +125,11 @@ def _largest(traced: Any, used: list[bool] | None = None) -> ShapedArray:
     return max(arrays, key=_nbytes, default=ShapedArray((), bool))
 
 
+def is_batched(value: PyTree) -> bool:
+    """Whether a `vmap` is seen to map any of it. One outside a `jit` is hidden."""
+    return bool(_batches(jax.tree.leaves(value)))
+
+
 def _batches(arrays: list[Any]) -> tuple[tuple[int, tuple[int, ...]], ...]:
     """The size of each `vmap` that is under way, and which of the arrays it maps."""
     found: dict[tuple[Any, int], list[int]] = {}

@@ -14,7 +14,8 @@ from jaxtyping import Array, ArrayLike, Bool
 from dagrad._core import tree
 from dagrad._core.checks import as_count, check_choice, naming
 from dagrad._core.status import Status
-from dagrad._core.tree import Vector
+from dagrad._core.tree import Map, Vector
+from dagrad._minimise.dense import LARGEST, DenseNewton
 from dagrad._minimise.descent import Descent
 from dagrad._minimise.gauss_newton import GaussNewton
 from dagrad._minimise.lbfgs import LBFGS
@@ -35,6 +36,7 @@ from dagrad.analysis._base.method import (
     SOLVED,
     Iterative,
     Solution,
+    Stepped,
     Windowed,
     continued,
     failure,
@@ -44,7 +46,6 @@ from dagrad.analysis._base.method import (
 from dagrad.analysis._base.window import Window
 from dagrad.covariance import Covariance
 from dagrad.covariance.damping import damping
-from dagrad.covariance.nonlinear import is_linear
 from dagrad.errors import InputError
 from dagrad.forecast import STORAGES, Model, Storage, check_model
 from dagrad.linalg.cg import (
@@ -147,6 +148,8 @@ class Variational(Iterative):
         by_gradients = (
             self.optimiser or pairs or self.incremental is False or has_laws(window.problem)
         )
+        if not by_gradients and self._suits_matrices(cost):
+            return DenseNewton(goal), newton
         if self.incremental or getattr(self, "inner_model", None) or not by_gradients:
             return newton, None
         second = newton if _has_tangents(window) else None
@@ -157,6 +160,13 @@ class Variational(Iterative):
             return LBFGS(goal, limit, SHORT, limit if second else None), second
         preconditioner = damping(window.B) if self.precondition and window.B else None
         return LBFGS(goal, limit, pairs, _PATIENCE if second else None, preconditioner), second
+
+    def _suits_matrices(self, cost: Cost) -> bool:
+        """Whether this is one of many small problems, whose iterations the user leaves to us."""
+        system, settings = cost.window.problem, (self.incremental, self.inner_iterations)
+        is_free = settings == (None, None) and min(self.max_iterations, self.outer_loops) >= 200
+        is_small = tree.size(cost.start) <= LARGEST and not system.last_step
+        return system.is_batched and is_free and is_small and cost.has_background
 
     def _restarts(self, cost: Cost) -> Restarts | None:
         """A linear problem has one minimum, and laws with several have their own first stage."""
@@ -178,16 +188,20 @@ class Variational(Iterative):
         least = 1.0 if cost.has_background else (100 * epsilon(tree.dtype(start))) ** 0.5
         return Goal(tolerance, self.accuracy, count, least)
 
-    def _solved_stepwise(self, system: System, report: bool) -> Callable[[Window], Solution] | None:
+    def _solved_stepwise(self, system: System, report: bool) -> Stepped | None:
         laws = filter(None, map(tables.law, system.instruments))
         is_plain = type(self).solve is Variational.solve and self.unroll is None
         if not is_plain or any(law.needs_warm_start for law in laws):
             return None
         traces: Traces = {}
+        learnt: list[Map | None] = []
 
         def minimise(attempt: Attempt, is_second: bool = False) -> Minimum:
             advance = functools.partial(self._advance, system, attempt, is_second)
-            return minimise_stepwise(advance, report)
+            minimum, search = minimise_stepwise(advance, report)
+            if not learnt:  # a later attempt is shorter, or has only a part of the window
+                learnt.append(search.learnt)
+            return minimum
 
         with reusing(traces):
             attempt, has_second = self._first_attempt(system)
@@ -196,7 +210,7 @@ class Variational(Iterative):
             minimum = attempt.best
             if has_second:
                 minimum = _handed_over(minimum, lambda x: minimise(attempt._replace(start=x), True))
-        return Partial(Variational._finish, self, minimum)
+        return Stepped(Partial(Variational._finish, self, minimum), learnt[0])
 
     def _parts(self, system: System) -> tuple[Cost, Restarts]:
         cost = self._cost(Window(self.pose(system)).problem)
@@ -254,7 +268,7 @@ class Variational(Iterative):
             # A result that was asked for within a budget is differentiated as if it were final.
             found = failure(self, status) == Status.CONVERGED
             control = as_minimum(J, control, found, tolerance=accuracy, throw=throw)
-        kept = None if is_linear(cost.window.B) else control
+        kept = control if cost.has_background else None
         state, increment = cost.state(control), cost.increment(control)
         return Solution(state, status.astype(jnp.int32), *minimum[2:5], kept, increment)
 
@@ -270,9 +284,8 @@ def _handed_over(first: Minimum, minimise_from: Callable[[Vector], Minimum]) -> 
         second = minimise_from(first.control)
         # A stall says more about a cost that is not smooth than whatever follows it.
         stalled = (first.status == Status.STALLED) & (second.status != Status.CONVERGED)
-        return continued(
-            first, second._replace(status=jnp.where(stalled, first.status, second.status))
-        )
+        status = jnp.where(stalled, first.status, second.status)
+        return continued(first, second._replace(status=status, first_gradient=first.first_gradient))
 
     return fall_back_if(is_held_back(first), by_newton, lambda: first)
 

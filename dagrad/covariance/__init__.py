@@ -8,6 +8,7 @@ from dagrad.covariance.diffusion import Diffusion
 from dagrad.covariance.ensemble import Ensemble
 from dagrad.covariance.kernels import Exponential, GaspariCohn, Gaussian, Kernel, Matern32, Matern52
 from dagrad.covariance.matrices import Dense, Diagonal, LowRank
+from dagrad.covariance.mesh import MeshMatern
 from dagrad.covariance.separable import Separable
 from dagrad.covariance.spatial import Spatial
 from dagrad.covariance.spectral import Spectral
@@ -32,6 +33,7 @@ __all__ = [
     "LowRank",
     "Matern32",
     "Matern52",
+    "MeshMatern",
     "Separable",
     "Spatial",
     "Spectral",

@@ -191,7 +191,8 @@ class Covariance(eqx.Module):
     def __mul__(self, factor: ArrayLike) -> "Covariance":
         return Scaled(self, factor)
 
-    __rmul__ = __mul__
+    def __rmul__(self, factor: ArrayLike) -> "Covariance":
+        return self * factor
 
 
 def _draw(C: Covariance, key: PRNGKeyArray) -> Vector:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from dagrad._core import tree
 from dagrad._core.checks import Fault, naming
@@ -14,6 +14,7 @@ from dagrad._core.tree import Vector
 from dagrad.covariance.base import Covariance, Entries, is_covariance, solve_or_nan
 from dagrad.covariance.decoder import Decoder
 from dagrad.covariance.matrices import Dense, Diagonal
+from dagrad.covariance.nonlinear import is_linear
 from dagrad.errors import InputError
 
 
@@ -80,6 +81,11 @@ class Block(Covariance):
         for part in self._list():
             yield from part.faults()
 
+    def __mul__(self, factor: ArrayLike) -> Covariance:
+        if is_linear(self):
+            return super().__mul__(factor)
+        return Block(scaled_parts(self.parts, factor))
+
     def adapted(self, like: PyTree) -> Covariance:
         parts, layout = jax.tree.flatten_with_path(filled_in(self.parts, like), is_leaf=is_whole)
         try:
@@ -91,6 +97,15 @@ class Block(Covariance):
             with naming(f"part {jax.tree_util.keystr(path)}"):
                 conformed.append(as_covariance(part, piece) if jax.tree.leaves(piece) else piece)
         return Block(layout.unflatten(conformed))
+
+
+def scaled_parts(parts: PyTree, factor: ArrayLike) -> PyTree:
+    """Covariances, decoders or plain variances, each times the factor."""
+
+    def scaled(part: Covariance | Callable | Array) -> Covariance | Array:
+        return (Decoder(part) if callable(part) else part) * factor
+
+    return jax.tree.map(scaled, parts, is_leaf=is_whole)
 
 
 def filled_in(parts: PyTree, like: PyTree) -> PyTree:

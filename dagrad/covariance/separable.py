@@ -10,9 +10,12 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from dagrad._core import tree
 from dagrad._core.checks import Fault, as_count, named
+from dagrad._core.partition import replaced
 from dagrad._core.tree import Vector
 from dagrad.covariance.base import Covariance, Entries
+from dagrad.covariance.block import as_covariance
 from dagrad.covariance.matrices import Dense
+from dagrad.covariance.transformed import ChangeOfVariable
 from dagrad.errors import InputError
 from dagrad.linalg.dense import covariance_root, einsum
 
@@ -22,7 +25,8 @@ class Separable(Covariance):
 
     Args:
         vertical: V, a matrix or a covariance between the levels.
-        horizontal: C, the covariance of one level. It may be of several variables.
+        horizontal: C, the covariance of one level. It may be of several variables. With a change of
+            variable, such as `Log(C)`, the product holds after that change.
         variables: for a state that is a dict, the number of levels of each entry, in the order
             of V's rows; None for one with no such axis. With {"t": 5, "ps": None}, V is 6 × 6
             and its last row ties the temperatures to the surface pressure.
@@ -105,6 +109,19 @@ class Separable(Covariance):
         )
         level, point = jnp.divmod(tree.flatten(self._split(places)), size)
         return lambda i, j: V[level[i], level[j]] * C(point[i], point[j])
+
+    def __mul__(self, factor: ArrayLike) -> Covariance:
+        if isinstance(self.horizontal, ChangeOfVariable):
+            return replaced(self, horizontal=self.horizontal * factor)
+        return super().__mul__(factor)
+
+    def adapted(self, like: PyTree) -> Covariance:
+        change = self.horizontal
+        if not isinstance(change, ChangeOfVariable):
+            return super().adapted(like)
+        level = jax.eval_shape(lambda x: tree.take(self._joined(x), 0), like)
+        inner = replaced(self, horizontal=as_covariance(change.inner, level))
+        return replaced(change, inner=inner).adapted(like)
 
     def faults(self) -> Iterable[Fault]:
         return *named("vertical", self.vertical.faults()), *self.horizontal.faults()

@@ -18,11 +18,13 @@ from dagrad._core.conversion import as_float, as_floats
 from dagrad._core.partition import replaced
 from dagrad._core.tree import Map, Vector
 from dagrad.covariance.base import Covariance
-from dagrad.covariance.block import as_covariance, is_whole
+from dagrad.covariance.block import as_covariance, is_whole, scaled_parts
 from dagrad.covariance.nonlinear import Nonlinear, root_of
 from dagrad.errors import InputError
+from dagrad.linalg.cg import combine
+from dagrad.linalg.dense import safe_sqrt
 
-_KNOTS = 41
+_KNOTS, _NODES = 41, 48
 
 
 class ChangeOfVariable(Nonlinear):
@@ -59,10 +61,28 @@ class ChangeOfVariable(Nonlinear):
 
     def prepared(self) -> Map:
         """The same function as `root`, with the work that it would repeat done now."""
+        root, change = root_of(self.inner), self._change()
+        return lambda control: change(root(control))
+
+    def _change(self) -> Map:
+        """From an error of T(x) to that of x."""
         xb = self._background
-        root = root_of(self.inner)
         centre = jax.tree.map(self.forward, xb)
-        return lambda c: tree.add(jax.tree.map(self.inverse, tree.add(centre, root(c))), xb, -1)
+        return lambda z: tree.add(jax.tree.map(self.inverse, tree.add(centre, z)), xb, -1)
+
+    def diagonal(self) -> Vector:
+        """The variances of x itself, by Gauss-Hermite quadrature."""
+        std = jax.tree.map(safe_sqrt, as_covariance(self.inner, self.structure).diagonal())
+        nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
+        nodes, weights = (jnp.asarray(a, tree.dtype(std)) for a in (nodes, weights / weights.sum()))
+        change = self._change()
+        errors = jax.lax.map(lambda node: change(tree.scale(node, std)), nodes)
+        errors = tree.add(errors, combine(errors, weights), -1)
+        return combine(tree.multiply(errors, errors), weights)
+
+    def __mul__(self, factor: ArrayLike) -> Covariance:
+        """It scales the variances of T(x), so that the bounds still hold."""
+        return replaced(self, inner=scaled_parts(self.inner, factor))
 
     def root(self, control: Vector) -> Vector:
         return self.prepared()(control)
@@ -89,7 +109,7 @@ class ChangeOfVariable(Nonlinear):
 
 
 class Log(ChangeOfVariable):
-    """A positive variable, whose logarithm has Gaussian errors.
+    """A positive variable, whose logarithm has Gaussian errors. Where it is zero it stays so.
 
     Args:
         inner: the covariance, or plain variances, of the logarithm, which has no unit.
@@ -103,6 +123,14 @@ class Log(ChangeOfVariable):
 
     def _bounds(self) -> tuple[ArrayLike, ArrayLike]:
         return 0, np.inf
+
+    def _change(self) -> Map:
+        return lambda z: tree.multiply(self._background, jax.tree.map(jnp.expm1, z))
+
+    def faults(self) -> Iterator[Fault]:
+        yield from self.inner.faults()
+        for x in inspectable(jax.tree.leaves(self._background))[1]:
+            yield Fault(~(x >= 0).all(), "Log needs a background with no negative value.")
 
 
 class Logit(ChangeOfVariable):

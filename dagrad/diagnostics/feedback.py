@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from dagrad._core import tree
 from dagrad._core.checks import is_traced
 from dagrad._tracing.compiled import compiled
-from dagrad.analysis._base.driver import Analysis, Solved, solved_in
+from dagrad.analysis._base.driver import Analysis, solved_in
 from dagrad.analysis._base.method import Method
+from dagrad.analysis._base.solved import Solved
 from dagrad.analysis._base.window import Observed, Window
 from dagrad.errors import InputError
 from dagrad.filters._run.run import Run
@@ -164,3 +166,16 @@ def groups_of(
         codes.append(np.full(len(table), -1))
         codes[-1][~unknown] = numbers[own]
     return list(names), np.concatenate(codes)
+
+
+def sums_by(
+    instruments: list[Observations],
+    rows: tuple[Rows | None, ...],
+    by: str | list[str],
+    shares: Array | list[Array],
+) -> dict[object, Array]:
+    """For each group, of shares that are laid out like the values."""
+    names, codes = groups_of(instruments, list(rows), by)
+    return dict(
+        zip(names, jax.ops.segment_sum(tree.flatten(shares), codes, len(names)), strict=True)
+    )

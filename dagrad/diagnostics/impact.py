@@ -1,6 +1,5 @@
-"""What each observation is worth: to a forecast, and to the analysis."""
+"""What each observation is worth to a forecast."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias, cast
 
@@ -15,30 +14,24 @@ from dagrad._core.partition import replaced
 from dagrad._core.tree import Scalar, Vector
 from dagrad._tracing.compiled import compiled
 from dagrad.analysis._base.driver import Analysis, analyse, solved_in
-from dagrad.analysis._base.gain import either, forgets_error, innovation_system
-from dagrad.analysis._base.inverse_hessian import Hessian, InverseHessian
+from dagrad.analysis._base.hessian import Hessian
 from dagrad.analysis._base.method import Method, has_budget
 from dagrad.analysis._base.screening import screened
-from dagrad.analysis._base.square_root import SquareRoot
 from dagrad.analysis._base.window import Observed, Window
 from dagrad.analysis.variational import Variational
-from dagrad.covariance.base import inverse_of
 from dagrad.covariance.nonlinear import is_linear
-from dagrad.diagnostics.feedback import feedback_of, groups_of
+from dagrad.diagnostics.feedback import feedback_of, sums_by
 from dagrad.errors import InputError
 from dagrad.filters._base.filter import Filter
 from dagrad.filters._run.driver import cycle
 from dagrad.filters._run.reports import at_nearest
 from dagrad.linalg.cg import combine
-from dagrad.linalg.dense import cholesky_solve
-from dagrad.linalg.maps import linearise, tabulate
 from dagrad.prepare import prepare
 from dagrad.problem import Problem
 from dagrad.states import fill_masked
 from dagrad.system import System, as_given, rows_of, with_instruments, with_values
 
 Error: TypeAlias = Callable[[Vector], Scalar]
-_EXACT = 4096  # observations
 
 
 class Impact(NamedTuple):
@@ -116,9 +109,7 @@ def observation_impact(
         )
     impact, sensitivity = (as_given(system, rows, each, 0) for each in found[:2])  # type: ignore
     if by is not None:
-        names, codes = groups_of(instruments, list(rows), by)
-        sums = jax.ops.segment_sum(tree.flatten(impact), codes, len(names))
-        impact = dict(zip(names, sums, strict=True))
+        impact = sums_by(instruments, rows, by, impact)
     return found._replace(impact=impact, sensitivity=sensitivity)
 
 
@@ -216,62 +207,3 @@ def _lobatto(count: int) -> tuple[np.ndarray, np.ndarray]:
     P = np.polynomial.Legendre.basis(count - 1)
     x = np.r_[-1, P.deriv().roots(), 1]
     return (x + 1) / 2, 1 / (count * (count - 1) * P(x) ** 2)
-
-
-def degrees_of_freedom(
-    analysis: Analysis, *, key: PRNGKeyArray | None = None, samples: int = 32
-) -> Array | list[Array]:
-    """The diagonal of H K: how far the analysis follows each observation, shaped like `values`.
-
-    Its sum is the degrees of freedom for signal. It is exact for up to 4,096 values.
-
-    Args:
-        key: a random key, to estimate it from samples instead, at any size.
-        samples: how many solves that estimate takes.
-    """
-    if not isinstance(analysis, Analysis) or analysis.status.ndim:
-        raise InputError("degrees_of_freedom takes one result of `analyse`.")
-    solved = solved_in(analysis, "degrees_of_freedom")
-    system = solved.linearised()
-    count = sum(each.values.size for each in system.instruments)
-    if key is None and count > _EXACT:
-        raise InputError(f"{count} values are too many for the exact answer; give a `key`.")
-    if solved.method.relinearises:
-        system = dataclasses.replace(system, background=solved.unknowns)
-    shares = _influence(system, key, as_count(samples, "samples"))
-    return as_given(solved.system, solved.rows, shares, 0)
-
-
-@compiled
-def _influence(system: System, key: PRNGKeyArray | None, samples: int) -> Observed:
-    window = Window(system)
-    like = window.values
-    if key is None and window.B is not None:
-        S, _ = innovation_system(window, window.B)
-
-        def usual() -> Array:
-            return 1 - jnp.diag(cholesky_solve(jnp.linalg.cholesky(S), window.R.dense()))
-
-        def careful(form: SquareRoot) -> Array:
-            def entry(i: Array) -> Array:
-                return tree.flatten(form.H(form.gain(tree.unit(i, like))))[i]
-
-            return tabulate(entry, len(S), 8 * tree.nbytes(window.background))
-
-        shares = either(window, forgets_error(window, S), careful, usual)
-        return window.masked(tree.unflatten(shares, like))
-    _, H, Ht = linearise(window.observe, window.background)
-    P, weigh = InverseHessian(system, window.background), inverse_of(window.R)
-    std = jax.tree.map(jnp.sqrt, window.R.diagonal())
-
-    def term(index: Array) -> Observed:
-        if key is None:
-            z = tree.unit(index, like)
-        else:
-            z = jax.tree.map(jnp.sign, tree.normal(jax.random.fold_in(key, index), like))
-        response = H(P.apply(Ht(weigh(tree.multiply(std, z)))))
-        return jax.tree.map(lambda z, r, s: z * r / s, z, response, std)
-
-    count = tree.size(like) if key is None else samples
-    terms = tabulate(term, count, 128 * tree.nbytes(window.background))
-    return jax.tree.map(lambda a: a.sum(0) if key is None else a.mean(0), terms)

@@ -87,8 +87,8 @@ class Grid(eqx.Module):
     def stencil(self, points: Float[Array | np.ndarray, "p d"]) -> Stencil:
         """The weights at points in the grid's coordinates. Only `Interpolate` needs them."""
         raise InputError(
-            f"{type(self).__name__} cannot interpolate. Use `grids.Regular` or `grids.LatLon`, or "
-            "give your own grid a `stencil`."
+            f"{type(self).__name__} cannot interpolate. Use `grids.Regular`, `LatLon` or `Mesh`, "
+            "or give your own grid a `stencil`."
         )
 
 

@@ -29,6 +29,7 @@ _FIXED = (
     "members",
     "ensemble",
     "offsets",
+    "elements",
 )
 
 

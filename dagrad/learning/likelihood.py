@@ -8,15 +8,21 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from dagrad._core import tree
 from dagrad._core.checks import fail_if
-from dagrad._core.tree import Scalar
+from dagrad._core.partition import replaced
+from dagrad._core.tree import Scalar, Vector
 from dagrad._tracing.branches import fall_back_if
 from dagrad._tracing.compiled import compiled
+from dagrad.analysis._base.driver import analyse, solved_in
 from dagrad.analysis._base.gain import either, forgets_error, innovation_system
-from dagrad.analysis._base.method import Method
+from dagrad.analysis._base.method import Method, failure
 from dagrad.analysis._base.pairs import pairs_of
+from dagrad.analysis._base.posterior import nan_if
+from dagrad.analysis._base.rounding import linear_about
 from dagrad.analysis._base.screening import screened
 from dagrad.analysis._base.square_root import SquareRoot
 from dagrad.analysis._base.window import Window, required_background
+from dagrad.analysis.variational import Variational
+from dagrad.covariance.nonlinear import is_linear
 from dagrad.errors import InputError
 from dagrad.filters._base.belief import observed_mean, observed_rows
 from dagrad.filters._base.filter import Filter
@@ -29,7 +35,7 @@ from dagrad.linalg.precision import ACCURACY, epsilon, is_stiff
 from dagrad.observations import tables
 from dagrad.prepare import prepare
 from dagrad.problem import Problem
-from dagrad.system import System, faults_of, require_gaussian
+from dagrad.system import System, background_error_of, faults_of, require_gaussian
 
 
 def log_likelihood(
@@ -43,8 +49,10 @@ def log_likelihood(
     """log p(y), the log-likelihood of the observations under the problem's statistics.
 
     For a method of `analyse` it is that of the whole window, linearised at the background, and
-    factorises H B Hᵀ + R. For a filter it is `run.log_likelihood`. Where a filter has none, as with
-    the LETKF and the iterative smoother, its innovations are taken as independent.
+    factorises H B Hᵀ + R. Under a change of variable or a decoder, `Var3D` and `Var4D` linearise at
+    the analysis instead, which is Laplace's approximation. For a filter it is `run.log_likelihood`.
+    Where a filter has none, as with the LETKF and the iterative smoother, its innovations are taken
+    as independent.
 
     Args:
         method: one of `analyse` or of `cycle`.
@@ -55,7 +63,12 @@ def log_likelihood(
         raise InputError("A cycled analysis has no likelihood; use a filter, or give a `loss`.")
     if isinstance(method, Method):
         require_gaussian(problem, "The likelihood of a window")
-        value = _of_window(screened(prepare(problem)[0], method), method)
+        system, mode = screened(prepare(problem)[0], method), None
+        if isinstance(method, Variational) and not is_linear(background_error_of(system)):
+            analysis = analyse(system, method, throw=False)
+            solved = solved_in(analysis, "log_likelihood")
+            mode = nan_if(failure(method, analysis.status) > 0, (solved.unknowns, solved.control))
+        value = _of_window(system, method, mode)
         failed = ~jnp.isfinite(value)
         message = (
             "The likelihood is not finite, or is lost in rounding. Check B, R and the model, or "
@@ -69,12 +82,21 @@ def log_likelihood(
     return jnp.where(failed, -jnp.inf, jnp.asarray(value))
 
 
+def _linear_at(system: System, state: Vector, control: Vector) -> Window:
+    """The linear problem that has this mode, and the same Gauss-Newton Hessian there."""
+    window = Window(linear_about(system, control))
+    predicted, H = jax.linearize(window.observe, state)
+    mode = tree.add(window.background, required_background(window, "It").root(control))
+    return replaced(window, observe=lambda x: tree.add(predicted, H(tree.add(x, mode, -1))))
+
+
 @compiled
-def _of_window(system: System, method: Method) -> Scalar:
-    window = Window(method.pose(system))
+def _of_window(system: System, method: Method, mode: tuple[Vector, Vector] | None) -> Scalar:
+    posed = method.pose(system)
+    window = Window(posed) if mode is None else _linear_at(posed, *mode)
     B = required_background(window, "The likelihood")
-    timed = window.problem.last_step
-    S = innovation_system(window, B)[0] if timed else pairs_of(window, B).table()
+    by_pairs = mode is None and not window.problem.last_step
+    S = pairs_of(window, B).table() if by_pairs else innovation_system(window, B)[0]
     d = tree.flatten(window.departures(window.observe(window.background)))
     count = tree.flatten(window.present).sum(dtype=d.dtype)
 

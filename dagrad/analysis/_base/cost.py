@@ -207,4 +207,5 @@ class Cost(CostFunction):
             self._misfit.noise,
             gradient,
             lambda v: tree.add(gather(adjoint(weigh(tangent(spread(v))))), v, prior),
+            lambda v: window.whitener()(tangent(spread(v))),
         )

@@ -3,16 +3,16 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from dagrad._core import tree
-from dagrad._core.checks import is_traced, raise_outcome
+from dagrad._core.checks import as_count, fail_if, is_traced, raise_outcome
 from dagrad._core.partition import Packed
 from dagrad._core.status import ADVICE, LEFT_OUT, History, Status
 from dagrad._core.tree import Scalar, Vector
@@ -20,12 +20,18 @@ from dagrad._minimise.restarts import is_absurd
 from dagrad._tracing.compiled import compiled
 from dagrad._tracing.rules import vanishing
 from dagrad._tracing.sizes import check_members, is_staged
-from dagrad.analysis._base.method import Method, Solution, failure, solution_of
+from dagrad.analysis._base.cost import CostFunction
+from dagrad.analysis._base.method import Method, Solution, Stepped, failure, solution_of
 from dagrad.analysis._base.misfit import Misfit
 from dagrad.analysis._base.posterior import OrNaN, nan_if
-from dagrad.analysis._base.rounding import is_spoiled, linear_about
+from dagrad.analysis._base.rounding import is_spoiled
 from dagrad.analysis._base.screening import has_checks, screened
-from dagrad.analysis._base.window import Forced, Observed, Path, Window
+from dagrad.analysis._base.solved import Solved
+from dagrad.analysis._base.window import Forced, Path, Window
+from dagrad.analysis._posterior import draws
+from dagrad.analysis._posterior.laplace import Laplace
+from dagrad.analysis._posterior.quantities import Uncertainty, uncertainty_of
+from dagrad.analysis._posterior.whitened import Whitened, control_of
 from dagrad.analysis.variational import Var4D, Variational
 from dagrad.covariance import Covariance, Ensemble
 from dagrad.covariance.base import Marginal, solve_or_nan
@@ -33,12 +39,11 @@ from dagrad.covariance.nonlinear import is_linear
 from dagrad.errors import FilterWarning, InputError
 from dagrad.forecast import Model, trajectory
 from dagrad.land import WithLand
+from dagrad.linalg.dense import safe_sqrt
 from dagrad.models.keys import each_with_own_keys
 from dagrad.models.stepping import is_costly
 from dagrad.observations import tables
-from dagrad.observations.instrument import Observations
-from dagrad.observations.rows import Rows
-from dagrad.prepare import Restore, as_system, noting_tracers, prepare
+from dagrad.prepare import Restore, prepare
 from dagrad.problem import Problem
 from dagrad.states import fill_masked
 from dagrad.system import (
@@ -46,16 +51,19 @@ from dagrad.system import (
     System,
     as_given,
     faults_of,
-    has_laws,
     require_gaussian,
     rows_of,
-    with_instruments,
 )
 from dagrad.view import PLAIN, Anchor
 
+T = TypeVar("T")
 _ABSURD = (
     "The solve converged, but its misfit is {:.3g} where about 1 is expected. Look for gross "
     "errors, wrong units, standard deviations given as variances, or a window that is too long."
+)
+_NO_ERROR = (
+    "The error of the analysis could not be found: a function gives NaN, the observations leave "
+    "the state undetermined, or rounding hides it. Check the function, or use float64."
 )
 _UNROLLED = (
     "The {} unrolled steps ended short of the minimum, with a gradient of {:.3g}. Take more, or "
@@ -192,32 +200,83 @@ class Analysis(eqx.Module):
             C = Marginal(C, solved.method.initial)
         return C if solved.restore.land is None else WithLand(C, solved.restore.land)
 
+    def uncertainty(
+        self, function: Callable[[PyTree], PyTree], *, accuracy: float = 0.01
+    ) -> Uncertainty:
+        """The `value`, `std` and `covariance` of a few quantities, such as totals or a forecast.
 
-class Solved(NamedTuple):
-    """What an analysis keeps, for the results that are computed when they are read."""
+        The function is linearised at the analysis, or after an ensemble method run on each member.
 
-    system: System  # with the user's functions as they were then
-    restore: Restore
-    method: Method
-    unknowns: Vector  # all that was solved for
-    control: Vector
-    ensemble: Vector
-    failed_members: Int[Array, ""] | None
-    throw: bool
-    rows: tuple[Rows | None, ...]
-    offered: list[Observations] | None  # the instruments, before any check against the background
+        Args:
+            function: `function(state)` gives an array, or any pytree of them.
+            accuracy: the most that a `std` may be wrong by, as a share of it.
+        """
+        found = uncertainty_of(laplace_of(self, "uncertainty"), function, _share(accuracy))
+        std, covariance = judged(self, (found.std, found.covariance))
+        return found._replace(std=std, covariance=covariance)
 
-    def fit(self) -> tuple[Observed, Observed]:
-        """The residuals, and the weights."""
-        return _fit(self.system, self.method, self.unknowns)
+    def spread(self, *, key: PRNGKeyArray | None = None, accuracy: float = 0.1) -> Vector:
+        """The standard deviation of every entry, at any size. It is exact where that is cheap.
 
-    def linearised(self) -> System:
-        """The system as it was posed, with B and R Gaussian about the analysis."""
-        posed = as_system(self.method.pose(noting_tracers(self.system)))
-        system = linear_about(posed, self.control)
-        if not has_laws(system):
-            return system
-        return with_instruments(system, list(map(_reweighted, system.instruments, self.fit()[1])))
+        Args:
+            key: a random key, for the samples that estimate it otherwise. By default a fixed one.
+            accuracy: the relative RMS error of that estimate. Half of it costs four times as much.
+        """
+        laplace, count = laplace_of(self, "spread"), draws.count_for(_share(accuracy))
+        if draws.has_cheap_variances(laplace, count):
+            return jax.tree.map(safe_sqrt, self.covariance.diagonal())
+        variances = draws.variances(laplace, jax.random.key(0) if key is None else key, count)
+        return laplace.restore.fields(judged(self, jax.tree.map(safe_sqrt, variances)))
+
+    def sample(self, key: PRNGKeyArray, count: int) -> PyTree:
+        """States from the Gaussian about the analysis, in the model's own form, on a leading axis.
+
+        They are drawn before any change of variable, so its bounds hold. After an ensemble method
+        they are so many of its members.
+
+        Args:
+            key: a random key.
+            count: how many.
+        """
+        laplace = laplace_of(self, "sample")
+        fields = judged(self, draws.fields(laplace, key, as_count(count, "count")))
+        states = jax.vmap(laplace.restore.state)(fields)
+        return each_with_own_keys(laplace.system.model, states)
+
+    @property
+    def control(self) -> Vector:
+        """χ at the analysis, as `CostFunction` takes it."""
+        return control_of(laplace_of(self, "control"))
+
+    def cost_function(self, *, rank: int = 256) -> CostFunction:
+        """The whole nonlinear cost, in a control that is 0 at the analysis and whitened there.
+
+        Its negative is the log-posterior, in the form that suits a sampler such as BlackJAX's.
+
+        Args:
+            rank: how many of the Hessian's leading eigenpairs whiten it. Fewer make a sampler
+                slower, but not wrong.
+        """
+        return Whitened(laplace_of(self, "cost_function"), as_count(rank, "rank"))
+
+
+def laplace_of(analysis: Analysis, wanted: str) -> Laplace:
+    if not isinstance(analysis, Analysis):
+        raise InputError(f"{wanted} takes a result of `analyse`.")
+    return Laplace(solved_in(analysis, wanted))
+
+
+def _share(accuracy: float) -> float:
+    if not 0 < accuracy < 1:
+        raise InputError(f"accuracy is a share between 0 and 1, not {accuracy}.")
+    return float(accuracy)
+
+
+def judged(analysis: Analysis, found: T) -> T:
+    """What follows from its error: NaN if there is no analysis, and loud if a solve failed."""
+    if solved_in(analysis, "its error").throw:
+        return fail_if(found, ~tree.finite(found), _NO_ERROR)
+    return nan_if(_is_void(analysis.status), found)
 
 
 def _is_void(status: Int[Array, ""]) -> Bool[Array, ""]:
@@ -249,14 +308,6 @@ def _forced_step(
     return unknowns.forcing(model, anchor or PLAIN)(x, step)
 
 
-def _reweighted(each: Observations, weights: Array) -> Observations:
-    law = tables.law(each)
-    if law is None:
-        return each
-    variances = law.variance / jnp.maximum(weights, 1e-6)
-    return eqx.tree_at(lambda each: each.error, each, tables.unchecked(variances))
-
-
 @compiled
 def _background_cost(system: System, method: Method, unknowns: Vector) -> Scalar:
     """½ δᵀB⁻¹δ, or 0 where B has no inverse."""
@@ -279,14 +330,6 @@ def _lagrangian(system: System, method: Method, unknowns: Vector, control: Vecto
     control = tree.scale(-1, window.B.root_transpose(slope)) if control is None else control
     state = tree.add(window.background, window.B.root(jax.lax.stop_gradient(control)))
     return Jo + tree.dot(slope, state)
-
-
-@compiled
-def _fit(system: System, method: Method, unknowns: Vector) -> tuple[Observed, Observed]:
-    window = Window(method.pose(system))
-    d = window.departures(window.observe(unknowns))
-    residuals = jax.tree.map(lambda present, a: jnp.where(present, a, jnp.nan), window.present, d)
-    return residuals, window.masked(Misfit(window).weights(d))
 
 
 def analyse(
@@ -315,7 +358,7 @@ def analyse(
     system, restore = prepare(problem)
     offered = system.instruments if has_checks(system) else None
     system = screened(_checked(system, method), method)
-    solve = _solved_stepwise(system, method, progress)
+    solve, learnt = _solved_stepwise(system, method, progress) or (None, None)
     state, solution, outcome, messages = _solve(system, restore, method, solve, throw)
     if throw:
         state, solution = raise_outcome((state, solution), outcome, messages, len(Status))
@@ -332,6 +375,7 @@ def analyse(
         throw,
         rows_of(problem),
         offered,
+        learnt,
     )
     state = method.initial(unknowns) if restore.is_plain else state
     return Analysis(state, status, iterations, history, inner_history, Packed(solved))
@@ -347,9 +391,7 @@ def _checked(system: System, method: Method) -> System:
     return dataclasses.replace(system, time_count=None) if system.time_count else system
 
 
-def _solved_stepwise(
-    system: System, method: Method, progress: bool | None
-) -> Callable[[Window], Solution] | None:
+def _solved_stepwise(system: System, method: Method, progress: bool | None) -> Stepped | None:
     wanted = progress or is_costly(system.model, system.background, system.last_step)
     if not wanted or is_traced(system, method) or is_staged():
         return None

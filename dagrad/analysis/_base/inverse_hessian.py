@@ -1,57 +1,48 @@
 """The analysis error covariance of the variational methods."""
 
+import dataclasses
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
+import numpy as np
+from jaxtyping import Array
 
 from dagrad._core import tree
+from dagrad._core.checks import is_traced
 from dagrad._core.tree import Vector
 from dagrad._tracing.compiled import compiled
-from dagrad.analysis._base.cost import Cost
-from dagrad.analysis._base.gain import either, exact_variances, forgets_error, remaining
+from dagrad.analysis._base.gain import either, exact_variances, remaining
+from dagrad.analysis._base.hessian import Hessian
 from dagrad.analysis._base.posterior import EXACT_VARIANCES, AnalysisCovariance, Variances
 from dagrad.analysis._base.square_root import SquareRoot, is_affordable
+from dagrad.covariance import Dense
 from dagrad.errors import InputError
 from dagrad.forecast import Storage
-from dagrad.linalg import implicit
-from dagrad.linalg.dense import whiten
-from dagrad.linalg.maps import linearise, matrix_of, prepared, sum_of_squares, transpose
-from dagrad.linalg.precision import ACCURACY, epsilon
-from dagrad.system import System
+from dagrad.linalg.dense import matmul, whiten
+from dagrad.linalg.maps import matrix_of, prepared, sum_of_squares
+from dagrad.linalg.precision import ACCURACY, epsilon, is_stiff
+from dagrad.system import System, background_error_of
 
 _SMALL = 512
-_FAILURE = (
-    "The solve for the analysis error did not converge: the Hessian is singular or nearly so. "
-    "Give a `background_error`, or use float64."
-)
 
 
-class Hessian:
-    """The pieces of A = I + Uᵀ Hᵀ R⁻¹ H U at one state."""
+def count_of_values(system: System) -> int:
+    """Without padding and gaps where those are known, rounded up so that programs are shared."""
+    values = [each.values for each in system.instruments]
+    if is_traced(values) or tree.size(values) <= _SMALL:
+        return tree.size(values)
+    present = sum(int(np.isfinite(each).sum()) for each in values)
+    return min(tree.size(values), _SMALL * max(1, -(-present // _SMALL)))
 
-    def __init__(self, problem: System, at: Vector, storage: Storage, throw: bool) -> None:
-        self.failure = _FAILURE if throw else None
-        cost = Cost(problem, storage)
-        self.window, self.control = cost.window, cost.start
-        self.U, self.weigh, self.prior = (
-            cost.increment,
-            cost.misfit.weigh,
-            float(cost.has_background),
-        )
-        self.Ut = transpose(self.U, self.control)
-        self.predicted, self.H, self.Ht = linearise(self.window.observe, at)
 
-    def hessian(self, v: Vector) -> Vector:
-        return tree.add(self.Ut(self.Ht(self.weigh(self.H(self.U(v))))), v, self.prior)
-
-    def solve(
-        self, v: Vector, tolerance: ArrayLike | None = None, limit: int = implicit.MAX_ITERATIONS
-    ) -> Vector:
-        """A⁻¹ v: to rounding, or roughly to a given tolerance."""
-        rough = tolerance is not None
-        return implicit.solve(
-            self.hessian, v, failure=self.failure, tolerance=tolerance, rough=rough, limit=limit
-        )
+def _without_padding(system: System, count: int) -> System:
+    """With B as a matrix, if its control is far longer than the state and than `count` values."""
+    B, size = background_error_of(system), tree.size(system.background)
+    length = 0 if B is None else min(count, tree.size(B.control_structure))
+    if B is None or size > EXACT_VARIANCES or length <= min(2 * size + _SMALL, EXACT_VARIANCES):
+        return system
+    return dataclasses.replace(system, background_error=Dense(B.dense()))
 
 
 class InverseHessian(AnalysisCovariance):
@@ -86,30 +77,54 @@ class InverseHessian(AnalysisCovariance):
             tolerance = jnp.minimum(0.03, tree.size(innovation) ** 0.5 / tree.norm(forcing))
         return local.U(tree.add(prior, local.solve(forcing, tolerance)))
 
-    @compiled
     def variances(self) -> Variances:
-        local = self._linearised()
+        return self._variances(count_of_values(self.problem))
+
+    @compiled
+    def _variances(self, count: int) -> Variances:
+        local = Hessian(_without_padding(self.problem, count), self.at, self.storage, self.throw)
         window, unknowns = local.window, tree.size(local.control)
-        count = tree.size(window.values)
         dual = window.B is not None and count < unknowns and unknowns > _SMALL
         if (count if dual else unknowns) > EXACT_VARIANCES:
             raise InputError(
                 f"Exact variances need at most {EXACT_VARIANCES} observations or unknowns, but "
-                f"there are {count} and {unknowns}. Estimate them from `sample(key, count)`."
+                f"there are {count} and {tree.size(self.at)}. Use `analysis.spread()`."
             )
         item_bytes = tree.nbytes(local.control) + 4 * tree.nbytes(self.at)
+        # Cholesky's factor is quicker than QR, but has no derivative at a variance of zero.
+        in_haste = self.problem.is_batched and local.prior and not self.problem.errors_may_move
+        like, spread, stiff = local.control, local.U, jnp.asarray(False)
         if not dual and is_affordable(window):
-            return exact_variances(SquareRoot(window, self.at))
-        if window.B is None or not dual:
-            like, spread = local.control, local.U
+            if not in_haste:
+                return exact_variances(SquareRoot(window, self.at))
+            whitened = window.whitener()
+            G = matrix_of(lambda v: whitened(local.H(local.U(v))), like, item_bytes)
+            S = jnp.eye(unknowns, dtype=G.dtype) + matmul(G.T, G)
+            stiff = is_stiff(jnp.diag(S) / 8)
+        elif window.B is None or not dual:
             S = matrix_of(local.hessian, like, item_bytes)
-            stiff = jnp.asarray(False)
         else:
             # In observation space the same matrix is B − B Hᵀ (H B Hᵀ + R)⁻¹ H B.
             B, R = prepared(window.B.apply, self.at), prepared(window.R.apply, window.values)
-            like, spread = window.values, lambda w: B(local.Ht(w))
-            S = matrix_of(lambda w: tree.add(local.H(spread(w)), R(w)), like, item_bytes)
-            stiff = forgets_error(window, S)
+            present, like = (
+                tree.flatten(window.present),
+                jax.ShapeDtypeStruct((count,), window.dtype),
+            )
+            kept = jnp.argsort(~present)[:count]
+
+            def observed(w: Array) -> Vector:
+                return tree.unflatten(
+                    jnp.zeros(len(present), w.dtype).at[kept].set(w), window.values
+                )
+
+            def gain(w: Array) -> Vector:
+                return B(local.Ht(observed(w)))
+
+            def innovation(w: Array) -> Array:
+                return tree.flatten(tree.add(local.H(gain(w)), R(observed(w))))[kept]
+
+            S, spread = matrix_of(innovation, like, item_bytes), gain
+            stiff = is_stiff(jnp.diag(S) / tree.flatten(window.R.diagonal())[kept])
 
         def usual() -> Variances:
             factor = jnp.linalg.cholesky(S)
@@ -119,7 +134,7 @@ class InverseHessian(AnalysisCovariance):
             )
             if dual:
                 return remaining(window, sums)
-            kept = jnp.diag(factor) ** 2 / jnp.diag(S)
-            return sums, ~(kept > epsilon(S.dtype) / ACCURACY).all() | ~tree.finite(sums)
+            pivots = jnp.diag(factor) ** 2 / jnp.diag(S)
+            return sums, ~(pivots > epsilon(S.dtype) / ACCURACY).all() | ~tree.finite(sums)
 
         return either(window, stiff, exact_variances, usual, self.at)

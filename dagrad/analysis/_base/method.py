@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Int
 from dagrad._core import tree
 from dagrad._core.checks import as_count, check_choice
 from dagrad._core.status import History, Status, append, empty_history, first_of
-from dagrad._core.tree import Scalar, Vector
+from dagrad._core.tree import Map, Scalar, Vector
 from dagrad._minimise.minimum import Minimum
 from dagrad._tracing.branches import fall_back_if
 from dagrad.analysis._base.misfit import Misfit
@@ -40,7 +40,7 @@ class Solution(NamedTuple):
         iterations: how many were taken.
         history: the costs along the way. By default, that of the observations at the end.
         inner_history: the costs at each inner iteration, for a method with outer loops.
-        control: χ, kept only for a B that is not linear.
+        control: χ, if the method works in that variable.
         increment: the state less the background, before rounding took its share.
         ensemble: members whose mean is the state, on a leading axis. They then give its covariance.
         failed_members: how many members were left out, for NaN or infinity.
@@ -55,6 +55,11 @@ class Solution(NamedTuple):
     increment: Vector = None
     ensemble: Vector = None
     failed_members: Array | None = None
+
+
+class Stepped(NamedTuple):
+    finish: Callable[[Window], Solution]  # what then stands in for `solve`
+    learnt: Map | None  # an estimate of the inverse Hessian, on the control
 
 
 Fallback: TypeAlias = Callable[[Solution], Solution]
@@ -114,8 +119,8 @@ class Method(eqx.Module):
         """With the number of members that failed, if posing it runs any."""
         return self.pose(problem), None
 
-    def _solved_stepwise(self, system: System, report: bool) -> Callable[[Window], Solution] | None:
-        """What stands in for `solve`, once the iterations have been taken from Python."""
+    def _solved_stepwise(self, system: System, report: bool) -> Stepped | None:
+        """With its iterations taken from Python."""
         return None
 
     def initial(self, unknowns: Vector) -> Vector:

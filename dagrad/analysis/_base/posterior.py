@@ -110,7 +110,7 @@ class Propagated(AnalysisCovariance):
 
     @compiled
     def variances(self) -> Variances:
-        cure = "Estimate the variances from `sample(key, count)`."
+        cure = "Use `analysis.spread()`."
         check_count(tree.size(self.control_structure), EXACT_VARIANCES, "solves", cure)
         variances = Covariance.diagonal(self)
         return variances, ~tree.finite(variances)

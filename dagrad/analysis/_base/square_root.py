@@ -87,7 +87,7 @@ class SquareRoot:
     def state_of(self, control: Float[Array, " m"]) -> Vector:
         return self.U(tree.unflatten(control, self.like))
 
-    def _error(self, prior: Array, noise: Array) -> Float[Array, " m"]:
+    def error(self, prior: Array, noise: Array) -> Float[Array, " m"]:
         """In the control, from whitened errors of the background and the observations."""
         if self.dual:
             both = jnp.concatenate([prior, -noise])
@@ -96,19 +96,19 @@ class SquareRoot:
 
     def _error_transpose(self, v: Float[Array, " m"]) -> tuple[Array, Array]:
         like = [jax.ShapeDtypeStruct((n,), v.dtype) for n in (self.size, self.count)]
-        return jax.linear_transpose(self._error, *like)(v)
+        return jax.linear_transpose(self.error, *like)(v)
 
     def root(self, prior: Vector, noise: Vector) -> Vector:
         """An analysis error, from controls of B, if there is one, and of R."""
         prior = tree.zeros(self.like) if prior is None else prior
-        return self.state_of(self._error(tree.flatten(prior), tree.flatten(noise)))
+        return self.state_of(self.error(tree.flatten(prior), tree.flatten(noise)))
 
-    def _root_rows(self, x: Vector) -> tuple[Array, Array]:
+    def root_rows(self, x: Vector) -> tuple[Array, Array]:
         return self._error_transpose(tree.flatten(self.Ut(x)))
 
     def apply(self, x: Vector) -> Vector:
         """The analysis error covariance times x."""
-        product = self.state_of(self._error(*self._root_rows(x)))
+        product = self.state_of(self.error(*self.root_rows(x)))
         return tree.add(product, self._unseen(self._kept(x))) if self._may_vanish else product
 
     def variances(self, at_once: int | None = None) -> Vector:
@@ -117,7 +117,7 @@ class SquareRoot:
 
         def variance(index: Array) -> Array:
             unit = tree.unit(index, like)
-            rows = self._root_rows(unit)
+            rows = self.root_rows(unit)
             total = tree.dot(rows, rows)
             if not self._may_vanish:
                 return total
@@ -168,7 +168,7 @@ class SquareRoot:
             residual = tree.add(d, self.H(self.state_of(control)), -1)
             downhill = tree.flatten(self.Ut(self.Ht(self.weigh(residual)))) - prior * control
             rows = self._error_transpose(downhill)
-            return control + self._error(*rows), tree.norm(rows)
+            return control + self.error(*rows), tree.norm(rows)
 
         better, sizes = jax.lax.scan(improve, control, length=_REFINEMENTS)
         allowed = negligible(self.count)

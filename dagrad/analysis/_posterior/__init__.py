@@ -1,0 +1,1 @@
+"""How sure an analysis is, at any size."""
