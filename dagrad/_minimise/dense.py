@@ -1,7 +1,7 @@
 """Gauss-Newton with the Hessian as a matrix, for a batch of small problems.
 
 A batch waits for its slowest case at every iteration, so a few dear ones beat many cheap ones. It
-takes only whole steps. A problem that needs more care is handed back as stalled or imprecise.
+takes only whole steps, and gives up on a problem that needs more care.
 """
 
 from dataclasses import dataclass
@@ -15,6 +15,7 @@ from dagrad._core import tree
 from dagrad._core.status import RUNNING, History, Status, append, close, empty_history, first_of
 from dagrad._core.tree import Scalar, Vector
 from dagrad._minimise.minimum import ROUNDING_MARGIN, Goal, Minimiser, Minimum, Objective
+from dagrad._minimise.restarts import is_absurd, symmetric
 from dagrad.linalg.dense import cholesky_solve, matmul
 from dagrad.linalg.precision import epsilon, negligible
 
@@ -41,6 +42,7 @@ class DenseNewton(Minimiser[_Point]):
     """For a cost with a background and Gaussian errors."""
 
     goal: Goal
+    is_wary: bool  # whether it gives up on what may be a saddle or a false minimum, too
 
     def begin(self, objective: Objective, start: Vector) -> _Point:
         far = jnp.full((), jnp.inf, tree.dtype(start))
@@ -83,6 +85,7 @@ class DenseNewton(Minimiser[_Point]):
     def result(self, search: _Point) -> Minimum:
         history, last = close(search.history), tree.add(search.origin, search.step)
         control = tree.where(search.status == Status.CONVERGED, last, search.origin)
-        return Minimum(
-            control, search.status, history.length, history, history, search.first_gradient
-        )
+        is_doubtful = tree.flatten(symmetric(control, search.first_gradient)).any()
+        is_doubtful |= is_absurd(history.cost[-1], jnp.asarray(self.goal.observations))
+        status = first_of((self.is_wary & is_doubtful, Status.STALLED), otherwise=search.status)
+        return Minimum(control, status, history.length, history, history)

@@ -100,7 +100,6 @@ class Minimum(NamedTuple):
     iterations: Int[Array, ""]
     history: History
     inner_history: History | None
-    first_gradient: Vector = None  # if the minimiser keeps it
 
 
 class Search(Protocol):

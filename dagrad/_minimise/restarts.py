@@ -78,7 +78,7 @@ class Restarts:
         is_spent = self.is_budgeted & (best.status == Status.MAX_ITERATIONS)
         lengthens = (self.times > 1) & exceeds(least, count, 1.1) & ~is_spent
         everywhere = (self.times == 1) & is_absurd(least, count)
-        stuck = jax.tree.map(lambda a: a | everywhere, _symmetric(best))
+        stuck = jax.tree.map(lambda a: a | everywhere, symmetric(best.control))
         nudges = (
             is_first
             & (self.times > 0)
@@ -108,19 +108,20 @@ class Restarts:
         return jnp.where(stage > 0, stage / min(self.times or 1, _MOST_STAGES), 1)
 
 
-def _symmetric(minimum: Minimum) -> PyTree[Bool[Array, "..."]]:
-    """The entries that a symmetry may have held on a saddle: they stayed at 0, or moved as one."""
+def symmetric(control: Vector, first_gradient: Vector = None) -> PyTree[Bool[Array, "..."]]:
+    """The entries that a symmetry may have held on a saddle: they stayed at 0, or moved as one.
+
+    Such a pair had equal gradients too, which rules out nearly all that are equal by chance.
+    """
 
     def ties(vector: Vector, roundings: int) -> Bool[Array, "n n"]:
         x = abs(tree.flatten(vector))
         return abs(x[:, None] - x) <= roundings * epsilon(x.dtype) * x
 
-    control, x = minimum.control, tree.flatten(minimum.control)
+    x = tree.flatten(control)
     found = x == 0
     if len(x) <= _PAIRED:
-        pairs = ties(control, 30)
-        if minimum.first_gradient is not None:  # one tie by chance would repeat a whole batch
-            pairs &= ties(minimum.first_gradient, 3000)
+        pairs = ties(control, 30) & (first_gradient is None or ties(first_gradient, 3000))
         found |= pairs.sum(1) > 1
     return jax.tree.map(lambda a: a > 0, tree.unflatten(found.astype(x.dtype), control))
 

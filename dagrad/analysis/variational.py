@@ -43,6 +43,7 @@ from dagrad.analysis._base.method import (
     is_held_back,
     require_one_time,
 )
+from dagrad.analysis._base.square_root import is_affordable
 from dagrad.analysis._base.window import Window
 from dagrad.covariance import Covariance
 from dagrad.covariance.damping import damping
@@ -106,16 +107,29 @@ class Variational(Iterative):
                 unrolled, optimiser=rule_of(self.optimiser), count=self.unroll
             )
             return self._solution(cost, _search(steps, cost), window.throw)
-        first, second = self._minimisers(cost)
         restarts = self._restarts(cost)
+        if self._suits_matrices(cost):
+            dense = DenseNewton(self._goal(cost), is_wary=restarts is not None)
+            quick = detached(lambda: dense.minimise(cost, cost.start))
+            minimum = fall_back_if(
+                is_held_back(quick),
+                lambda: continued(quick, self._minimum(cost, restarts)),
+                lambda: quick,
+            )
+        else:
+            minimum = self._minimum(cost, restarts)
+        minimum = jax.tree.map(lambda a: checkpoint_name(a, SOLVED), minimum)
+        return self._solution(cost, minimum, window.throw)
+
+    def _minimum(self, cost: Cost, restarts: Restarts | None) -> Minimum:
+        first, second = self._minimisers(cost)
         minimise = (
             first.minimise if restarts is None else functools.partial(restarts.minimise, first)
         )
         minimum = detached(lambda: _search(minimise, cost))
-        if second is not None:
-            minimum = _handed_over(minimum, lambda x: detached(lambda: second.minimise(cost, x)))
-        minimum = jax.tree.map(lambda a: checkpoint_name(a, SOLVED), minimum)
-        return self._solution(cost, minimum, window.throw)
+        if second is None:
+            return minimum
+        return _handed_over(minimum, lambda x: detached(lambda: second.minimise(cost, x)))
 
     def covariance(self, problem: System, state: Vector) -> Covariance:
         return InverseHessian(problem, state, getattr(self, "trajectory", "auto"))
@@ -148,8 +162,6 @@ class Variational(Iterative):
         by_gradients = (
             self.optimiser or pairs or self.incremental is False or has_laws(window.problem)
         )
-        if not by_gradients and self._suits_matrices(cost):
-            return DenseNewton(goal), newton
         if self.incremental or getattr(self, "inner_model", None) or not by_gradients:
             return newton, None
         second = newton if _has_tangents(window) else None
@@ -163,10 +175,18 @@ class Variational(Iterative):
 
     def _suits_matrices(self, cost: Cost) -> bool:
         """Whether this is one of many small problems, whose iterations the user leaves to us."""
-        system, settings = cost.window.problem, (self.incremental, self.inner_iterations)
-        is_free = settings == (None, None) and min(self.max_iterations, self.outer_loops) >= 200
+        system, chosen = (
+            cost.window.problem,
+            (self.incremental, self.optimiser, self.inner_iterations),
+        )
+        is_free = (
+            all(a is None for a in chosen) and min(self.max_iterations, self.outer_loops) >= 200
+        )
         is_small = tree.size(cost.start) <= LARGEST and not system.last_step
-        return system.is_batched and is_free and is_small and cost.has_background
+        is_plain = cost.has_background and not has_laws(system)
+        return (
+            system.is_batched and is_free and is_small and is_plain and is_affordable(cost.window)
+        )
 
     def _restarts(self, cost: Cost) -> Restarts | None:
         """A linear problem has one minimum, and laws with several have their own first stage."""
@@ -285,7 +305,7 @@ def _handed_over(first: Minimum, minimise_from: Callable[[Vector], Minimum]) -> 
         # A stall says more about a cost that is not smooth than whatever follows it.
         stalled = (first.status == Status.STALLED) & (second.status != Status.CONVERGED)
         status = jnp.where(stalled, first.status, second.status)
-        return continued(first, second._replace(status=status, first_gradient=first.first_gradient))
+        return continued(first, second._replace(status=status))
 
     return fall_back_if(is_held_back(first), by_newton, lambda: first)
 

@@ -29,7 +29,8 @@ class MeshMatern(Covariance):
     Args:
         grid: a `Mesh`, made outside `jit`. Its edges should be shorter than half the length.
         length: in the mesh's unit.
-        std: a number, or one for each node. It holds to about a tenth, and less well at a corner.
+        std: a number, or one for each node. It holds to about a tenth, but less well at a corner,
+            or if the length is more than a third of the domain's width.
     """
 
     grid: Mesh

@@ -111,13 +111,13 @@ class Separable(Covariance):
         return lambda i, j: V[level[i], level[j]] * C(point[i], point[j])
 
     def __mul__(self, factor: ArrayLike) -> Covariance:
-        if isinstance(self.horizontal, ChangeOfVariable):
+        if isinstance(self.horizontal, ChangeOfVariable) and not self.horizontal.has_background:
             return replaced(self, horizontal=self.horizontal * factor)
         return super().__mul__(factor)
 
     def adapted(self, like: PyTree) -> Covariance:
         change = self.horizontal
-        if not isinstance(change, ChangeOfVariable):
+        if not isinstance(change, ChangeOfVariable) or change.has_background:
             return super().adapted(like)
         level = jax.eval_shape(lambda x: tree.take(self._joined(x), 0), like)
         inner = replaced(self, horizontal=as_covariance(change.inner, level))

@@ -47,6 +47,11 @@ class ChangeOfVariable(Nonlinear):
     def _bounds(self) -> tuple[ArrayLike, ArrayLike]: ...
 
     @property
+    def has_background(self) -> bool:
+        """Whether a problem has given it one."""
+        return self._background is not None
+
+    @property
     def structure(self) -> PyTree:
         if self._background is None:
             raise InputError(
@@ -126,6 +131,11 @@ class Log(ChangeOfVariable):
 
     def _change(self) -> Map:
         return lambda z: tree.multiply(self._background, jax.tree.map(jnp.expm1, z))
+
+    def diagonal(self) -> Vector:
+        """Those of a lognormal distribution."""
+        logs = as_covariance(self.inner, self.structure).diagonal()
+        return jax.tree.map(lambda x, s: x**2 * jnp.exp(s) * jnp.expm1(s), self._background, logs)
 
     def faults(self) -> Iterator[Fault]:
         yield from self.inner.faults()

@@ -14,7 +14,7 @@ from dagrad._core.checks import as_count, naming, output_of
 from dagrad._core.limits import check_count
 from dagrad._core.partition import replaced
 from dagrad._tracing.compiled import compiled
-from dagrad.analysis._base.driver import Analysis, judged, laplace_of, solved_in
+from dagrad.analysis._base.driver import Analysis, as_accuracy, judged, laplace_of, solved_in
 from dagrad.analysis._base.posterior import EXACT_VARIANCES
 from dagrad.analysis._base.window import Forced, Path, Window
 from dagrad.analysis._posterior.laplace import Laplace
@@ -22,6 +22,8 @@ from dagrad.analysis._posterior.quantities import as_quantities, moments
 from dagrad.diagnostics.feedback import groups_of
 from dagrad.errors import InputError
 from dagrad.linalg.dense import matmul, safe_sqrt, whiten
+from dagrad.linalg.maps import tabulate
+from dagrad.linalg.precision import epsilon
 from dagrad.observations.instrument import Observations
 from dagrad.prepare import instruments_on
 from dagrad.system import System, as_given
@@ -71,6 +73,8 @@ def choose_observations(
         accuracy: of the standard errors that it works from.
     """
     laplace = laplace_of(analysis, "choose_observations")
+    if laplace.is_stacked:
+        raise InputError("EnVar knows its error only at the times that were observed; use Var4D.")
     given = [candidates] if isinstance(candidates, Observations) else list(candidates)
     if not given or not all(isinstance(each, Observations) for each in given):
         raise InputError("candidates must be an `Observations`, or a list of one or more.")
@@ -90,7 +94,9 @@ def choose_observations(
     numbers = tree.unflatten(jnp.arange(tree.size(tables)), tables)
     order = tree.flatten(as_given(system, rows, numbers, -1)).astype(int)
     target = as_quantities(target, "target", laplace)
-    gain, chosen, std = _choice(laplace, system, target, order, groups, count, accuracy)
+    gain, chosen, std = _choice(
+        laplace, system, target, order, groups, count, as_accuracy(accuracy)
+    )
     gain, std = judged(analysis, (gain, std))
     return Choice(gain, chosen, std, None if names is None else tuple(names))
 
@@ -124,7 +130,8 @@ def _choice(
     def both(x: PyTree) -> tuple[Array, Array]:
         return tree.flatten(window.observe(x))[order], tree.flatten(target(laplace.state(x)))
 
-    (predicted, _), C = moments(laplace, both, accuracy)
+    (predicted, _), units, scaled = moments(laplace, both, accuracy)
+    C = units[:, None] * scaled * units
     m, usable = len(order), jnp.isfinite(predicted) & (order >= 0)
     C = C.at[:m, :m].add(window.R.dense()[order][:, order])
     kept = jnp.ones(len(C), bool).at[:m].set(usable)
@@ -139,8 +146,11 @@ def _choice(
 
     def choose(now: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple]:
         C, is_taken = now
-        rows = jax.vmap(lambda group: explained(C, group, slice(m, None)))(jnp.arange(len(groups)))
-        gains = (rows**2).sum((1, 2))
+
+        def gain(group: Array) -> Array:
+            return (explained(C, group, slice(m, None)) ** 2).sum()
+
+        gains = tabulate(gain, len(groups), 4 * C.itemsize * groups.shape[1] ** 2)
         best = jnp.argmax(jnp.where(is_taken, -1, gains))
         E = explained(C, best, slice(None))
         C -= matmul(E.T, E)
@@ -148,4 +158,5 @@ def _choice(
 
     start, first = (C, jnp.zeros(len(groups), bool)), jnp.trace(C[m:, m:])
     gains, chosen, left = jax.lax.scan(choose, start, length=count)[1]
+    left = jnp.where(left < 20 * epsilon(left.dtype) * first, jnp.nan, left)  # lost in rounding
     return gains[0] / jnp.where(first > 0, first, 1), chosen, safe_sqrt(jnp.append(first, left))

@@ -44,8 +44,11 @@ class Mesh(Grid):
         refuse([not_finite(nodes, "coordinates")])
         if not np.array_equal(np.unique(corners), np.arange(len(nodes))):
             raise InputError(
-                f"triangles must use every node from 0 to {len(nodes) - 1}, and no other."
+                f"triangles must use every node from 0 to {len(nodes) - 1}, and no other. To drop "
+                "unused nodes and renumber, see `numpy.unique(triangles, return_inverse=True)`."
             )
+        if len(np.unique(np.sort(corners, 1), axis=0)) < len(corners):
+            raise InputError("A triangle is listed twice.")
         flat = np.flatnonzero(areas(nodes[corners]) == 0)
         if flat.size:
             raise InputError(f"Triangle {flat[0]} has no area.")
@@ -75,7 +78,7 @@ class Mesh(Grid):
 
         corners = near[rows, weights(near).min(-1).argmax(1)]
         found, sides = weights(corners), abs(nodes[corners] - nodes[corners[:, :1]]).max((1, 2))
-        rounding = 16 * xp.finfo(nodes.dtype).eps * (1 + abs(points).max(1) / sides)
+        rounding = xp.finfo(nodes.dtype).eps * (16 + abs(points).max(1) / sides)
         return Stencil(corners, found, found.min(1) >= -rounding)
 
 

@@ -57,7 +57,8 @@ class Multigrid(eqx.Module):
             centres = places[KDTree(places, leafsize=1).indices[::_GROUP]]
             used, groups = np.unique(KDTree(centres).query(places)[1], return_inverse=True)
             P = sparse.csr_array((np.ones(len(places)), (np.arange(len(places)), groups)))
-            P -= sparse.diags_array(4 / 3 / abs(terms[0]).sum(1)) @ terms[0] @ P
+            sizes = abs(terms[0]).sum(1)  # which vanish where an island has become one node
+            P -= sparse.diags_array(4 / 3 / np.maximum(sizes, 1e-6 * sizes.max())) @ terms[0] @ P
             terms, places = [sparse.csr_array(P.T @ each @ P) for each in terms], centres[used]
             self.levels.append(_Entries(terms, dtype))
             self.spreads.append(_Entries([sparse.csr_array(P)], dtype))

@@ -109,7 +109,7 @@ class Interpolate(Sparse):
     """A field, interpolated linearly along each axis of its grid.
 
     Args:
-        grid: a `Regular`, `LatLon` or `Layered` one.
+        grid: a `Regular`, `LatLon` or `Layered` one; or a `Mesh`, which is linear in each triangle.
         points: of shape (p, d), or (p,) on a line, in the grid's coordinates. On `LatLon` the
             columns are latitude and longitude in degrees. On `Layered` the level comes first, and
             for a surface field it may be left out. By default they come from

@@ -36,6 +36,12 @@ def test_a_plane_is_interpolated_exactly_and_a_hole_is_outside(dtype):
     assert np.isnan(found[~within | (radius < 0.16)]).all() and np.isfinite(found[2000:]).all()
 
 
+def test_a_mesh_far_from_the_origin_keeps_its_edge():
+    corner, mesh = np.array([5e5, 5.2e6], "f4"), square(2)
+    far = dg.grids.Mesh((corner + 5 * mesh.positions).astype("f4"), mesh.triangles)
+    assert far.stencil(corner + np.array([[5, 5], [2, 7]], "f4")).inside.tolist() == [True, False]
+
+
 @pytest.mark.parametrize("dtype", ["f8", *slow("f4")])
 def test_the_covariance_is_materns(dtype):
     mesh, length = square(70, dtype=dtype), np.array(0.1, dtype)

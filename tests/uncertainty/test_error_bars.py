@@ -78,7 +78,7 @@ def test_a_sensor_is_placed_by_the_gradient_under_jit_and_vmap(n, p):
 
 @pytest.mark.parametrize("dtype", [*slow("f4"), *thorough("f8")])
 def test_the_spread_from_samples_has_its_accuracy_and_no_bias(dtype):
-    case = line(1200, 1400, dtype)
+    case = line(1400, 1600, dtype)
     ratios = dg.analyse(case.problem, dg.Var3D()).spread(key=KEY) / case.P.diagonal() ** 0.5
     assert 0.03 < np.sqrt(np.mean((ratios - 1) ** 2)) < 0.1 and abs(ratios.mean() - 1) < 0.03
 
@@ -195,7 +195,7 @@ def test_a_batch_of_small_problems_agrees_with_each_alone(dtype):
         state, spread, _ = retrieve(values[i], errors[i])
         close(together[0][i], state, 0.01, spread)
         close(together[1][i], spread, 1e-3)
-    assert together[2][0] <= 6
+    assert together[2][0] <= 6 < together[2][1]
 
 
 @pytest.mark.slow
@@ -206,3 +206,44 @@ def test_a_batch_still_leaves_a_saddle_that_a_symmetry_holds_it_on():
         return dg.analyse(problem, dg.Var3D()).state.prod()
 
     close(jax.vmap(product)(jnp.array([[-2.0], [2.0]])), np.array([-2.0, 2.0]), 0.02)
+
+
+@pytest.mark.slow
+def test_a_bad_case_of_a_batch_is_nan_and_harms_no_other():
+    def retrieve(background):
+        seen = dg.Observations(values=[2.0], operator=jnp.sqrt, error=1e-4)
+        problem = dg.Problem(background=background, background_error=1.0, observations=seen)
+        analysis = dg.analyse(problem, dg.Var3D(), throw=False)
+        return analysis.state[0], analysis.status
+
+    state, status = jax.vmap(retrieve)(jnp.array([[3.5], [-1.0]]))
+    assert state[0] == pytest.approx(4, abs=0.01) and np.isnan(state[1])
+    assert status.tolist() == [dg.Status.CONVERGED, dg.Status.NOT_FINITE]
+
+
+@pytest.mark.slow
+def test_the_spread_from_samples_has_a_derivative_in_any_unit():
+    def spread(error):
+        seen = dg.Observations(values=np.zeros(1400), operator=lambda x: x, error=error)
+        problem = dg.Problem(background=np.zeros(1400), background_error=1.0, observations=seen)
+        return 1e-9 * dg.analyse(problem, dg.Var3D()).spread().mean()
+
+    assert jax.grad(spread)(1.0) == pytest.approx(1e-9 / 32**0.5, rel=0.03)
+
+
+@pytest.mark.slow
+def test_envar_has_the_errors_of_its_blend():
+    case, members = line(8, 5), np.random.default_rng(0).normal(size=(6, 8))
+    analysis, B = dg.analyse(case.problem, dg.EnVar(members)), (case.B + np.cov(members.T)) / 2
+    KH = B @ case.H.T @ np.linalg.solve(case.H @ B @ case.H.T + np.diag(case.R), case.H)
+    close(analysis.sample(KEY, 4000).std(0), np.diag(B - KH @ B) ** 0.5, 0.05)
+    close(dg.diagnostics.averaging_kernel(analysis), KH, 1e-8, 1.0)
+    close(dg.diagnostics.information(analysis).state.degrees_of_freedom, KH.diagonal(), 1e-8, 1.0)
+
+
+@pytest.mark.thorough
+def test_a_stiff_problem_and_a_tiny_unit_in_single_precision():
+    seen = dg.Observations(values=np.zeros(300), operator=lambda x: x[:300], error=1e-8)
+    problem = dg.Problem(background=np.zeros(400, "f4"), background_error=1.0, observations=seen)
+    found = dg.analyse(problem, dg.Var3D()).uncertainty(lambda x: 1e-20 * x[np.array([0, -1])])
+    close(found.std, np.array([1e-24, 1e-20]), 1e-3)

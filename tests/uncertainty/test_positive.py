@@ -44,3 +44,11 @@ def test_the_likelihood_is_that_of_a_quadrature_and_gives_the_spread_of_the_loga
     assert dg.learning.log_likelihood(problem, dg.Var3D()) == pytest.approx(exact, abs=0.1)
     fitted = dg.learning.fit(problem, dg.Var3D(), "background_error").problem.background_error
     assert jax.tree.leaves(fitted)[0] == pytest.approx(np.mean(logs**2), rel=0.02)
+
+
+@pytest.mark.slow
+def test_envar_takes_a_logarithm_beside_its_members():
+    seen = dg.Observations(values=[[3.0]], steps=[1], operator=lambda x: x[:1], error=1e-4)
+    given = {"background": np.ones(2), "background_error": Log(1.0), "model": lambda x: x}
+    analysis = dg.analyse(dg.Problem(observations=seen, **given), dg.EnVar(1 + np.eye(2) / 9))
+    assert analysis.state[0] == pytest.approx(3, abs=0.01)

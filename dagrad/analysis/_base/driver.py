@@ -29,7 +29,7 @@ from dagrad.analysis._base.screening import has_checks, screened
 from dagrad.analysis._base.solved import Solved
 from dagrad.analysis._base.window import Forced, Path, Window
 from dagrad.analysis._posterior import draws
-from dagrad.analysis._posterior.laplace import Laplace
+from dagrad.analysis._posterior.laplace import Laplace, retried
 from dagrad.analysis._posterior.quantities import Uncertainty, uncertainty_of
 from dagrad.analysis._posterior.whitened import Whitened, control_of
 from dagrad.analysis.variational import Var4D, Variational
@@ -208,12 +208,14 @@ class Analysis(eqx.Module):
         The function is linearised at the analysis, or after an ensemble method run on each member.
 
         Args:
-            function: `function(state)` gives an array, or any pytree of them.
+            function: `function(state)` gives an array, or any pytree of them. It gets the state at
+                step 0, so a forecast that it runs has none of a weak constraint's model errors.
             accuracy: the most that a `std` may be wrong by, as a share of it.
         """
-        found = uncertainty_of(laplace_of(self, "uncertainty"), function, _share(accuracy))
-        std, covariance = judged(self, (found.std, found.covariance))
-        return found._replace(std=std, covariance=covariance)
+        laplace, accuracy = laplace_of(self, "uncertainty"), as_accuracy(accuracy)
+        found = retried(laplace, lambda each: uncertainty_of(each, function, accuracy))
+        covariance = nan_if(_is_void(self.status), found.covariance)
+        return found._replace(std=judged(self, found.std), covariance=covariance)
 
     def spread(self, *, key: PRNGKeyArray | None = None, accuracy: float = 0.1) -> Vector:
         """The standard deviation of every entry, at any size. It is exact where that is cheap.
@@ -222,10 +224,11 @@ class Analysis(eqx.Module):
             key: a random key, for the samples that estimate it otherwise. By default a fixed one.
             accuracy: the relative RMS error of that estimate. Half of it costs four times as much.
         """
-        laplace, count = laplace_of(self, "spread"), draws.count_for(_share(accuracy))
+        laplace, count = laplace_of(self, "spread"), draws.count_for(as_accuracy(accuracy))
         if draws.has_cheap_variances(laplace, count):
             return jax.tree.map(safe_sqrt, self.covariance.diagonal())
-        variances = draws.variances(laplace, jax.random.key(0) if key is None else key, count)
+        key = jax.random.key(0) if key is None else key
+        variances = retried(laplace, lambda each: draws.variances(each, key, count))
         return laplace.restore.fields(judged(self, jax.tree.map(safe_sqrt, variances)))
 
     def sample(self, key: PRNGKeyArray, count: int) -> PyTree:
@@ -238,15 +241,15 @@ class Analysis(eqx.Module):
             key: a random key.
             count: how many.
         """
-        laplace = laplace_of(self, "sample")
-        fields = judged(self, draws.fields(laplace, key, as_count(count, "count")))
+        laplace, count = laplace_of(self, "sample"), as_count(count, "count")
+        fields = judged(self, retried(laplace, lambda each: draws.fields(each, key, count)))
         states = jax.vmap(laplace.restore.state)(fields)
         return each_with_own_keys(laplace.system.model, states)
 
     @property
     def control(self) -> Vector:
         """χ at the analysis, as `CostFunction` takes it."""
-        return control_of(laplace_of(self, "control"))
+        return judged(self, control_of(laplace_of(self, "control")))
 
     def cost_function(self, *, rank: int = 256) -> CostFunction:
         """The whole nonlinear cost, in a control that is 0 at the analysis and whitened there.
@@ -257,7 +260,7 @@ class Analysis(eqx.Module):
             rank: how many of the Hessian's leading eigenpairs whiten it. Fewer make a sampler
                 slower, but not wrong.
         """
-        return Whitened(laplace_of(self, "cost_function"), as_count(rank, "rank"))
+        return Whitened(laplace_of(self, "cost_function"), self.control, as_count(rank, "rank"))
 
 
 def laplace_of(analysis: Analysis, wanted: str) -> Laplace:
@@ -266,7 +269,7 @@ def laplace_of(analysis: Analysis, wanted: str) -> Laplace:
     return Laplace(solved_in(analysis, wanted))
 
 
-def _share(accuracy: float) -> float:
+def as_accuracy(accuracy: float) -> float:
     if not 0 < accuracy < 1:
         raise InputError(f"accuracy is a share between 0 and 1, not {accuracy}.")
     return float(accuracy)

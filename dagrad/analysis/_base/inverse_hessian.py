@@ -1,12 +1,14 @@
 """The analysis error covariance of the variational methods."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
 from dagrad._core import tree
 from dagrad._core.checks import is_traced
@@ -16,6 +18,7 @@ from dagrad.analysis._base.gain import either, exact_variances, remaining
 from dagrad.analysis._base.hessian import Hessian
 from dagrad.analysis._base.posterior import EXACT_VARIANCES, AnalysisCovariance, Variances
 from dagrad.analysis._base.square_root import SquareRoot, is_affordable
+from dagrad.analysis._base.window import required_background
 from dagrad.covariance import Dense
 from dagrad.errors import InputError
 from dagrad.forecast import Storage
@@ -43,6 +46,45 @@ def _without_padding(system: System, count: int) -> System:
     if B is None or size > EXACT_VARIANCES or length <= min(2 * size + _SMALL, EXACT_VARIANCES):
         return system
     return dataclasses.replace(system, background_error=Dense(B.dense()))
+
+
+class _Form(NamedTuple):
+    """A matrix S to factorise, and the map that takes a row of its inverse root to the state."""
+
+    matrix: Float[Array, "m m"]
+    spread: Callable[[Array], Vector]
+    is_stiff: Bool[Array, ""]
+
+
+def _in_control_space(local: Hessian, is_small: bool, item_bytes: int) -> _Form:
+    like = local.control
+    if is_small:
+        whitened = local.window.whitener()
+        G = matrix_of(lambda v: whitened(local.H(local.U(v))), like, item_bytes)
+        S = jnp.eye(G.shape[1], dtype=G.dtype) + matmul(G.T, G)
+    else:
+        S = matrix_of(local.hessian, like, item_bytes)
+    return _Form(S, lambda v: local.U(tree.unflatten(v, like)), is_stiff(jnp.diag(S) / 8))
+
+
+def _in_observation_space(local: Hessian, count: int, item_bytes: int) -> _Form:
+    """B − B Hᵀ (H B Hᵀ + R)⁻¹ H B, on `count` values that include all those present."""
+    window, B = local.window, required_background(local.window, "This form")
+    B, R = prepared(B.apply, window.background), prepared(window.R.apply, window.values)
+    present = tree.flatten(window.present)
+    kept = jnp.argsort(~present)[:count]
+
+    def observed(w: Array) -> Vector:
+        return tree.unflatten(jnp.zeros(len(present), w.dtype).at[kept].set(w), window.values)
+
+    def spread(w: Array) -> Vector:
+        return B(local.Ht(observed(w)))
+
+    def innovation(w: Array) -> Array:
+        return tree.flatten(tree.add(local.H(spread(w)), R(observed(w))))[kept]
+
+    S = matrix_of(innovation, jax.ShapeDtypeStruct((count,), window.dtype), item_bytes)
+    return _Form(S, spread, is_stiff(jnp.diag(S) / tree.flatten(window.R.diagonal())[kept]))
 
 
 class InverseHessian(AnalysisCovariance):
@@ -93,45 +135,18 @@ class InverseHessian(AnalysisCovariance):
         item_bytes = tree.nbytes(local.control) + 4 * tree.nbytes(self.at)
         # Cholesky's factor is quicker than QR, but has no derivative at a variance of zero.
         in_haste = self.problem.is_batched and local.prior and not self.problem.errors_may_move
-        like, spread, stiff = local.control, local.U, jnp.asarray(False)
-        if not dual and is_affordable(window):
-            if not in_haste:
-                return exact_variances(SquareRoot(window, self.at))
-            whitened = window.whitener()
-            G = matrix_of(lambda v: whitened(local.H(local.U(v))), like, item_bytes)
-            S = jnp.eye(unknowns, dtype=G.dtype) + matmul(G.T, G)
-            stiff = is_stiff(jnp.diag(S) / 8)
-        elif window.B is None or not dual:
-            S = matrix_of(local.hessian, like, item_bytes)
+        is_small = not dual and is_affordable(window)
+        if is_small and not in_haste:
+            return exact_variances(SquareRoot(window, self.at))
+        if dual:
+            S, spread, stiff = _in_observation_space(local, count, item_bytes)
         else:
-            # In observation space the same matrix is B − B Hᵀ (H B Hᵀ + R)⁻¹ H B.
-            B, R = prepared(window.B.apply, self.at), prepared(window.R.apply, window.values)
-            present, like = (
-                tree.flatten(window.present),
-                jax.ShapeDtypeStruct((count,), window.dtype),
-            )
-            kept = jnp.argsort(~present)[:count]
-
-            def observed(w: Array) -> Vector:
-                return tree.unflatten(
-                    jnp.zeros(len(present), w.dtype).at[kept].set(w), window.values
-                )
-
-            def gain(w: Array) -> Vector:
-                return B(local.Ht(observed(w)))
-
-            def innovation(w: Array) -> Array:
-                return tree.flatten(tree.add(local.H(gain(w)), R(observed(w))))[kept]
-
-            S, spread = matrix_of(innovation, like, item_bytes), gain
-            stiff = is_stiff(jnp.diag(S) / tree.flatten(window.R.diagonal())[kept])
+            S, spread, stiff = _in_control_space(local, is_small, item_bytes)
 
         def usual() -> Variances:
             factor = jnp.linalg.cholesky(S)
             rows = whiten(factor, jnp.eye(len(S), dtype=S.dtype))
-            sums = sum_of_squares(
-                lambda i: spread(tree.unflatten(rows[i], like)), len(S), item_bytes
-            )
+            sums = sum_of_squares(lambda i: spread(rows[i]), len(S), item_bytes)
             if dual:
                 return remaining(window, sums)
             pivots = jnp.diag(factor) ** 2 / jnp.diag(S)

@@ -82,7 +82,7 @@ def _sampler(
             """χ + Gᵀη has the covariance A, so A⁻¹ times it has A⁻¹."""
             prior, data = jax.vmap(lambda i: noise(i, A.size, A.count))(indices)
             b = A.prior * prior + jax.vmap(A.Gt)(data)
-            return A.solve_rows(b, lambda size, _: jnp.full_like(size, tolerance))
+            return A.solve_within(b, tolerance)
 
     B = background_error_of(laplace.posed)
     if B is None or linear or is_linear(B):
@@ -100,11 +100,13 @@ def fields(laplace: Laplace, key: PRNGKeyArray, count: int) -> Vector:
         if count > members:
             raise InputError(f"This analysis has {members} members to draw from, not {count}.")
         chosen = jax.random.permutation(key, members)[:count]
-        return laplace.method.initial(tree.take(laplace.ensemble, chosen))
+        return jax.vmap(laplace.method.initial)(tree.take(laplace.ensemble, chosen))
     draw, width = _sampler(laplace, key, count, 0.05, linear=False)
     is_bent = laplace.is_minimum and not is_linear(background_error_of(laplace.posed))
     origin = laplace.method.initial(laplace.posed.background if is_bent else laplace.unknowns)
-    return tree.add(origin, in_blocks(lambda i: laplace.method.initial(draw(i)), count, width))
+    return tree.add(
+        origin, in_blocks(lambda i: jax.vmap(laplace.method.initial)(draw(i)), count, width)
+    )
 
 
 @compiled
@@ -113,6 +115,6 @@ def variances(laplace: Laplace, key: PRNGKeyArray, count: int) -> Vector:
     draw, width = _sampler(laplace, key, count, min(0.3, 2.7 / count**0.5), linear=True)
 
     def squares(indices: Array) -> Vector:
-        return jax.tree.map(jnp.square, laplace.method.initial(draw(indices)))
+        return jax.tree.map(jnp.square, jax.vmap(laplace.method.initial)(draw(indices)))
 
     return tree.scale(1 / count, summed_in_blocks(squares, count, width))

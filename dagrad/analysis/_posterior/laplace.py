@@ -7,16 +7,19 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from dagrad._core import tree
+from dagrad._core.checks import is_traced
+from dagrad._core.partition import replaced
 from dagrad._core.tree import Map, Vector
 from dagrad.analysis._base.hessian import Hessian
 from dagrad.analysis._base.method import Method
 from dagrad.analysis._base.solved import Solved
 from dagrad.analysis._base.square_root import SquareRoot, is_affordable
-from dagrad.analysis._base.window import Window
-from dagrad.analysis.variational import Var4D
+from dagrad.analysis._base.window import Forced, Path, Window
+from dagrad.analysis.variational import Var4D, Variational
 from dagrad.covariance import Covariance
 from dagrad.linalg import implicit
 from dagrad.linalg.blocks import Allowed, Rows, orthonormal, solve_together
@@ -42,16 +45,33 @@ class Laplace(eqx.Module):
     control: Vector
     ensemble: Vector
     learnt: Map | None
+    is_stiff: bool = eqx.field(static=True)  # so that the dense form serves wherever it fits
 
     def __init__(self, solved: Solved) -> None:
         self.posed, self.system = solved.posed(), solved.linearised()
         self.method, self.restore, self.unknowns = solved.method, solved.restore, solved.unknowns
         self.control, self.ensemble, self.learnt = solved.control, solved.ensemble, solved.learnt
+        self.is_stiff = False
 
     @property
     def is_minimum(self) -> bool:
         """Whether its error is the inverse Hessian. Any other method knows its own."""
-        return self.method.is_optimal and getattr(self.method, "radius", None) is None
+        is_global = self.method.is_optimal and getattr(self.method, "radius", None) is None
+        return is_global or isinstance(self.method, Variational)
+
+    @property
+    def is_stacked(self) -> bool:
+        """Whether its unknowns are the fields at several times, as in EnVar."""
+        first = self.method.initial(self.unknowns)
+        return not isinstance(self.unknowns, Forced | Path) and not tree.same_shapes(
+            first, self.unknowns
+        )
+
+    def by_entry(self, shares: Vector) -> Vector:
+        """From shares of the unknowns to those of the fields. In a stack, all times count."""
+        if self.is_stacked:
+            return jax.tree.map(lambda a: a.sum(0), shares)
+        return self.method.initial(shares)
 
     @property
     def at(self) -> Vector:
@@ -71,7 +91,16 @@ class Laplace(eqx.Module):
         like = system.background if window.B is None else window.B.control_structure
         least = 32 if is_costly(system.model, system.background, system.last_step) else 256
         is_small = min(tree.size(like), tree.size(window.values)) <= max(least, _ITERATIONS * count)
-        return SquareRoot(window, self.at) if is_small and is_affordable(window) else None
+        is_wanted = is_small or self.is_stiff
+        return SquareRoot(window, self.at) if is_wanted and is_affordable(window) else None
+
+
+def retried(laplace: Laplace, work: Callable[[Laplace], T]) -> T:
+    """In a plain call, the dense form takes over if the problem is too stiff for iterations."""
+    found = work(laplace)
+    if is_traced(found) or not any(np.isnan(a).any() for a in jax.tree.leaves(found)):
+        return found
+    return work(replaced(laplace, is_stiff=True))
 
 
 class Precision(Hessian):
@@ -125,6 +154,12 @@ class Precision(Hessian):
         return jax.lax.custom_linear_solve(
             product, b, lambda A, b: solve_together(A, b, allowed, precondition), symmetric=True
         )
+
+    def solve_within(self, b: Rows, error: float, weight: ArrayLike | None = None) -> Rows:
+        """To this error in the norm of A, held as a share of b so that it suits derivatives."""
+        sizes = jnp.linalg.norm(jax.lax.stop_gradient(b), axis=1)
+        shares = jnp.minimum(error / sizes, 0.01)
+        return self.solve_rows(b, lambda size, _: shares * size, weight)
 
     def leading(self, rank: int) -> tuple[Float[Array, "r p"], Float[Array, " r"], Rows]:
         """G's singular vectors and values: all of them, or the largest from a random sketch."""

@@ -53,8 +53,9 @@ def uncertainty_of(laplace: Laplace, function: Callable, accuracy: float) -> Unc
 
 @compiled
 def _uncertainty(laplace: Laplace, function: Callable, accuracy: float) -> Uncertainty:
-    value, covariance = moments(laplace, lambda x: function(laplace.state(x)), accuracy)
-    return Uncertainty(value, tree.unflatten(safe_sqrt(jnp.diag(covariance)), value), covariance)
+    value, units, scaled = moments(laplace, lambda x: function(laplace.state(x)), accuracy)
+    std = tree.unflatten(units * safe_sqrt(jnp.diag(scaled)), value)
+    return Uncertainty(value, std, units[:, None] * scaled * units)
 
 
 def slopes_of(laplace: Laplace, function: Callable) -> tuple[PyTree, Callable[[Array], Vector]]:
@@ -63,13 +64,17 @@ def slopes_of(laplace: Laplace, function: Callable) -> tuple[PyTree, Callable[[A
     return value, lambda i: pull(tree.typed(tree.unit(i, value), value))[0]
 
 
-def moments(laplace: Laplace, function: Callable, accuracy: float) -> tuple[PyTree, Array]:
-    """The value and the covariance of a function of all the unknowns."""
+def moments(laplace: Laplace, function: Callable, accuracy: float) -> tuple[PyTree, Array, Array]:
+    """For a function of all the unknowns: its value, and its covariance in a unit for each entry.
+
+    In those units no square overflows or underflows.
+    """
     if laplace.ensemble is not None:
         found = jax.vmap(function)(laplace.ensemble)
         rows = jax.vmap(tree.flatten)(found)
-        rows -= rows.mean(0)
-        return jax.tree.map(lambda a: a.mean(0), found), matmul(rows.T, rows) / (len(rows) - 1)
+        units, rows = _scaled((rows - rows.mean(0)).T)
+        value = jax.tree.map(lambda a: a.mean(0), found)
+        return value, units, matmul(rows, rows.T) / (rows.shape[1] - 1)
     value, slope = slopes_of(laplace, function)
 
     def each(row: Callable[[Vector], PyTree]) -> Rows:
@@ -77,13 +82,14 @@ def moments(laplace: Laplace, function: Callable, accuracy: float) -> tuple[PyTr
         return tabulate(lambda i: tree.flatten(row(slope(i))), tree.size(value), item_bytes)
 
     if not laplace.is_minimum:
-        return value, matmul(each(lambda g: g), each(laplace.covariance().apply).T)
+        units, rows = _scaled(each(lambda g: g))
+        return value, units, matmul(rows, each(laplace.covariance().apply).T) / units
     form = laplace.factorised(tree.size(value))
     if form is not None:
-        rows = each(form.root_rows)
-        return value, nan_if(jnp.logical_not(form.is_determined()), matmul(rows, rows.T))
+        units, rows = _scaled(each(form.root_rows))
+        return value, units, nan_if(jnp.logical_not(form.is_determined()), matmul(rows, rows.T))
     A = Precision(laplace)
-    b = each(A.Ut)
+    units, b = _scaled(each(A.Ut))
 
     def solved(indices: Array) -> tuple[Rows, Rows]:
         x = solve_for(A, b[indices], accuracy)
@@ -92,7 +98,13 @@ def moments(laplace: Laplace, function: Callable, accuracy: float) -> tuple[PyTr
     # In this form the error of x enters to second order, in the value and in its derivative.
     x, residual = in_blocks(solved, len(b), A.width(len(b)))
     covariance = matmul(b + residual, x.T)
-    return value, (covariance + covariance.T) / 2
+    return value, units, (covariance + covariance.T) / 2
+
+
+def _scaled(rows: Rows) -> tuple[Float[Array, " k"], Rows]:
+    units = abs(jax.lax.stop_gradient(rows)).max(1)
+    units = jnp.where(units > 0, units, 1)
+    return units, rows / units[:, None]
 
 
 def solve_for(A: Precision, b: Rows, accuracy: float) -> Rows:

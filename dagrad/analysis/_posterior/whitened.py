@@ -45,8 +45,8 @@ def _shrinking(laplace: Laplace, rank: int) -> tuple[Rows, Float[Array, " r"]]:
 class Whitened(CostFunction):
     """J(χa + A^-½ z) for a flat z, which is ½ zᵀz and a constant if the problem is linear."""
 
-    def __init__(self, laplace: Laplace, rank: int) -> None:
-        self._centre = tree.flatten(control_of(laplace))
+    def __init__(self, laplace: Laplace, control: Vector, rank: int) -> None:
+        self._centre = tree.flatten(control)
         if laplace.system.background_error is None:  # the first guess is then only an origin
             moved = dataclasses.replace(laplace.posed, background=laplace.unknowns)
             linear = dataclasses.replace(laplace.system, background=laplace.unknowns)
