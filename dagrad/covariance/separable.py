@@ -15,7 +15,7 @@ from dagrad._core.tree import Vector
 from dagrad.covariance.base import Covariance, Entries
 from dagrad.covariance.block import as_covariance
 from dagrad.covariance.matrices import Dense
-from dagrad.covariance.transformed import ChangeOfVariable
+from dagrad.covariance.transformed import is_unplaced
 from dagrad.errors import InputError
 from dagrad.linalg.dense import covariance_root, einsum
 
@@ -111,13 +111,13 @@ class Separable(Covariance):
         return lambda i, j: V[level[i], level[j]] * C(point[i], point[j])
 
     def __mul__(self, factor: ArrayLike) -> Covariance:
-        if isinstance(self.horizontal, ChangeOfVariable) and not self.horizontal.has_background:
+        if is_unplaced(self.horizontal):
             return replaced(self, horizontal=self.horizontal * factor)
         return super().__mul__(factor)
 
     def adapted(self, like: PyTree) -> Covariance:
         change = self.horizontal
-        if not isinstance(change, ChangeOfVariable) or change.has_background:
+        if not is_unplaced(change):
             return super().adapted(like)
         level = jax.eval_shape(lambda x: tree.take(self._joined(x), 0), like)
         inner = replaced(self, horizontal=as_covariance(change.inner, level))

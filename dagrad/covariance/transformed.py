@@ -5,6 +5,7 @@ The background is then the median, and a variational analysis the mode in T(x).
 
 import abc
 from collections.abc import Iterator
+from typing import TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -45,11 +46,6 @@ class ChangeOfVariable(Nonlinear):
 
     @abc.abstractmethod
     def _bounds(self) -> tuple[ArrayLike, ArrayLike]: ...
-
-    @property
-    def has_background(self) -> bool:
-        """Whether a problem has given it one."""
-        return self._background is not None
 
     @property
     def structure(self) -> PyTree:
@@ -111,6 +107,11 @@ class ChangeOfVariable(Nonlinear):
                 f"{type(self).__name__} needs a background strictly within its bounds. Move values "
                 "that lie on a bound a little inside.",
             )
+
+
+def is_unplaced(C: Covariance) -> TypeGuard[ChangeOfVariable]:
+    """Whether it is a change of variable to which no problem has yet given its background."""
+    return isinstance(C, ChangeOfVariable) and C._background is None  # noqa: SLF001
 
 
 class Log(ChangeOfVariable):

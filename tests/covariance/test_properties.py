@@ -68,6 +68,11 @@ EVERY = {
     "Geostrophic, levels": lambda rng: cov.Separable(
         spd(rng, 2), cov.Geostrophic(PLANE, spatial(rng, PLANE), coriolis=1.0)
     ),
+    "MeshMatern": lambda rng: cov.MeshMatern(
+        dg.grids.Mesh([[0, 0], [1, 0], [0, 1], [1, 1.2]], [[0, 1, 2], [1, 2, 3]]),
+        0.8,
+        std=rng.uniform(1, 2, 4),
+    ),
     "Diffusion, plane": lambda rng: diffusion(rng, PLANE, 1.0),
     "Diffusion, line": lambda rng: diffusion(rng, Regular(50, periodic=True), 1.0),
     "Diffusion, globe": lambda rng: diffusion(rng, GLOBE, 2e6),
