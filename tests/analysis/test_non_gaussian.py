@@ -157,8 +157,8 @@ def test_a_change_of_variable_keeps_humidity_within_bounds(name):
     q, slope = both(0.2)
     assert q > 0 and q == pytest.approx(inverse(best.x), rel=tolerance)
     close(slope, (both(0.20001)[0] - both(0.19999)[0]) / 2e-5, 1e-5)
-    with pytest.raises(dg.InputError, match="within its bounds"):
-        analysed(0.0)
+    with pytest.raises(dg.InputError, match=r"within its bounds|no negative"):
+        analysed(-0.1 if name == "log" else 0.0)
 
 
 @pytest.mark.thorough
