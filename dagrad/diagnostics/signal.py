@@ -25,7 +25,6 @@ from dagrad.analysis._base.window import Observed, Window, required_background
 from dagrad.analysis._posterior.laplace import (
     Laplace,
     Precision,
-    in_blocks,
     retried,
     summed_in_blocks,
 )
@@ -35,7 +34,7 @@ from dagrad.diagnostics.feedback import sums_by
 from dagrad.errors import InputError
 from dagrad.linalg.blocks import Rows
 from dagrad.linalg.dense import cholesky_solve
-from dagrad.linalg.maps import tabulate, transpose
+from dagrad.linalg.maps import in_blocks, tabulate, transpose
 from dagrad.system import as_given, background_error_of
 
 _FACTORISED, _SINGULAR, _ENTRIES = 4096, 1024, 2**26  # the limits of the two exact ways
@@ -253,6 +252,6 @@ def _kernel(laplace: Laplace, function: Callable | None) -> Vector:
 
     def block(indices: Array) -> Vector:
         x = solve_for(A, jax.vmap(lambda i: tree.flatten(A.Ut(slope(i))))(indices), 1e-8)
-        return jax.vmap(lambda v: laplace.by_entry(A.Ht(A.weigh(A.H(A.increment(v))))))(x)
+        return jax.vmap(lambda v: laplace.by_entry(A.pull(tree.unflatten(v, A.control))))(x)
 
     return in_blocks(block, count, A.width(count))

@@ -47,9 +47,8 @@ def batch_size(count: int, item_bytes: int) -> int:
     return -(-count // batches)
 
 
-def _batches(count: int, item_bytes: int) -> Int[Array, "batches size"]:
+def blocks(count: int, size: int) -> Int[Array, "batches size"]:
     # The last batch runs past `count`: a shorter one would be compiled separately.
-    size = batch_size(count, item_bytes)
     return jnp.arange(-(-count // size) * size).reshape(-1, size)
 
 
@@ -63,7 +62,12 @@ def tabulate(
 
 def in_batches(function: Callable[[Array], PyTree], count: int, item_bytes: int) -> PyTree:
     """The same, for a function that takes a batch of indices."""
-    indices = jnp.minimum(_batches(count, item_bytes), count - 1)
+    return in_blocks(function, count, batch_size(count, item_bytes))
+
+
+def in_blocks(function: Callable[[Array], PyTree], count: int, size: int) -> PyTree:
+    """The same, with batches of a given size."""
+    indices = jnp.minimum(blocks(count, size), count - 1)
     if len(indices) == 1:
         return function(jnp.arange(count))
     stacked = jax.lax.map(function, indices)
@@ -81,7 +85,7 @@ def sum_of_squares(function: Callable[[Array], Vector], count: int, item_bytes: 
         return jax.tree.map(lambda t, a: t + a.sum(0), total, jax.vmap(square)(indices)), None
 
     start = tree.zeros(jax.eval_shape(function, jnp.asarray(0)))
-    return jax.lax.scan(accumulate, start, _batches(count, item_bytes))[0]
+    return jax.lax.scan(accumulate, start, blocks(count, batch_size(count, item_bytes)))[0]
 
 
 def matrix_of(linear: Map, like: PyTree, item_bytes: int = 0) -> Float[Array, "m n"]:

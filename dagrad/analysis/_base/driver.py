@@ -30,7 +30,7 @@ from dagrad.analysis._base.solved import Solved
 from dagrad.analysis._base.window import Forced, Path, Window
 from dagrad.analysis._posterior import draws
 from dagrad.analysis._posterior.laplace import Laplace, retried
-from dagrad.analysis._posterior.quantities import Uncertainty, uncertainty_of
+from dagrad.analysis._posterior.quantities import Uncertainty, as_quantities, uncertainty_of
 from dagrad.analysis._posterior.whitened import Whitened, control_of
 from dagrad.analysis.variational import Var4D, Variational
 from dagrad.covariance import Covariance, Ensemble
@@ -213,6 +213,7 @@ class Analysis(eqx.Module):
             accuracy: the most that a `std` may be wrong by, as a share of it.
         """
         laplace, accuracy = laplace_of(self, "uncertainty"), as_accuracy(accuracy)
+        function = as_quantities(function, "function", laplace)
         found = retried(laplace, lambda each: uncertainty_of(each, function, accuracy))
         covariance = nan_if(_is_void(self.status), found.covariance)
         return found._replace(std=judged(self, found.std), covariance=covariance)

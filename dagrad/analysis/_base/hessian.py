@@ -31,8 +31,12 @@ class Hessian:
         self.Ut = transpose(self.U, self.control)
         self.predicted, self.H, self.Ht = linearise(self.window.observe, at)
 
+    def pull(self, v: Vector) -> Vector:
+        """Hᵀ R⁻¹ H U v"""
+        return self.Ht(self.weigh(self.H(self.U(v))))
+
     def hessian(self, v: Vector) -> Vector:
-        return tree.add(self.Ut(self.Ht(self.weigh(self.H(self.U(v))))), v, self.prior)
+        return tree.add(self.Ut(self.pull(v)), v, self.prior)
 
     def solve(
         self, v: Vector, tolerance: ArrayLike | None = None, limit: int = implicit.MAX_ITERATIONS

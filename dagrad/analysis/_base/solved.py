@@ -42,9 +42,9 @@ class Solved(NamedTuple):
     def posed(self) -> System:
         return as_system(self.method.pose(noting_tracers(self.system)))
 
-    def linearised(self) -> System:
+    def linearised(self, posed: System | None = None) -> System:
         """The system as it was posed, with B and R Gaussian about the analysis."""
-        system = linear_about(self.posed(), self.control)
+        system = linear_about(self.posed() if posed is None else posed, self.control)
         if not has_laws(system):
             return system
         return with_instruments(system, list(map(_reweighted, system.instruments, self.fit()[1])))

@@ -12,11 +12,11 @@ from dagrad._core.tree import Vector
 from dagrad._tracing.compiled import compiled
 from dagrad.analysis._base.inverse_hessian import count_of_values
 from dagrad.analysis._base.posterior import EXACT_VARIANCES, Propagated, nan_if
-from dagrad.analysis._posterior.laplace import Laplace, Precision, in_blocks, summed_in_blocks
+from dagrad.analysis._posterior.laplace import Laplace, Precision, summed_in_blocks
 from dagrad.covariance.base import Covariance, is_covariance
 from dagrad.covariance.nonlinear import is_linear, root_of
 from dagrad.errors import InputError
-from dagrad.linalg.maps import batch_size
+from dagrad.linalg.maps import batch_size, in_blocks
 from dagrad.system import background_error_of
 
 _CHEAP = 1024  # products with the Hessian

@@ -24,7 +24,7 @@ from dagrad.covariance import Covariance
 from dagrad.linalg import implicit
 from dagrad.linalg.blocks import Allowed, Rows, orthonormal, solve_together
 from dagrad.linalg.dense import matmul
-from dagrad.linalg.maps import tabulate, transpose
+from dagrad.linalg.maps import blocks, tabulate, transpose
 from dagrad.models.stepping import is_costly
 from dagrad.prepare import Restore
 from dagrad.system import System
@@ -48,7 +48,8 @@ class Laplace(eqx.Module):
     is_stiff: bool = eqx.field(static=True)  # so that the dense form serves wherever it fits
 
     def __init__(self, solved: Solved) -> None:
-        self.posed, self.system = solved.posed(), solved.linearised()
+        self.posed = solved.posed()
+        self.system = solved.linearised(self.posed)
         self.method, self.restore, self.unknowns = solved.method, solved.restore, solved.unknowns
         self.control, self.ensemble, self.learnt = solved.control, solved.ensemble, solved.learnt
         self.is_stiff = False
@@ -126,7 +127,7 @@ class Precision(Hessian):
         """With the observations' term times a `weight`."""
 
         def data(v: Array) -> Array:
-            return tree.flatten(self.Ut(self.Ht(self.weigh(self.H(self.increment(v))))))
+            return tree.flatten(self.Ut(self.pull(tree.unflatten(v, self.control))))
 
         return self.prior * rows + weight * jax.vmap(data)(rows)
 
@@ -180,16 +181,9 @@ class Precision(Hessian):
         return left.T, values, matmul(right, basis)
 
 
-def in_blocks(function: Callable[[Int[Array, " k"]], T], count: int, width: int) -> T:
-    """The rows of `function(indices)` for `count` indices. The last block may run past them."""
-    indices = jnp.arange(math.ceil(count / width) * width).reshape(-1, width)
-    found = jax.lax.map(function, indices)
-    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], found)
-
-
 def summed_in_blocks(function: Callable[[Int[Array, " k"]], T], count: int, width: int) -> T:
     """The sum of those rows, which are never all held at once."""
-    indices = jnp.arange(math.ceil(count / width) * width).reshape(-1, width)
+    indices = blocks(count, width)
 
     def add(total: T, block: Array) -> tuple[T, None]:
         def plus(sums: Array, rows: Array) -> Array:

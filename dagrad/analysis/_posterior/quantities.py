@@ -15,11 +15,11 @@ from dagrad._tracing.callables import as_callable
 from dagrad._tracing.compiled import compiled
 from dagrad._tracing.traced import needs_trace, traced
 from dagrad.analysis._base.posterior import EXACT_VARIANCES, nan_if
-from dagrad.analysis._posterior.laplace import Laplace, Precision, in_blocks
+from dagrad.analysis._posterior.laplace import Laplace, Precision
 from dagrad.errors import InputError
 from dagrad.linalg.blocks import Rows
 from dagrad.linalg.dense import matmul, safe_sqrt
-from dagrad.linalg.maps import tabulate
+from dagrad.linalg.maps import in_blocks, tabulate
 from dagrad.states import is_real
 
 
@@ -47,12 +47,8 @@ def as_quantities(function: Callable, name: str, laplace: Laplace) -> Callable[[
     return traced(function, state) if needs_trace(function) else function
 
 
-def uncertainty_of(laplace: Laplace, function: Callable, accuracy: float) -> Uncertainty:
-    return _uncertainty(laplace, as_quantities(function, "function", laplace), accuracy)
-
-
 @compiled
-def _uncertainty(laplace: Laplace, function: Callable, accuracy: float) -> Uncertainty:
+def uncertainty_of(laplace: Laplace, function: Callable, accuracy: float) -> Uncertainty:
     value, units, scaled = moments(laplace, lambda x: function(laplace.state(x)), accuracy)
     std = tree.unflatten(units * safe_sqrt(jnp.diag(scaled)), value)
     return Uncertainty(value, std, units[:, None] * scaled * units)
