@@ -14,11 +14,13 @@ from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree
 
 from dagrad._core import tree
 from dagrad._core.checks import fail_if, is_traced
+from dagrad._core.devices import either, on_cpu
 from dagrad._core.tree import Vector
 from dagrad._tracing.callables import as_callable
 from dagrad._tracing.compiled import compiled
 from dagrad._tracing.sizes import check_room
 from dagrad.errors import InputError
+from dagrad.linalg.maps import batch_bytes
 from dagrad.models.stepping import Wrapper, is_stochastic, step_of, stepped, traced_model
 from dagrad.observations.schedule import whole_steps
 from dagrad.states import as_state, is_complex
@@ -27,6 +29,7 @@ T = TypeVar("T")
 Model: TypeAlias = Callable[[Vector, Int[Array, ""]], Vector]
 Storage: TypeAlias = Literal["auto", "store", "recompute", "checkpoint"]
 _SMALL = 2**18  # bytes in a whole trajectory
+_FEW = 8  # states, which any run has room for
 _BYTES_A_STEP = 64  # to put the steps in order
 STORAGES = ("auto", "store", "recompute", "checkpoint")
 
@@ -96,16 +99,17 @@ def run(
     probes = [p._replace(read=lambda x, i, read=p.read: read(whole(x), i)) for p in probes]
     storage = choose(storage, start, count)
     recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
+    onwards = advance if storage == "store" else recomputed(advance)
     if storage != "checkpoint" and tree.nbytes(start) * count <= _SMALL:
-        # For small states, a test at each step would cost more than the step.
-        advance = advance if storage == "store" else recomputed(advance)
-        _, path = jax.lax.scan(lambda x, now: (y := advance(x, now), y), start, inputs)
+        _, path = jax.lax.scan(lambda x, now: (y := onwards(x, now), y), start, inputs)
         return read_path(joined(start, path), probes)
-    steps, is_new, schedule = _turns(count, probes)
     scan = scan_in_segments if storage == "checkpoint" else jax.lax.scan
+    reads = sum(len(probe.steps) for probe in probes)
+    if not on_cpu() and (reads <= _FEW or reads * tree.nbytes(start) <= batch_bytes()):
+        return _read_afterwards(onwards, start, inputs, probes, scan)
+    steps, is_new, schedule = _turns(count, probes)
     if len(steps) == count + 1:
-        advance = advance if storage == "store" else recomputed(advance)
-        return _read_on_the_way(advance, start, inputs, probes, schedule, scan)
+        return _read_on_the_way(onwards, start, inputs, probes, schedule, scan)
 
     def waiting(x: list[Array], now: PyTree) -> list[Array]:
         return jax.lax.cond(now[0], advance, lambda same, _: same, x, now[1])
@@ -160,6 +164,32 @@ def _moving_parts(
         return [after[i] for i in moving]
 
     return [leaves[i] for i in moving], whole, advance
+
+
+def _read_afterwards(
+    advance: Callable[[T, PyTree], T],
+    state: T,
+    inputs: PyTree,
+    probes: Sequence[Probe],
+    scan: Callable[..., tuple[PyTree, PyTree]],
+) -> list[PyTree]:
+    """With no branch: each state is added to a table, in a spare last row unless it is wanted."""
+    count = len(inputs[0])
+    wanted = jnp.minimum(jnp.concatenate([probe.steps for probe in probes]), count)
+    spare = min(len(wanted), count + 1)
+    is_wanted = jnp.zeros(count + 1, bool).at[wanted].set(True)
+    rows = jnp.where(is_wanted, jnp.cumsum(is_wanted, dtype=jnp.int32) - 1, spare)
+
+    def noted(table: T, x: T, row: Array) -> T:
+        return jax.tree.map(lambda t, a: _written(t, row, a), table, x)
+
+    def body(carry: tuple[T, T], now: PyTree) -> tuple[tuple[T, T], None]:
+        x = advance(carry[0], now[0])
+        return (x, noted(carry[1], x, now[1])), None
+
+    first = noted(tree.zeros(state, spare + 1), state, rows[0])
+    (_, table), _ = scan(body, (state, first), (inputs, rows[1:]))
+    return read_path(table, [p._replace(steps=rows[jnp.minimum(p.steps, count)]) for p in probes])
 
 
 def _read_on_the_way(
@@ -228,7 +258,8 @@ def repeat(
         step = offset + start
         if isinstance(count, int):
             return advance(carry, step), None
-        return jax.lax.cond(offset < count, advance, lambda same, _: same, carry, step), None
+        step = jnp.maximum(jnp.minimum(step, start + count - 1), 0).astype(step.dtype)  # type: ignore
+        return either(offset < count, lambda: advance(carry, step), lambda: carry), None
 
     length = count if isinstance(count, int) else most
     if length < 2:

@@ -4,12 +4,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import numpy as np
-from jax.sharding import Mesh, NamedSharding
+from jax.sharding import NamedSharding
 from jaxtyping import PyTree
 
 from dagrad._core.checks import is_traced
 from dagrad._core.partition import replaced, with_leaf
+from dagrad._tracing.meshes import automatic
 from dagrad.errors import InputError
 from dagrad.linalg.shards import Sharding, parts, split
 from dagrad.observations import tables
@@ -26,7 +26,7 @@ def as_sharding(given: Any) -> Sharding:
             'sharding must split one axis, as `NamedSharding(mesh, PartitionSpec("x"))` does.'
         )
     # The compiler must be free to place what lies between the inputs and the result.
-    return NamedSharding(Mesh(np.asarray(given.mesh.devices), given.mesh.axis_names), given.spec)
+    return NamedSharding(automatic(given.mesh), given.spec)  # type: ignore
 
 
 def like_state(x: PyTree, state: PyTree, sharding: NamedSharding) -> PyTree:

@@ -15,6 +15,7 @@ from dagrad._core import tree
 from dagrad._core.checks import is_traced, naming, output_of, refuse
 from dagrad._core.conversion import as_floats, check_resolution
 from dagrad._tracing.callables import as_callable
+from dagrad._tracing.meshes import plain, unchecked
 from dagrad.covariance.block import is_whole
 from dagrad.covariance.varying import Varying
 from dagrad.errors import InputError
@@ -119,12 +120,14 @@ class Problem(Ingredients):
         for name, instrument in zip(names_of(self), instruments, strict=True):
             check_operator(instrument.operator, background, f"{name}: the matrix")
         self.sharding = as_sharding(sharding)
-        if self.sharding is not None:
+        if self.sharding is None:
+            return
+        with unchecked(self.background):
             given = self.background, self.background_error, self.model_error, self.model
-            placed = like_state(given, (self.background, system.background), self.sharding)
+            placed = like_state(given if is_traced(given) else plain(given), (self.background, system.background), self.sharding)
             self.background, self.background_error, self.model_error, self.model = placed
             instruments = [
-                each if each.rows else by_value(each, self.sharding) for each in instruments
+                each if each.rows else by_value(plain(each), self.sharding) for each in instruments
             ]
             self.observations = with_instruments(self, instruments).observations
 

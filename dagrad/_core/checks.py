@@ -14,7 +14,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from dagrad.errors import AnalysisError, InputError
 
@@ -167,10 +167,19 @@ def check_max_failed(share: Any) -> None:
         raise InputError(f"max_failed is a share of the members, from 0 to 0.5, not {share!r}.")
 
 
+@jax.jit
+def finite_rows(leaves: list[Array]) -> Bool[Array, " N"]:
+    """Which members are finite in every leaf. A product is the quickest way to read them all."""
+    rows = [a.reshape(len(a), -1) for a in jax.lax.stop_gradient(leaves)]
+    # So small a weight keeps a sum of finite values finite.
+    sums = [jnp.matmul(a, jnp.full(a.shape[1], 2.0**-40), precision="highest") for a in rows]
+    return jnp.isfinite(jnp.stack(sums)).all(0)
+
+
 def too_many_failed(members: PyTree, max_failed: float, name: str) -> Fault:
     """For leaves with the members on their first axis."""
-    xp, leaves = inspectable(jax.tree.leaves(members))
-    failed = ~xp.stack([xp.isfinite(a).reshape(len(a), -1).all(1) for a in leaves]).all(0)
+    with jax.ensure_compile_time_eval():
+        failed = ~inspectable(finite_rows(jax.tree.leaves(members)))[1]
     most = min(int(max_failed * len(failed)), len(failed) - 2)
     return Fault(
         failed.sum() > most,

@@ -88,7 +88,7 @@ def owned(array: Any, dtype: DTypeLike | None = None) -> Array:
         array = room[start : start - _ALIGNMENT].view(dtype).reshape(given.shape)
         array[...] = given
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(array, dtype)
+        return jax.device_put(array) if isinstance(array, np.ndarray) else jnp.asarray(array, dtype)
 
 
 def numbers(name: str) -> Callable[[Any], Float[Array, "..."]]:

@@ -62,14 +62,18 @@ class Geometry(eqx.Module):
         last = last if self.vertical is None else last * width / chosen(self.vertical)
         return GaspariCohn(1.0).profile((length(*across, last) / width).min((-1, -2)))
 
-    def cells(self, places: Places, present: Array) -> Callable[[Array, int], tuple[Array, Array]]:
-        """`Cells.nearest`, with the reach of the widest taper."""
+    def cells(
+        self, places: Places, present: Array, searched: Places
+    ) -> Callable[[Places, int], tuple[Array, Array]]:
+        """`Cells.nearest` for any of the `searched` places, with the reach of the widest taper."""
         width = jnp.max(self.half_width)
         squash = jnp.ones(len(self.grid.periods), places.centres.dtype)
         if self.vertical is not None:
             squash = squash.at[-1].set(width / jnp.max(self.vertical))
-        cells = Cells(tree.scale(squash, places), present, 2 * width, self.grid.periods)
-        return lambda place, count: cells.nearest(place * squash, count)
+        periods = self.grid.periods
+        margin = 0 if searched.halves is None else squash * searched.extents(periods).max(0)
+        cells = Cells(tree.scale(squash, places), present, 2 * width, periods, margin)
+        return lambda place, count: cells.nearest(tree.scale(squash, place), count)
 
 
 class Taper(NamedTuple):
@@ -116,7 +120,9 @@ class Taper(NamedTuple):
         """
         geometry, places, (m, p) = self.geometry, self.places, values.shape
         points, every = jnp.asarray(geometry.points), jnp.arange(p)
-        nearest = geometry.cells(places, (values != 0).any(0)) if p > _SEARCHED else None
+        nearest = (
+            geometry.cells(places, (values != 0).any(0), Places(points)) if p > _SEARCHED else None
+        )
 
         def at(sites: Array) -> Array:
             here = Places(points[sites, None])
@@ -126,7 +132,7 @@ class Taper(NamedTuple):
 
             if nearest is None:
                 return over_all()
-            near, counts = jax.vmap(nearest, (0, None))(points[sites], _NEAR)
+            near, counts = jax.vmap(nearest, (0, None))(Places(points[sites]), _NEAR)
             taper = geometry.taper(here, places.at(near), near)
             taper *= jnp.arange(_NEAR) < counts[:, None]
             found = matmul(taper[:, None], values.T[near])[:, 0]

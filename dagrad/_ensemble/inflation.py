@@ -12,7 +12,7 @@ from dagrad._core.tree import Scalar
 from dagrad._ensemble.draws import Members
 from dagrad._ensemble.geometry import Taper
 from dagrad.errors import InputError
-from dagrad.linalg.dense import safe_sqrt
+from dagrad.linalg.dense import column_sums, safe_sqrt
 
 _UNCERTAINTY = 0.04  # of the logarithm of the variance factor, before each update
 _QUICK = 0.1  # the same, for a filter that must find its factor before it loses the truth
@@ -82,7 +82,7 @@ def shared_out(
     their spread would grow at every analysis, and its noise would call for a larger factor
     still. So those get back at most half of the variance that they lost.
     """
-    variance, then, now = ((each**2).sum(0) for each in (Y, before, after))
+    variance, then, now = (column_sums(each**2) for each in (Y, before, after))
     usual = (variance / (1 + variance)).sum() / jnp.maximum((variance > 0).sum(), 1).astype(Y.dtype)
     full = usual * then
     reach = jnp.clip((then - now) / jnp.where(full > 0, full, 1), 0, 1)
@@ -124,5 +124,5 @@ def within_reach(
 
 def relaxation_factor(after: Members, before: Members, share: Scalar) -> Float[Array, " m"]:
     """It gives anomalies back this share of the spread they lost (Whitaker and Hamill 2012)."""
-    now, then = (safe_sqrt((each**2).sum(0)) for each in (after, before))
+    now, then = (safe_sqrt(column_sums(each**2)) for each in (after, before))
     return 1 + share * (then - now) / jnp.where(now > 0, now, 1)

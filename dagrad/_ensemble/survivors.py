@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from dagrad._core.checks import finite_rows
 from dagrad._tracing.branches import fall_back_if
 
 T = TypeVar("T")
@@ -21,8 +22,7 @@ class Survivors(NamedTuple):
     @classmethod
     def of(cls, members: PyTree, max_failed: float) -> Self:
         """Those that are finite in every leaf, of which each has the members on its first axis."""
-        finite = [jnp.isfinite(a).reshape(len(a), -1).all(1) for a in jax.tree.leaves(members)]
-        alive = jnp.stack(finite).all(0)
+        alive = finite_rows(jax.tree.leaves(members))
         return cls(alive, (~alive).sum() <= min(int(max_failed * len(alive)), len(alive) - 2))
 
     @property

@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from dagrad._core import tree
 from dagrad._core.status import RUNNING, History, Status, append, close, empty_history, first_of
 from dagrad._core.tree import Map, Scalar, Vector
+from dagrad._minimise.jacobian import LowRank, from_jacobian, identity
 from dagrad._minimise.minimum import ROUNDING_MARGIN, Expansion, Goal, Minimiser, Minimum, Objective
-from dagrad.linalg.cg import CGProgress, CGResult, combine, iterate_until, project
+from dagrad.linalg.cg import CGProgress, CGResult, iterate_until
 from dagrad.linalg.precision import ACCURACY, epsilon, negligible
 
 _FIRST_RATIO = 1e-2  # of the first inner loop, before anything is known of the nonlinearity
@@ -24,23 +25,14 @@ _MAX_RETREATS = 20
 _PATIENCE = 3  # trials whose progress rounding hides
 
 
-class _Spectral(NamedTuple):
-    """The preconditioner I + Σ (1/λ − 1) v vᵀ, which moves known eigenvalues to 1."""
-
-    vectors: Vector
-    shrink: Float[Array, " m"]
-
-    def __call__(self, r: Vector) -> Vector:
-        return tree.add(r, combine(self.vectors, self.shrink * project(self.vectors, r)))
-
-
-def _learn(inner: CGResult) -> _Spectral:
+def _learn(inner: CGResult) -> LowRank:
+    """It moves the eigenvalues that an inner loop has found to 1."""
     values, vectors, errors = inner.eigenpairs()
     # A pair with |A v − λ v|² above λ would create a small eigenvalue as it removes a large one.
     floor = jnp.finfo(values.dtype).eps ** 0.5
     useful = (values > 1) & (errors**2 < values)
     shrink = jnp.maximum(1 / jnp.where(useful, values, 1), floor) - 1
-    return _Spectral(vectors, shrink)
+    return LowRank(vectors, shrink)
 
 
 class _Proposal(NamedTuple):
@@ -61,7 +53,7 @@ class _OuterLoop(NamedTuple):
     retreats: Int[Array, ""]
     least_distance: Scalar
     idle: Int[Array, ""]
-    preconditioner: _Spectral
+    preconditioner: LowRank
     history: History
     inner_history: History
     status: Int[Array, ""]
@@ -97,6 +89,7 @@ class GaussNewton(Minimiser[_OuterLoop]):
     inner_iterations: int
     lanczos_vectors: int
     precondition: bool  # with the eigenpairs that those vectors give
+    jacobian_rows: int = 0  # or with the whole Jacobian, if it has any
 
     def begin(self, objective: Objective, start: Vector) -> _OuterLoop:
         one = jnp.ones((), tree.dtype(start))
@@ -107,7 +100,7 @@ class GaussNewton(Minimiser[_OuterLoop]):
             jnp.zeros((), jnp.int32),
             jnp.inf * one,
             jnp.zeros((), jnp.int32),
-            _Spectral(tree.zeros(start, pairs), jnp.zeros(pairs, one.dtype)),
+            identity(start, self.jacobian_rows or pairs),
             empty_history(self.outer_loops + 1, one.dtype),
             empty_history(self.max_iterations, one.dtype),
             jnp.asarray(RUNNING, jnp.int32),
@@ -145,15 +138,19 @@ class GaussNewton(Minimiser[_OuterLoop]):
         if self.precondition:
             # Eigenpairs of a Hessian that has since changed do more harm than good.
             moved = jnp.abs(s.step.cost - cost - s.step.gain) > 0.02 * s.step.gain + local.rounding
-            shrink = jnp.where(moved & (s.step.gain > 1), 0, s.preconditioner.shrink)
-            s = s._replace(preconditioner=s.preconditioner._replace(shrink=shrink))
+            s = s._replace(preconditioner=s.preconditioner.forgotten(moved & (s.step.gain > 1)))
+        known, learns = s.preconditioner, solving & ~s.preconditioner.is_known
+        if self.jacobian_rows:
+            formed = jax.lax.cond(
+                learns, lambda: from_jacobian(local.whitened, trial), lambda: known
+            )
+            s = s._replace(preconditioner=formed)
         inner = self._inner_loop(
             objective, s, trial, local, ratio, target, jnp.where(solving, budget, 0)
         )
         preconditioner = s.preconditioner
-        if self.precondition:
-            unknown = solving & (preconditioner.shrink == 0).all()
-            preconditioner = jax.lax.cond(unknown, lambda: _learn(inner), lambda: s.preconditioner)
+        if self.precondition and not self.jacobian_rows:
+            preconditioner = jax.lax.cond(learns, lambda: _learn(inner), lambda: known)
 
         # The true gradient of a stiff problem is never small, for rounding. This bound is.
         distance = jnp.hypot(inner.energy, inner.residual_norm / goal.least)
@@ -194,7 +191,8 @@ class GaussNewton(Minimiser[_OuterLoop]):
 
     def result(self, search: _OuterLoop) -> Minimum:
         history, inner = close(search.history), close(search.inner_history)
-        return Minimum(search.step.origin, search.status, inner.length, history, inner)
+        jacobian = search.preconditioner if self.jacobian_rows else None
+        return Minimum(search.step.origin, search.status, inner.length, history, inner, jacobian)
 
     def _inner_loop(
         self,

@@ -100,6 +100,7 @@ class Minimum(NamedTuple):
     iterations: Int[Array, ""]
     history: History
     inner_history: History | None
+    jacobian: Map | None = None  # the inverse Hessian that the whole Jacobian gave, as a pytree
 
 
 class Search(Protocol):

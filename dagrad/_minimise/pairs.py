@@ -1,7 +1,7 @@
 """The memory of L-BFGS (Nocedal 1980): steps, and the changes of gradient that they brought.
 
 Pairs are kept in blocks. Within a block, the two-loop recursion is a few matrix products (Byrd,
-Nocedal and Schnabel 1994), so a long memory takes few kernels, and an empty block takes none.
+Nocedal and Schnabel 1994), so a long memory takes few kernels. A CPU skips the empty blocks.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from dagrad._core import tree
-from dagrad._core.tree import Map, Scalar, Vector
+from dagrad._core.devices import on_cpu
+from dagrad._core.tree import Map, Vector
 from dagrad.linalg.cg import combine, project
 from dagrad.linalg.dense import matmul
 
@@ -25,7 +26,6 @@ class CurvaturePairs(NamedTuple):
     steps: Vector  # s, with two leading axes: the block, and the place in it
     changes: Vector  # y, scaled with s so that sᵀy = 1
     inverse: Float[Array, "blocks size size"]  # of the upper triangle of SᵀY; 0 where unused
-    scale: Scalar  # times a preconditioner, stands for the inverse Hessian in other directions
     length: Int[Array, ""]  # of all that it has ever held
 
 
@@ -39,12 +39,14 @@ def no_pairs(like: Vector, capacity: int) -> CurvaturePairs:
     blocks = capacity // size
     vectors = tree.zeros(like, blocks, size)
     inverse = jnp.zeros((blocks, size, size), dtype)
-    return CurvaturePairs(vectors, vectors, inverse, jnp.ones((), dtype), jnp.int32(0))
+    return CurvaturePairs(vectors, vectors, inverse, jnp.int32(0))
 
 
-def with_pair(
-    pairs: CurvaturePairs, s: Vector, y: Vector, when: Array, precondition: Map
-) -> CurvaturePairs:
+def emptied(pairs: CurvaturePairs, when: Array) -> CurvaturePairs:
+    return pairs._replace(inverse=jnp.where(when, 0, pairs.inverse), length=pairs.length * ~when)
+
+
+def with_pair(pairs: CurvaturePairs, s: Vector, y: Vector, when: Array) -> CurvaturePairs:
     blocks, size, _ = pairs.inverse.shape
     curvature = tree.dot(s, y)
     useful = when & (curvature > 0) & jnp.isfinite(curvature)
@@ -62,15 +64,15 @@ def with_pair(
         steps,
         changes,
         pairs.inverse.at[block].set(jnp.where(useful, inverse, pairs.inverse[block])),
-        jnp.where(useful, 1 / tree.dot(y, precondition(y)), pairs.scale),
         pairs.length + useful,
     )
 
 
 def newton_step(pairs: CurvaturePairs, gradient: Vector, precondition: Map) -> Vector:
+    """`precondition` stands for the inverse Hessian in the directions that no pair has met."""
     blocks, size, _ = pairs.inverse.shape
     begun = -(-pairs.length // size)
-    used = jnp.minimum(begun, blocks)
+    used = jnp.minimum(begun, blocks) if on_cpu() else blocks
 
     def backwards(age: Array, both: tuple[Vector, Array]) -> tuple[Vector, Array]:
         q, alphas = both
@@ -84,12 +86,10 @@ def newton_step(pairs: CurvaturePairs, gradient: Vector, precondition: Map) -> V
         return tree.add(r, combine(S, matmul(alpha - project(Y, r), inverse)))
 
     start = tree.scale(-1, gradient), jnp.zeros_like(pairs.inverse[:, 0])
-    q, alphas = jax.lax.fori_loop(jnp.int32(0), used, backwards, start)
-    return jax.lax.fori_loop(jnp.int32(0), used, forwards, tree.scale(pairs.scale, precondition(q)))
+    q, alphas = jax.lax.fori_loop(0, used, backwards, start)
+    return jax.lax.fori_loop(0, used, forwards, precondition(q))
 
 
 def inverse_hessian(pairs: CurvaturePairs, x: Vector) -> Vector:
     """In the directions that no pair has met, a Hessian in the control variable is near I."""
-    return tree.scale(
-        -1, newton_step(pairs._replace(scale=jnp.ones_like(pairs.scale)), x, lambda g: g)
-    )
+    return tree.scale(-1, newton_step(pairs, x, lambda g: g))

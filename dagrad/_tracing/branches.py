@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool
 
 from dagrad._core import tree
 from dagrad._core.checks import is_traced
+from dagrad._core.devices import on_cpu
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -47,6 +48,8 @@ def fall_back_if(needed: Bool[Array, ""], stable: Callable[[], T], fast: Callabl
         # Recomputed, or a derivative would keep room for its workings in the usual case too.
         return jax.lax.cond(needed, jax.checkpoint(stable, prevent_cse=False), fast)
     flags.append(needed)
+    if not on_cpu():
+        return fast()
     # Still a branch, so that the compiler rounds the fast one as it does in the whole program.
     return jax.lax.cond(needed, lambda: tree.zeros(jax.eval_shape(fast)), fast)
 

@@ -1,6 +1,6 @@
 """Calls to a user's function, with better derivatives than JAX would find for it.
 
-A stencil runs on halos. A custom rule holds to every order, and in both modes.
+On a CPU a stencil runs on halos. A custom rule holds to every order, and in both modes.
 """
 
 from collections.abc import Callable
@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 
 from dagrad._core.checks import is_traced
 from dagrad._core.conversion import owned
+from dagrad._core.devices import on_cpu
 from dagrad._tracing.halos import is_stencil, marked, padded
 from dagrad._tracing.layout import by_rows, has_transform
 from dagrad._tracing.matmuls import full_precision
@@ -32,7 +33,7 @@ def call(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
 def run_jaxpr(closed: ClosedJaxpr, arguments: Arrays) -> Arrays:
     fence = by_rows if has_transform(closed.jaxpr) else lambda x: x
     leaves = list(map(jnp.asarray, fence(arguments)))
-    if is_stencil(closed):
+    if on_cpu() and is_stencil(closed):
         return fence(_on_halos(closed, leaves))
     return fence(eval_jaxpr(sealed(closed.jaxpr), closed.consts, *leaves))
 

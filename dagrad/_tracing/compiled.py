@@ -17,10 +17,12 @@ from jax.core import Tracer
 from jaxtyping import Array, PyTree
 
 from dagrad._core.checks import is_traced
+from dagrad._core.devices import following
 from dagrad._core.partition import Packed
 from dagrad._tracing.branches import Missed, with_missed
 from dagrad._tracing.keys import Key
 from dagrad._tracing.matmuls import full_precision
+from dagrad._tracing.meshes import on_any_mesh, on_each_device
 from dagrad._tracing.sizes import is_staged, within_memory
 from dagrad._tracing.traced import Traced, trace
 from dagrad._tracing.user_code import holds_user_code, without_user_code
@@ -68,9 +70,11 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
             return with_missed(functools.partial(function, *arguments, **keywords), leaving_out)()
 
         settings = layout, *others
-        return _latest(calls, Key(*settings), lambda: programs_for(settings)).run(flat, arrays)
+        programs = _latest(calls, Key(*settings), lambda: programs_for(settings))
+        with following(arrays):
+            return on_each_device(functools.partial(programs.run, flat), arrays)
 
-    return call
+    return on_any_mesh(call)
 
 
 @contextmanager

@@ -21,6 +21,7 @@ from dagrad._tracing.calls import run_jaxpr
 from dagrad._tracing.casts import forget_cast, is_cast
 from dagrad._tracing.keys import key_of
 from dagrad._tracing.matmuls import full_precision
+from dagrad._tracing.meshes import has_explicit, plain, unchecked, untyped
 from dagrad._tracing.user_code import holds_user_code
 from dagrad.errors import InputError
 
@@ -104,6 +105,7 @@ def trace(function: Callable[..., PyTree], *arguments: PyTree) -> Traced:
 
 
 @full_precision()
+@unchecked()
 def _trace(
     function: Callable[..., PyTree], arguments: tuple[PyTree, ...]
 ) -> tuple[Traced, list[weakref.ref]]:
@@ -112,12 +114,13 @@ def _trace(
 
     closed, shapes = jax.make_jaxpr(packed, return_shape=True)(*arguments)
     jaxpr, casts = closed.jaxpr, list(filter(is_cast, closed.consts))
+    jaxpr = untyped(jaxpr) if has_explicit(closed.consts) else jaxpr
     for cast in casts:
         forget_cast(cast)
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     source = None if is_traced(closed.consts) else (function, _shapes(arguments))
     program = Operations(jaxpr.replace(constvars=[], invars=inputs), source)
-    constants = [a if isinstance(a, jax.Array) else owned(a) for a in closed.consts]
+    constants = [a if isinstance(a, jax.Array) else owned(a) for a in plain(closed.consts)]
     return Traced(program, constants, shapes.layout, shapes.others), list(map(weakref.ref, casts))
 
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Literal, cast
 
 import equinox as eqx
@@ -13,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from dagrad._core import tree
 from dagrad._core.checks import as_count, check_choice, naming
+from dagrad._core.devices import on_cpu
 from dagrad._core.status import Status
 from dagrad._core.tree import Map, Vector
 from dagrad._minimise.dense import LARGEST, DenseNewton
@@ -25,11 +27,13 @@ from dagrad._minimise.pairs import SHORT, affordable
 from dagrad._minimise.restarts import DONE, Attempt, Restarts
 from dagrad._minimise.stepwise import minimise_stepwise
 from dagrad._minimise.unrolled import unrolled
+from dagrad._minimise.wide import KeptJacobian, Wide, no_jacobian
 from dagrad._tracing.branches import fall_back_if
 from dagrad._tracing.callables import as_callable
 from dagrad._tracing.compiled import Traces, compiled, reusing
 from dagrad._tracing.linearity import is_affine
 from dagrad._tracing.products import has_tangents
+from dagrad.analysis._base import jacobian
 from dagrad.analysis._base.cost import Cost
 from dagrad.analysis._base.inverse_hessian import InverseHessian
 from dagrad.analysis._base.method import (
@@ -70,7 +74,9 @@ class Variational(Iterative):
     accuracy: float | None = eqx.field(default=None, static=True, kw_only=True)
     outer_loops: int = eqx.field(default=200, static=True, kw_only=True)
     inner_iterations: int | None = eqx.field(default=None, static=True, kw_only=True)
-    precondition: bool = eqx.field(default=True, static=True, kw_only=True)
+    precondition: bool | Literal["spectral", "jacobian"] = eqx.field(
+        default=True, static=True, kw_only=True
+    )
     derivative: Literal["exact", "gauss-newton"] = eqx.field(
         default="exact", static=True, kw_only=True
     )
@@ -79,6 +85,10 @@ class Variational(Iterative):
 
     def __check_init__(self) -> None:
         check_choice(self.derivative, "derivative", ("exact", "gauss-newton"))
+        if isinstance(self.precondition, str):
+            check_choice(self.precondition, "precondition", (True, False, "spectral", "jacobian"))
+        if self.precondition == "jacobian" and (self.optimiser or self.unroll):
+            raise InputError('precondition="jacobian" goes without `optimiser` and `unroll`.')
         if self.unroll is not None:
             as_count(self.unroll, "unroll")
             if self.incremental or self.derivative != "exact":
@@ -113,16 +123,16 @@ class Variational(Iterative):
             quick = detached(lambda: dense.minimise(cost, cost.start))
             minimum = fall_back_if(
                 is_held_back(quick),
-                lambda: continued(quick, self._minimum(cost, restarts)),
+                lambda: continued(quick, self._minimum(cost, restarts, window.jacobian)),
                 lambda: quick,
             )
         else:
-            minimum = self._minimum(cost, restarts)
+            minimum = self._minimum(cost, restarts, window.jacobian)
         minimum = jax.tree.map(lambda a: checkpoint_name(a, SOLVED), minimum)
         return self._solution(cost, minimum, window.throw)
 
-    def _minimum(self, cost: Cost, restarts: Restarts | None) -> Minimum:
-        first, second = self._minimisers(cost)
+    def _minimum(self, cost: Cost, restarts: Restarts | None, kept: KeptJacobian | None) -> Minimum:
+        first, second = self._minimisers(cost, kept)
         minimise = (
             first.minimise if restarts is None else functools.partial(restarts.minimise, first)
         )
@@ -146,7 +156,9 @@ class Variational(Iterative):
         """How many pairs L-BFGS would keep, if that makes it the better minimiser; or else 0."""
         return 0
 
-    def _minimisers(self, cost: Cost) -> tuple[Minimiser, GaussNewton | None]:
+    def _minimisers(
+        self, cost: Cost, kept: KeptJacobian | None = None
+    ) -> tuple[Minimiser, GaussNewton | None]:
         """The first, and the one that takes over if it is held back.
 
         Gradients alone cannot fit a stiff problem, nor prove that they have.
@@ -154,24 +166,46 @@ class Variational(Iterative):
         goal, limit, window = self._goal(cost), self.max_iterations, cost.window
         # The Hessian is the identity but for a term of rank p, and the preconditioner adds as much.
         vectors = self._vectors(cost.start, 2 * goal.observations + 2)
-        precondition = self.precondition and cost.has_background and vectors > 0
+        precondition = bool(self.precondition) and cost.has_background and vectors > 0
         inner = self.inner_iterations or limit
         newton = GaussNewton(goal, limit, self.outer_loops, inner, vectors, precondition)
-        pairs = self._long_memory(window)
-        # Reweighting converges slowly, so laws go to L-BFGS too.
-        by_gradients = (
-            self.optimiser or pairs or self.incremental is False or has_laws(window.problem)
-        )
-        if self.incremental or getattr(self, "inner_model", None) or not by_gradients:
-            return newton, None
+        pairs, rows = self._long_memory(window), self._jacobian_rows(window)
+        if not self._by_gradients(window):
+            return replace(newton, precondition=True, jacobian_rows=rows) if rows else newton, None
         second = newton if _has_tangents(window) else None
         if self.optimiser is not None:
             return Descent(goal, limit, rule_of(self.optimiser)), second
         limit = min(limit, self.outer_loops * inner)
-        if not pairs:
-            return LBFGS(goal, limit, SHORT, limit if second else None), second
-        preconditioner = damping(window.B) if self.precondition and window.B else None
-        return LBFGS(goal, limit, pairs, _PATIENCE if second else None, preconditioner), second
+        first = LBFGS(goal, limit, SHORT, limit if second else None)
+        if pairs:
+            damp = damping(window.B) if self.precondition and window.B else None
+            first = LBFGS(goal, limit, pairs, _PATIENCE if second else None, damp)
+        if kept and self.precondition in (True, "jacobian") and jacobian.suits(kept, window):
+            return Wide(first, kept), second
+        return Wide(first, no_jacobian(cost.start, rows)) if rows else first, second
+
+    def _by_gradients(self, window: Window) -> bool:
+        if self.incremental or getattr(self, "inner_model", None):
+            return False
+        is_asked = self.optimiser or self.incremental is False or self.precondition == "jacobian"
+        # Reweighting converges slowly, so laws go to L-BFGS too.
+        return bool(is_asked or self._long_memory(window) or has_laws(window.problem))
+
+    def _jacobian_rows(self, window: Window) -> int:
+        """How many it has, if it is to be formed; or else 0."""
+        if self.precondition == "jacobian":
+            return jacobian.rows_of(window)
+        is_free = self.precondition is True and self.optimiser is None and not on_cpu()
+        return jacobian.rows_of(window) if is_free and jacobian.fits(window) else 0
+
+    def _first_jacobian(self, window: Window, count: int) -> KeptJacobian | None:
+        """What a cycle of so many windows hands from each to the next, if anything."""
+        if self.optimiser or self.unroll or not self._by_gradients(window):
+            return None
+        if rows := self._jacobian_rows(window):
+            return no_jacobian(jacobian.control_of(window), rows)
+        is_free = self.precondition is True and self._long_memory(window)
+        return jacobian.thrifty(window, count) if is_free else None
 
     def _suits_matrices(self, cost: Cost) -> bool:
         """Whether this is one of many small problems, whose iterations the user leaves to us."""
@@ -183,7 +217,7 @@ class Variational(Iterative):
             all(a is None for a in chosen) and min(self.max_iterations, self.outer_loops) >= 200
         )
         is_small = tree.size(cost.start) <= LARGEST and not system.last_step
-        is_plain = cost.has_background and not has_laws(system)
+        is_plain = cost.has_background and not has_laws(system) and self.precondition != "jacobian"
         return (
             system.is_batched and is_free and is_small and is_plain and is_affordable(cost.window)
         )
@@ -287,10 +321,11 @@ class Variational(Iterative):
             accuracy = max(tight_tolerance(cost.start), min(self.tolerance or 1, 1e-8))
             # A result that was asked for within a budget is differentiated as if it were final.
             found = failure(self, status) == Status.CONVERGED
-            control = as_minimum(J, control, found, tolerance=accuracy, throw=throw)
+            control = as_minimum(J, control, found, accuracy, throw, minimum.jacobian)
         kept = control if cost.has_background else None
         state, increment = cost.state(control), cost.increment(control)
-        return Solution(state, status.astype(jnp.int32), *minimum[2:5], kept, increment)
+        solution = Solution(state, status.astype(jnp.int32), *minimum[2:5], kept, increment)
+        return solution._replace(jacobian=minimum.jacobian)
 
 
 def _search(minimise: Callable[[Cost, Vector], Minimum], cost: Cost) -> Minimum:
@@ -366,8 +401,10 @@ class Var4D(Variational, Windowed):  # type: ignore[override]
             takes at most the product of these two limits.
         lanczos_vectors: residuals kept for re-orthogonalisation and eigenpairs. By
             default up to 64, within 16 MiB.
-        precondition: precondition later outer loops with eigenpairs from earlier ones, and L-BFGS
-            with the spectrum of B.
+        precondition: "jacobian" forms the whole Jacobian in one wide adjoint pass, after which few
+            iterations are left. "spectral" gives later outer loops the eigenpairs from earlier
+            ones, and L-BFGS the spectrum of B. True takes the first where it fits on an
+            accelerator, or where a long cycle can repay it, and otherwise the second.
         derivative: the Hessian in the implicit derivative of the analysis. "gauss-newton"
             neglects the curvature of the model and the operators, and costs less.
         unroll: take exactly this many steps of `optimiser`, or of Nesterov's method, and

@@ -12,8 +12,10 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from dagrad._core import tree
+from dagrad._core.partition import replaced
 from dagrad._core.status import Status
 from dagrad._core.tree import Vector
+from dagrad._minimise.wide import KeptJacobian
 from dagrad.analysis._base.method import Method, has_budget, solution_of
 from dagrad.analysis._base.rounding import is_spoiled
 from dagrad.analysis._base.screening import screened
@@ -36,6 +38,8 @@ from dagrad.linalg.precision import is_single, two_sum
 from dagrad.prepare import as_system
 from dagrad.system import Ingredients, System, background_error_of, model_error_of
 
+_MOST_KEPT = 2**27  # entries of all the windows' Jacobians, which a derivative would keep
+
 
 class _Anchored(NamedTuple):
     background: Any  # an own state, at the start of the present window
@@ -47,6 +51,7 @@ class _Anchored(NamedTuple):
     own: Own | None = None  # of `latest`
     errors: Any = None  # of the model in the present window, with shape (rows, n)
     control: Vector = None  # of the analysis, if B is not linear
+    jacobian: KeptJacobian | None = None
 
     def as_belief(self) -> Belief:
         return Belief(self.latest, own=self.own)
@@ -134,6 +139,13 @@ class _CycledSteps(WindowSteps[_Anchored, _SolveReport]):
         fine = _SolveReport(jnp.int32(Status.CONVERGED), jnp.asarray(False), no_fits(system))
         super().__init__(system, system.plan, fine)
         self.method, self.has_view = cycled.method, system.problem.anchor is not None
+        entries = system.size * tree.size([each.values for each in system.instruments])
+        if (
+            system.problem.may_be_batched
+            and entries > _MOST_KEPT
+            and getattr(self.method, "precondition", None) is True
+        ):
+            self.method = replaced(self.method, precondition="spectral")
         B = background_error(system)
         self.B = Factorised(B) if is_linear(B) else B
         # A forecast is a whole state, to which a decoder must add only its changes.
@@ -157,17 +169,27 @@ class _CycledSteps(WindowSteps[_Anchored, _SolveReport]):
             own=own if self.has_view else None,
             errors=self.Q and tree.zeros(x, -(-self.windows.length // self.span)),
             control=None if self.centre is None else tree.zeros(self.B.control_structure),
+            jacobian=self._first_jacobian(own),
         )
 
+    def _first_jacobian(self, own: PyTree) -> KeptJacobian | None:
+        method, system = self.method, self.system
+        if not isinstance(method, Var4D) or type(method).solve is not Var4D.solve:
+            return None
+        window = Window(self._posed(own, system.slot(jnp.int32(0)))[0])
+        return method._first_jacobian(window, self.windows.count(system))  # noqa: SLF001
+
     def forecast(self, state: _Anchored, step: Array) -> _Anchored:
-        slid = self.windows.slide(self._forced(state.errors, step), state, step)
+        light = state._replace(jacobian=None)  # or a branch would copy it
+        slid = self.windows.slide(self._forced(state.errors, step), light, step)
         same_window = self.windows.end(step + 1) == self.windows.end(step)
-        return slid._replace(errors=self.Q and same_window * state.errors)
+        return slid._replace(errors=self.Q and same_window * state.errors, jacobian=state.jacobian)
 
     def solve(self, state: _Anchored, now: TimeSlot) -> tuple[_Anchored, _SolveReport]:
         method = self.method
         problem, last = self._posed(state.analysis, now)
         window = Window(problem, throw=self.system.throw)
+        window.jacobian = state.jacobian
         solution = solution_of(method, window)
         x = tree.flatten(method.initial(solution.state))
         change = tree.flatten(method.initial(solution.increment))
@@ -182,7 +204,10 @@ class _CycledSteps(WindowSteps[_Anchored, _SolveReport]):
             own, remainder = two_sum(state.analysis, change + remainder)
         errors = self.Q and jax.vmap(tree.flatten)(solution.state.errors)
         after = _Anchored(state.analysis, own, x, now.index, last, remainder, state.own)
-        after = after._replace(errors=errors, control=control)
+        # A run may go on from one with other observations, or another method.
+        is_kept = tree.same_shapes(solution.jacobian, state.jacobian)
+        jacobian = solution.jacobian if is_kept else state.jacobian
+        after = after._replace(errors=errors, control=control, jacobian=jacobian)
         status = jnp.asarray(solution.status, jnp.int32)
         fits = self._no_report.fits
         if any(fits):

@@ -6,12 +6,15 @@ from typing import Literal, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from dagrad._core import tree
 from dagrad._core.checks import Fault, check_choice
 from dagrad._core.tree import Scalar
+from dagrad._tracing.branches import fall_back_if
 from dagrad._tracing.rules import vanishing
+from dagrad.covariance import Covariance
 from dagrad.errors import InputError
 from dagrad.filters._base.belief import Belief
 from dagrad.filters._base.filter import Filter, Outcome, Steps
@@ -20,8 +23,10 @@ from dagrad.filters._base.moments import Moments, conditioned, expectation, fore
 from dagrad.filters._base.schedule import Schedule
 from dagrad.filters._base.state_space import StateSpace
 from dagrad.filters._base.time_slot import TimeSlot
-from dagrad.linalg.dense import compress_with_excess, matmul, positive_qr, root_and_excess, whiten
-from dagrad.linalg.precision import is_single, two_sum
+from dagrad.linalg.dense import TINY, lower_factor, matmul, root_and_excess, whiten
+from dagrad.linalg.precision import is_single, is_stiff, two_sum
+from dagrad.linalg.transforms import squares_badly
+from dagrad.linalg.written_out import compress_with_excess, solve_lower, triangle
 from dagrad.observations import tables
 from dagrad.system import System
 
@@ -102,13 +107,21 @@ class LeastSquares(NamedTuple):
 def fit(Y: Float[Array, "r p"], d: Float[Array, " p"]) -> LeastSquares:
     """The w that minimises |w|² + |d − Yᵀw|².
 
-    QR solves that without squaring its condition number, so a vague prior does no harm.
+    Where a prior is vague, QR solves that without squaring its condition number.
     """
     r = len(Y)
-    stacked = jnp.vstack([jnp.column_stack([Y.T, d]), jnp.eye(r + 1, dtype=d.dtype)])
-    triangle = positive_qr(stacked)[1]
-    U = triangle[:r, :r]
-    w = jax.scipy.linalg.solve_triangular(U, triangle[:r, r])
+
+    def by_qr() -> tuple[Array, Array]:
+        stacked = jnp.vstack([jnp.column_stack([Y.T, d]), jnp.eye(r + 1, dtype=d.dtype)])
+        R = triangle(stacked)
+        return R[:r, :r].T, R[:r, r]
+
+    def by_cholesky() -> tuple[Array, Array]:
+        L = lower_factor(jnp.eye(r, dtype=d.dtype) + matmul(Y, Y.T))
+        return L, whiten(L, matmul(Y, d))
+
+    L, projected = by_qr() if r <= TINY else fall_back_if(squares_badly(Y, d), by_qr, by_cholesky)
+    U, w = L.T, solve_lower(L.T[::-1, ::-1], projected[::-1])[::-1]
     left = d - matmul(w, Y)
     return LeastSquares(
         w, U, left, (w**2).sum() + (left**2).sum(), 2 * jnp.log(abs(jnp.diag(U))).sum()
@@ -122,7 +135,7 @@ def condition(belief: KalmanState, now: TimeSlot) -> Conditioned:
     d = d if belief.remainder is None else d - H(belief.remainder)
     Y, d = now.whiten(jax.vmap(H)(belief.root)), now.whiten(d)
     w, U, left, chi_squared, log_det = fit(Y, d)
-    increment, root = matmul(w, belief.root), whiten(U.T, belief.root)
+    increment, root = matmul(w, belief.root), solve_lower(U.T, belief.root)
 
     def influence() -> Influence:
         identity = jnp.eye(len(belief.mean), dtype=d.dtype)
@@ -151,11 +164,34 @@ def condition(belief: KalmanState, now: TimeSlot) -> Conditioned:
     return Conditioned(outcome, w, U, influence)
 
 
+def _joined(root: Array, rows: Array, square: Float[Array, "n n"]) -> tuple[Array, Array]:
+    """A root of P = rootᵀ root + rowsᵀ rows, with its excess. The last term is `square`.
+
+    Cholesky's factor serves, unless some combination of entries is known far better than each.
+    """
+    if len(square) <= TINY:
+        return compress_with_excess(jnp.vstack([root, rows]))
+    P = matmul(root.T, root) + square
+    L, std = jax.lax.stop_gradient((lower_factor(jax.lax.stop_gradient(P)), jnp.diag(P) ** 0.5))
+    probe = np.random.default_rng(0).normal(size=len(P)).astype(P.dtype)  # any draws serve
+    ratios = jnp.maximum(abs(whiten(L, std * probe)), std / jnp.diag(L)) ** 2
+    return fall_back_if(
+        is_stiff(jnp.nan_to_num(ratios, nan=jnp.inf)),
+        lambda: compress_with_excess(jnp.vstack([root, rows])),
+        lambda: ((L + vanishing(lower_factor(P))).T, jnp.zeros_like(P)),
+    )
+
+
 def exact_steps(
     system: StateSpace,
 ) -> tuple[Callable[..., KalmanState], Callable[..., KalmanState]]:
     """How a filter with the whole covariance begins, and how it forecasts."""
-    noise = system.noise(lambda Q: root_and_excess(Q.dense()))
+
+    def parts(Q: Covariance) -> tuple[Array, Array, Array]:
+        rows, excess = root_and_excess(Q.dense())
+        return rows, matmul(rows.T, rows), excess
+
+    noise = system.noise(parts)
 
     def begin() -> KalmanState:
         return starting(system, *root_and_excess(system.B.dense()))
@@ -164,8 +200,8 @@ def exact_steps(
         belief = propagate(system, belief, step)
         if noise is None:
             return belief
-        rows, added = noise(step)
-        root, left = compress_with_excess(jnp.vstack([belief.root, rows]))
+        rows, square, added = noise(step)
+        root, left = _joined(belief.root, rows, square)
         return belief._replace(root=root, excess=vanishing(tree.add(belief.excess, added + left)))
 
     return begin, forecast

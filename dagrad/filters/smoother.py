@@ -17,6 +17,7 @@ from dagrad._core import tree
 from dagrad._core.checks import Fault, check_choice
 from dagrad._core.tree import Vector
 from dagrad._tracing.compiled import compiled
+from dagrad._tracing.meshes import on_any_mesh
 from dagrad.errors import InputError
 from dagrad.filters._base.belief import Belief, root_rows
 from dagrad.filters._base.ensemble_filter import EnsembleFilter
@@ -53,6 +54,7 @@ from dagrad.problem import Problem
 from dagrad.system import System
 
 
+@on_any_mesh
 def smooth(
     problem: Problem,
     method: Filter | None = None,

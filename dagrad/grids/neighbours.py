@@ -52,7 +52,8 @@ def gaps(a: Places, b: Places, periods: Periods) -> list[Float[Array, "... K L"]
 class Cells:
     """Places sorted into cells so wide that all those within `reach` lie in adjacent cells.
 
-    Only the first three axes are divided. Nothing here has a derivative.
+    Only the first three axes are divided. A region that is searched round may extend as far as the
+    `margin` along each. Nothing here has a derivative.
     """
 
     def __init__(
@@ -61,8 +62,9 @@ class Cells:
         usable: Bool[Array, " p"],
         reach: ArrayLike,
         periods: Periods,
+        margin: ArrayLike = 0,
     ) -> None:
-        self.places, self.reach = jax.lax.stop_gradient((places, reach))
+        self.places, self.reach, margin = jax.lax.stop_gradient((places, reach, margin))
         points = self.places.centres
         self.periods = periods
         axes = min(len(periods), 3)
@@ -70,7 +72,7 @@ class Cells:
         lengths = np.array([period or 0 for period in periods[:axes]], points.dtype)
         divided = points[:, :axes]
         self.origin = divided.min(0)
-        least = self.reach + self.places.extents(periods).max(0)[:axes]
+        least = self.reach + (self.places.extents(periods).max(0) + margin)[:axes]
         span = jnp.maximum(jnp.where(self.wraps, lengths, divided.max(0) - self.origin), least)
         most = 2 ** min(20, 30 // axes)  # so that a cell's number fits 32 bits
         self.counts = jnp.clip(span / least, 1, most).astype(jnp.int32)
@@ -88,13 +90,11 @@ class Cells:
     def _number(self, cell: Int[Array, "... axes"]) -> Int[Array, "..."]:
         return (cell * self.strides).sum(-1, dtype=jnp.int32)
 
-    def nearest(
-        self, place: Float[Array, " e"], count: int
-    ) -> tuple[Int[Array, " count"], Int[Array, ""]]:
+    def nearest(self, place: Places, count: int) -> tuple[Int[Array, " count"], Int[Array, ""]]:
         """The nearest usable points within reach, nearest first, and how many are within reach."""
         place = jax.lax.stop_gradient(place)
         moves = np.array(list(itertools.product(range(3), repeat=len(self.wraps))), np.int32)
-        cells = self._cell(place) + moves - 1
+        cells = self._cell(place.centres) + moves - 1
         # On a ring of one or two cells, three moves would visit a cell twice.
         exists = jnp.where(self.wraps, moves < self.counts, (cells >= 0) & (cells < self.counts))
         numbers = self._number(cells % self.counts)
@@ -106,7 +106,7 @@ class Cells:
             rank = block * count + jnp.arange(count, dtype=jnp.int32)
             cell = jnp.searchsorted(ends, rank, side="right", method="compare_all")
             new = self.order[last[cell] - (ends[cell] - rank)]
-            apart = gaps(self.places.at(new), Places(place), self.periods)
+            apart = gaps(self.places.at(new), place, self.periods)
             ratio = jnp.min(jnp.asarray(sum(gap**2 for gap in apart)), (1, 2)) / self.reach**2
             within = (rank < ends[-1]) & (ratio < 1)
             scores = jnp.append(closeness, jnp.where(within, -ratio, -2).astype(jnp.float32))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from dagrad._core import tree
+from dagrad._core.devices import on_cpu
 from dagrad._core.tree import Map, Scalar, Vector
 from dagrad._tracing.branches import fall_back_if
 from dagrad.errors import InputError
@@ -246,6 +247,8 @@ def _orthogonal(residual: Vector, basis: Vector, precondition: Map) -> Vector:
         return tree.add(r, combine(basis, project(basis, precondition(r))), -1)
 
     left = once(residual)
+    if not on_cpu():
+        return once(left)
     cancelled = tree.dot(left, left) < 0.9 * tree.dot(residual, residual)
     return fall_back_if(cancelled, lambda: once(left), lambda: left)
 

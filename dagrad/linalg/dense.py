@@ -19,7 +19,7 @@ from dagrad._tracing.rules import vanishing, with_rule
 # For a function that keeps NumPy's arrays in NumPy, so that set-up work compiles nothing.
 NumpyOrJax = TypeVar("NumpyOrJax", bound=Array | np.ndarray)
 
-_TINY = 12
+TINY = 12  # rows of a matrix, up to which a call of a library costs more than its work
 
 
 def matmul(*factors: ArrayLike) -> Array:
@@ -30,11 +30,16 @@ def matmul(*factors: ArrayLike) -> Array:
 
 def small_matmul(a: Float[Array, "*batch i k"], b: Float[Array, "*batch k j"]) -> Array:
     """The same, without a library call for each of many tiny matrices."""
-    if a.ndim == 2 or a.shape[-1] > _TINY:
+    if a.ndim == 2 or a.shape[-1] > TINY:
         return matmul(a, b)
     return functools.reduce(
         jnp.add, (a[..., k, None] * b[..., k, None, :] for k in range(a.shape[-1]))
     )
+
+
+def column_sums(rows: Float[Array, "N *rest"]) -> Float[Array, "*rest"]:
+    """`rows.sum(0)`, as a product. A CPU takes 40 times as long to sum a few long rows."""
+    return einsum("i,i...->...", jnp.ones(len(rows), rows.dtype), rows)
 
 
 def einsum(subscripts: str, *operands: ArrayLike) -> Array:
@@ -54,6 +59,11 @@ def cholesky(matrix: Float[Array | np.ndarray, "n n"]) -> Float[Any, "n n"]:
     if isinstance(matrix, np.ndarray):
         return scipy.linalg.cholesky(matrix.T, lower=True, check_finite=False)
     return jnp.linalg.cholesky(matrix)
+
+
+def lower_factor(symmetric: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Cholesky's, of a matrix that is symmetric as it stands. LAPACK then takes it with no copy."""
+    return jax.lax.linalg.cholesky(symmetric.T, symmetrize_input=False)
 
 
 def whiten(
@@ -190,7 +200,7 @@ def _newton_schulz(matrix: Float[Array, "*batch n n"], least: Array) -> Float[Ar
     n = matrix.shape[-1]
     eps = jnp.finfo(matrix.dtype).eps
     identity = jnp.eye(n, dtype=matrix.dtype)
-    batch_last = matrix.ndim == 3 and n <= _TINY
+    batch_last = matrix.ndim == 3 and n <= TINY
     product = _batch_last_matmul if batch_last else matmul
     if batch_last:
         matrix, least, identity = (jnp.moveaxis(a, 0, -1) for a in (matrix, least, identity[None]))

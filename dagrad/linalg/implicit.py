@@ -38,6 +38,7 @@ def solve(
     valid: Array | bool = True,
     rough: bool = False,
     limit: int = MAX_ITERATIONS,
+    preconditioner: Map | None = None,
 ) -> Vector:
     """A⁻¹ b by conjugate gradients, differentiable in both modes.
 
@@ -48,14 +49,19 @@ def solve(
     """
     if len(jax.tree.leaves(b)) > 1:  # JAX cannot transpose a solve of which one part goes unused
         layout = tree.Layout(b)
+
+        def on_flat(function: Map) -> Map:
+            return lambda v: tree.flatten(function(layout.unflatten(v)))
+
         flat = solve(
-            lambda v: tree.flatten(matvec(layout.unflatten(v))),
+            on_flat(matvec),
             tree.flatten(b),
             failure=failure,
             tolerance=tolerance,
             valid=valid,
             rough=rough,
             limit=limit,
+            preconditioner=preconditioner and on_flat(preconditioner),
         )
         return layout.unflatten(flat)
 
@@ -67,6 +73,7 @@ def solve(
             _accurate(rhs, ratio, rough),
             max_iterations=jnp.where(valid, limit, 0),
             lanczos_vectors=default_lanczos_vectors(b),
+            preconditioner=preconditioner,
         )
         if rough:
             return result.solution
@@ -104,18 +111,19 @@ def as_minimum(
     cost: Callable[[Vector], Scalar],
     x: Vector,
     found: Array | bool,
-    *,
     tolerance: ArrayLike,
     throw: bool,
+    preconditioner: Map | None = None,
 ) -> Vector:
     """x, with the derivatives that it has as the minimum of `cost`, if it was `found` to be.
 
     For whatever θ the cost closes over, the implicit function theorem gives
     dx = −(∇²J)⁻¹ (∂∇J/∂θ) dθ. Away from a minimum that is false, so there the derivative is
-    NaN; or with `throw`, the caller raises.
+    NaN; or with `throw`, the caller raises. A `preconditioner` must be a pytree.
     """
     closed = eqx.filter_closure_convert(cost, x)
-    return lasting(lambda: _minimum(closed, x, found, jnp.asarray(tolerance), throw=throw))()
+    given = closed, x, found, jnp.asarray(tolerance), preconditioner
+    return lasting(lambda: _minimum(*given, throw=throw))()
 
 
 @eqx.filter_custom_jvp
@@ -124,6 +132,7 @@ def _minimum(
     x: Vector,
     found: Array | bool,
     tolerance: Scalar,
+    preconditioner: Map | None,
     *,
     throw: bool,
 ) -> Vector:
@@ -132,8 +141,8 @@ def _minimum(
 
 @_minimum.def_jvp
 def _minimum_jvp(primals: tuple, tangents: tuple, *, throw: bool) -> tuple[Vector, Vector]:
-    cost, x, found, tolerance = primals
-    x = _minimum(cost, x, found, tolerance, throw=throw)
+    cost, _, found, tolerance, preconditioner = primals
+    x = _minimum(*primals, throw=throw)
     if not jax.tree.leaves(tangents[0]):
         return x, tree.zeros(x)
     _, shift = eqx.filter_jvp(lambda cost: jax.grad(cost)(x), (cost,), (tangents[0],))
@@ -144,7 +153,12 @@ def _minimum_jvp(primals: tuple, tangents: tuple, *, throw: bool) -> tuple[Vecto
         'or nearly singular there. Tighten `tolerance`, or use derivative="gauss-newton".'
     )
     change = solve(
-        hessian, shift, failure=failure if throw else None, tolerance=tolerance, valid=found
+        hessian,
+        shift,
+        failure=failure if throw else None,
+        tolerance=tolerance,
+        valid=found,
+        preconditioner=preconditioner,
     )
     return x, tree.scale(-1, change)
 
@@ -155,4 +169,4 @@ def as_solution(matvec: Map, b: Vector, x: Vector, found: Array | bool, *, throw
     def energy(v: Vector) -> Scalar:
         return tree.dot(v, matvec(v)) / 2 - tree.dot(v, b)
 
-    return as_minimum(energy, x, found, tolerance=tight_tolerance(b), throw=throw)
+    return as_minimum(energy, x, found, tight_tolerance(b), throw)

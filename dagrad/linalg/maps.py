@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from dagrad._core import tree
+from dagrad._core.devices import device
 from dagrad._core.tree import Map, Vector
 
 _BATCH_BYTES = 2**23
@@ -31,19 +32,19 @@ def prepared(linear: Map, like: PyTree) -> Map:
     return jax.linearize(linear, tree.zeros(like))[1]
 
 
-def _batch_bytes() -> int:
+def batch_bytes() -> int:
     """A CPU's batch should fit its cache. An accelerator's must outlast the launch of its kernels.
 
     The latter takes at most 1/256 of the memory, since a user's model may need many times what
     is reckoned for it. Its size is a power of two, so that hosts with like devices agree on it.
     """
-    memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0)
+    memory = (device().memory_stats() or {}).get("bytes_limit", 0)
     return max(_BATCH_BYTES, 2 ** memory.bit_length() // 512)
 
 
 def batch_size(count: int, item_bytes: int) -> int:
     """How many of `count` items to process at once, in equal batches of modest memory."""
-    batches = -(-count // max(1, _batch_bytes() // max(1, item_bytes)))
+    batches = -(-count // max(1, batch_bytes() // max(1, item_bytes)))
     return -(-count // batches)
 
 
@@ -56,7 +57,7 @@ def tabulate(
     function: Callable[[Array], PyTree], count: int, item_bytes: int, most: int | None = None
 ) -> PyTree:
     """Stack function(0), …, function(count − 1), in batches of at `most` so many."""
-    item_bytes = item_bytes if most is None else max(item_bytes, _batch_bytes() // most)
+    item_bytes = item_bytes if most is None else max(item_bytes, batch_bytes() // most)
     return in_batches(jax.vmap(function), count, item_bytes)
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from dagrad._core.tree import Vector
-from dagrad.linalg.dense import matmul
+from dagrad.linalg.dense import column_sums, matmul
 
 T = TypeVar("T")
 
@@ -47,7 +47,7 @@ def mean_and_anomalies(
     """The mean in two parts, of which the second is what rounding takes from the first."""
 
     def average(values: Array) -> Array:
-        return values.mean(0) if weights is None else matmul(weights, values)
+        return column_sums(values) / len(values) if weights is None else matmul(weights, values)
 
     rough = average(members)
     anomalies = members - rough

@@ -16,6 +16,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
 from dagrad._core.checks import is_traced
+from dagrad._tracing.meshes import within_program
 from dagrad._tracing.products import Arrays, Products
 
 T = TypeVar("T")
@@ -35,7 +36,7 @@ def split(x: T, sharding: Sharding, axis: int = 0) -> T:
     """With this axis of each array among the devices. One that they cannot share stays as it is."""
     if sharding is None:
         return x
-    along = NamedSharding(sharding.mesh, PartitionSpec(*[None] * axis, sharding.spec[0]))
+    along = NamedSharding(within_program(sharding.mesh), PartitionSpec(*[None] * axis, sharding.spec[0]))
 
     def placed(a: Array) -> Array:
         if jnp.ndim(a) <= axis or a.shape[axis] % parts(sharding):
@@ -58,7 +59,7 @@ def on_each(function: Callable[..., T], sharding: Sharding) -> Callable[..., T]:
     names = set(_names(sharding))
     return jax.shard_map(
         function,
-        mesh=sharding.mesh,
+        mesh=within_program(sharding.mesh),
         in_specs=rows,
         out_specs=rows,
         axis_names=names,

@@ -48,20 +48,20 @@ def posed(seed, dtype=float, decades=1, windows=1):
 
 
 def doubled(x):
-    return 2 * x  # which the scale of the first guess undoes
+    return 2 * x
 
 
-LEARN, STEP = jax.jit(with_pair, static_argnums=4), jax.jit(newton_step, static_argnums=2)
+LEARN, STEP = jax.jit(with_pair), jax.jit(newton_step, static_argnums=2)
 
 
 @given(seed=st.integers(0, 1000), count=st.integers(1, 60))
 def test_the_blocks_give_the_dense_update(seed, count):
     rng = np.random.default_rng(seed)
     A, steps, g = spd(rng, 30), rng.normal(size=(count, 30)), rng.normal(size=30)
-    pairs, learn = no_pairs(g, 24), lambda *given: LEARN(*given, doubled)
+    pairs = no_pairs(g, 24)
     for s in steps:
-        pairs = learn(learn(pairs, s, A @ s, True), s, -s, True)
-    H = steps[-1] @ A @ steps[-1] / ((A @ steps[-1]) ** 2).sum() * np.eye(30)
+        pairs = LEARN(LEARN(pairs, s, A @ s, True), s, -s, True)
+    H = 2 * np.eye(30)
     for s in steps[8 * max(0, -(-count // 8) - 3) :]:
         V = np.eye(30) - np.outer(s, A @ s) / (s @ A @ s)
         H = V @ H @ V.T + np.outer(s, s) / (s @ A @ s)

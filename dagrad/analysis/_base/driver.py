@@ -18,6 +18,7 @@ from dagrad._core.status import ADVICE, LEFT_OUT, History, Status
 from dagrad._core.tree import Scalar, Vector
 from dagrad._minimise.restarts import is_absurd
 from dagrad._tracing.compiled import compiled
+from dagrad._tracing.meshes import on_any_mesh
 from dagrad._tracing.rules import vanishing
 from dagrad._tracing.sizes import check_members, is_staged
 from dagrad.analysis._base.cost import CostFunction
@@ -336,6 +337,7 @@ def _lagrangian(system: System, method: Method, unknowns: Vector, control: Vecto
     return Jo + tree.dot(slope, state)
 
 
+@on_any_mesh
 def analyse(
     problem: Problem | System,
     method: Method | None = None,
@@ -367,7 +369,9 @@ def analyse(
     if throw:
         state, solution = raise_outcome((state, solution), outcome, messages, len(Status))
         warn_of_failures(solution.failed_members)
-    unknowns, status, iterations, history, inner_history, control, _, members, failed = solution
+    unknowns, status, iterations, history, inner_history, control, _, members, failed, kept = (
+        solution
+    )
     solved = Solved(
         system,
         restore,
@@ -379,7 +383,7 @@ def analyse(
         throw,
         rows_of(problem),
         offered,
-        learnt,
+        kept or learnt,
     )
     state = method.initial(unknowns) if restore.is_plain else state
     return Analysis(state, status, iterations, history, inner_history, Packed(solved))

@@ -14,6 +14,7 @@ from dagrad._core.checks import (
     as_count,
     check_max_failed,
     fail_if,
+    finite_rows,
     not_a_share,
     refuse,
 )
@@ -171,7 +172,10 @@ def corrected(
     survivors, key = Survivors.of((members, predicted), method.max_failed), _key(method, index + 1)
     sample = Sample(window, members, predicted, key, survivors, taper, method.min_correlation)
     after = method.update(sample, index).astype(members.dtype)
-    cases = (~tree.finite(after), Status.NOT_FINITE), (is_imprecise(sample), Status.IMPRECISE)
+    cases = (
+        (~finite_rows([after]).all(), Status.NOT_FINITE),
+        (is_imprecise(sample), Status.IMPRECISE),
+    )
     return Round(after, first_of(*cases, otherwise=Status.CONVERGED), survivors.failed)
 
 

@@ -44,6 +44,8 @@ class Solution(NamedTuple):
         increment: the state less the background, before rounding took its share.
         ensemble: members whose mean is the state, on a leading axis. They then give its covariance.
         failed_members: how many members were left out, for NaN or infinity.
+        jacobian: a pytree that applies an estimate of the inverse Hessian to a control. It
+            preconditions the error bars.
     """
 
     state: Vector
@@ -55,6 +57,7 @@ class Solution(NamedTuple):
     increment: Vector = None
     ensemble: Vector = None
     failed_members: Array | None = None
+    jacobian: Map | None = None
 
 
 class Stepped(NamedTuple):
@@ -173,7 +176,7 @@ def completed(window: Window, found: Vector | Solution) -> Solution:
     Jb = jnp.maximum(tree.dot(tree.add(d, r, -1), misfit.weigh(r)) / 2, 0)
     solution = direct(window, increment, Jb, misfit(r))
     status = first_of((found.status != Status.CONVERGED, found.status), otherwise=solution.status)
-    iterations, (ensemble, failed) = jnp.asarray(found.iterations, jnp.int32), found[-2:]
+    iterations, (ensemble, failed) = jnp.asarray(found.iterations, jnp.int32), found[7:9]
     return solution._replace(
         status=status, iterations=iterations, ensemble=ensemble, failed_members=failed
     )
@@ -192,8 +195,10 @@ def continued(first: T, second: T) -> T:
         iterations=first.iterations + second.iterations,
         history=History(jnp.where(earlier, table, second.history.table[-1]), length),
         inner_history=first.inner_history,
+        jacobian=None,
     )
-    return tree.where(is_held_back(first), second, first)
+    chosen = tree.where(is_held_back(first), second, first._replace(jacobian=None))
+    return chosen._replace(jacobian=first.jacobian)
 
 
 def failure(method: eqx.Module, status: Int[Array, ""]) -> Int[Array, ""]:

@@ -12,6 +12,7 @@ from dagrad._ensemble.gain import MAX_TAPERED, by_width, gain, gain_rows, serial
 from dagrad._ensemble.geometry import Taper
 from dagrad._ensemble.survivors import Survivors
 from dagrad._tracing.branches import fall_back_if
+from dagrad._tracing.rules import vanishing
 from dagrad.analysis._base.window import Window
 from dagrad.linalg.dense import matmul
 from dagrad.linalg.maps import batch_size, transpose
@@ -61,11 +62,34 @@ class Sample:
             innovations: a row for each member, in the observations' units.
             factor: the gain is that for this multiple of R.
         """
-        (N, n), p = self._members.shape, innovations.shape[1]
-        Y = -centred(self.departures) / (N - 1) ** 0.5
+        Y = -centred(self.departures) / (len(innovations) - 1) ** 0.5
         threshold = self._least_correlation(Y)
+        Y, D = Y / factor**0.5, innovations / factor**0.5
+        if self._taper is not None or is_single(Y.dtype):
+            after, lost = self._in_blocks(Y, D, threshold)
+        else:
+            after, lost = fall_back_if(
+                (self._survivors.failed > 0) | (threshold is not None and threshold > 0),
+                lambda: self._in_blocks(Y, D, threshold),
+                lambda: (self._at_once(Y, D), jnp.asarray(False)),
+            )
+        self._lost |= lost
+        return after
+
+    def _at_once(self, Y: Members, D: Members) -> Members:
+        """By one product, whose rows sum to zero and so take the members' mean away."""
+        members, whiten = self._members, jax.vmap(self._whitened)
+        moved = matmul(gain(whiten(Y), whiten(D))(centred(jnp.eye(len(Y), dtype=Y.dtype))), members)
+        first = members[0]
+        is_fixed = jax.lax.scan(lambda s, row: (s & (row == first), None), first == first, members)[
+            0
+        ]
+        return members + jnp.where(is_fixed, vanishing(moved), moved)
+
+    def _in_blocks(self, Y: Members, D: Members, threshold: Array | None) -> tuple[Members, Array]:
+        (N, n), p = self._members.shape, D.shape[1]
         plain = self._taper is None and threshold is None
-        change = self._change(Y / factor**0.5, innovations / factor**0.5, threshold)
+        change = self._change(Y, D, threshold)
         size = batch_size(n, (2 * N if plain else 2 * N + p) * Y.dtype.itemsize)
 
         # In place, a few columns at a time, so that a large ensemble is held only once more.
@@ -80,9 +104,8 @@ class Sample:
             after = jax.lax.dynamic_update_slice_in_dim(carry[0], before + moved, start, 1)
             return after, carry[1] | lost
 
-        start = jnp.zeros_like(self._members), self._lost
-        after, self._lost = jax.lax.fori_loop(0, -(-n // size), jax.checkpoint(correct), start)
-        return after
+        start = jnp.zeros_like(self._members), jnp.asarray(False)
+        return jax.lax.fori_loop(0, -(-n // size), jax.checkpoint(correct), start)
 
     def _whitened(self, row: Float[Array, " p"]) -> Float[Array, " q"]:
         return self._whitener(tree.unflatten(row, self._window.values))

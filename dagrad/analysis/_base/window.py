@@ -1,7 +1,7 @@
 """A problem as the methods see it: x ↦ H(x) over all times, with y, B and R."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -96,7 +96,10 @@ class Window:
         problem: all of this with the attributes of a `Problem`, for `CostFunction`. Its background
             holds the analysed fields, and its functions take the shapes that they have here.
         throw: whether the caller wants a failed derivative to raise, rather than be NaN.
+        jacobian: in a cycle, what a variational method has kept from the last window.
     """
+
+    jacobian: Any = None
 
     def __init__(
         self, problem: Problem | System, *, trajectory: Storage = "auto", throw: bool = True

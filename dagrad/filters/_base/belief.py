@@ -10,8 +10,9 @@ from jaxtyping import Array, Float, PyTree
 from dagrad._core import tree
 from dagrad.errors import InputError
 from dagrad.filters._base.time_slot import TimeSlot
-from dagrad.linalg.dense import covariance_root, matmul, safe_sqrt
+from dagrad.linalg.dense import covariance_root, safe_sqrt
 from dagrad.linalg.precision import mean_and_anomalies
+from dagrad.linalg.written_out import square
 from dagrad.observations.angles import together
 
 
@@ -98,7 +99,7 @@ def dense_covariance(belief: Belief, n: int) -> Float[Array, "n n"]:
     if belief.matrix is not None:
         return belief.matrix[:n, :n]
     root = root_rows(belief)
-    matrix = (matmul(root.T, root) + (0 if belief.excess is None else belief.excess))[:n, :n]
+    matrix = (square(root) + (0 if belief.excess is None else belief.excess))[:n, :n]
     return (matrix + matrix.T) / 2
 
 

@@ -30,7 +30,7 @@ from dagrad.errors import InputError
 from dagrad.filters._base.ensemble import Sampled
 from dagrad.filters._base.state_space import StateSpace, background_variances, is_linear_problem
 from dagrad.land import OffLand
-from dagrad.linalg.dense import matmul
+from dagrad.linalg.dense import column_sums, matmul
 from dagrad.linalg.precision import mean_and_anomalies
 
 # Large factors upset a model's balances, and the errors that follow call for larger ones still.
@@ -112,7 +112,8 @@ def where_reached(
     factor: ArrayLike, after: Members, before: Members, background: Array | None = None
 ) -> Array:
     """For each entry, from the members after an analysis and before it."""
-    return within_reach(factor, (after - before).var(0, ddof=1), before.var(0, ddof=1), background)
+    moved, spread = (column_sums(centred(a) ** 2) / (len(a) - 1) for a in (after - before, before))
+    return within_reach(factor, moved, spread, background)
 
 
 def inflater(

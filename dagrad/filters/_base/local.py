@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from dagrad._ensemble.geometry import Geometry
 from dagrad._tracing.branches import fall_back_if
+from dagrad._tracing.sizes import is_batched
 from dagrad.covariance.base import Entries
 from dagrad.filters._base.nodes import LocalDomains
 from dagrad.grids.neighbours import Places
-from dagrad.linalg.dense import einsum, matmul, safe_sqrt, small_matmul, whiten
+from dagrad.grids.tiles import boxes_of
+from dagrad.linalg.dense import TINY, einsum, matmul, safe_sqrt, small_matmul, whiten
+from dagrad.linalg.lanczos import root_and_solve
 from dagrad.linalg.maps import in_batches
 from dagrad.linalg.precision import is_stiff
 from dagrad.linalg.shards import take
@@ -31,72 +33,82 @@ def by_entry(plan: LocalDomains, columns: Float[Array, "c f N"]) -> Float[Array,
 def transformed(
     m: int,
     R: Entries | None,
-    geometry: Geometry,
+    plan: LocalDomains,
     present: Bool[Array, " p"],
     places: Places,
     data: Float[Array, "p N+1"],
     nodes: Float[Array, "c e"],
     columns: Float[Array, "c f N"] | None,
     mixing: Float[Array, "c N+1 N+1"] | None = None,
-) -> tuple[Any, Int[Array, " c"]]:
-    """Each node's columns of X times its weights, from up to m rows of [Y, d]ᵀ; and its count.
+) -> tuple[Any, Int[Array, " tiles"]]:
+    """Each node's columns of X times its weights, from up to m rows of [Y, d]ᵀ; and the counts.
 
     The data are in units of their errors, unless those are correlated and R is given. With no
     columns, the result is T, w and T⁻¹. A node may first multiply its data by its own `mixing`.
     """
-    nearest, N = geometry.cells(places, present), data.shape[1] - 1
+    size, N = plan.tile, data.shape[1] - 1
+    tiles, boxes = nodes.reshape(-1, size, nodes.shape[1]), boxes_of(nodes, size)
+    nearest = plan.cells(places, present, boxes)
+    # A smoother maps several times' columns over one matrix, which then costs less.
+    is_narrow = columns is not None and columns.shape[1] <= 2 < TINY < N and not is_batched(columns)
 
     def local_data(i: Array) -> tuple[Array, Array, Array]:
-        """[Y, d]ᵀ at one node, its weights ρ, and how many observations are in reach."""
-        near, count, local = jnp.arange(m), jnp.int32(0), data
-        if m == len(data):
-            taper = present * geometry.taper(Places(nodes[i]), places, near)
-        else:
-            near, count = nearest(nodes[i], m)
-            local = data[near]
-            taper = (jnp.arange(m) < count) * geometry.taper(
-                Places(nodes[i]), places.at(near), near
-            )
+        """[Y, d]ᵀ near one tile, the weights ρ at each of its nodes, and how many are in reach."""
+        near, count, local, usable, there = jnp.arange(m), jnp.int32(0), data, present, places
+        if m < len(data):
+            near, count = nearest(boxes.at(i), m)
+            local, usable, there = data[near], jnp.arange(m) < count, places.at(near)
+        taper = usable * plan.taper(Places(tiles[i][:, None]), there, near)
         if R is not None:
             # Distance adds independent error, so that each variance is divided by ρ.
-            root, block = safe_sqrt(taper), R(near[:, None], near)
-            block = root[:, None] * block * root + jnp.diag((1 - taper) * jnp.diag(block))
+            root, block = safe_sqrt(taper[0]), R(near[:, None], near)
+            block = root[:, None] * block * root + jnp.diag((1 - taper[0]) * jnp.diag(block))
             local = whiten(jnp.linalg.cholesky(block), root[:, None] * local)
             taper = jnp.ones_like(taper)
         return local, taper, count
 
     def local_products(i: Array) -> tuple[Array, Array]:
-        """Y ρ R⁻¹ [Y, d]ᵀ"""
+        """Y ρ R⁻¹ [Y, d]ᵀ. One product serves all the nodes that share their observations."""
         local, taper, count = local_data(i)
-        if local is data:  # one product then serves all nodes
-            return einsum("a,aij->ij", taper, data[:, :N, None] * data[:, None]), count
-        return matmul(local[:, :N].T * taper, local), count
+        if local is data and size == 1:
+            return einsum("ta,aij->tij", taper, local[:, :N, None] * local[:, None]), count
+        return matmul(local[:, :N].T * taper[:, None], local), count
 
-    def at_nodes(indices: Array) -> tuple[Any, Array]:
+    def at_tiles(indices: Array) -> tuple[Any, Array]:
         products, counts = jax.vmap(local_products)(indices)
+        products = products.reshape(-1, N, N + 1)
+        own = (size * indices[:, None] + jnp.arange(size)).ravel()
         if mixing is not None:
-            own = mixing[indices]
-            products = matmul(own[:, :N, :N].mT, products, own)
+            products = matmul(mixing[own][:, :N, :N].mT, products, mixing[own])
+        gram, projection = products[..., :N], products[..., N]
 
-        def by_factors(i: Array) -> tuple[Array, Array, Any]:
-            local, taper, _ = local_data(i)
-            local = safe_sqrt(taper)[:, None] * (
-                local if mixing is None else matmul(local, mixing[i])
-            )
+        def applied(T: Array, w: Array, inverse: Array) -> Any:
+            if columns is None:
+                return T, w, inverse
+            return small_matmul(columns[own], T + w[..., None] / (N - 1) ** 0.5)
+
+        def by_factors(i: Array) -> tuple[Array, Array, Array]:
+            local, taper, _ = local_data(i // size)
+            local = local if mixing is None else matmul(local, mixing[i])
+            local = safe_sqrt(taper[i % size])[:, None] * local
             found = stable_transform(local[:, :N].T)
-            return found.T, found.weights(local[:, N]), found.inverse if columns is None else None
+            return found.T, found.weights(local[:, N]), found.inverse
 
-        def by_products() -> tuple[Array, Array, Any]:
-            gram = products[..., :N]
-            T, w, _ = weights(gram, products[..., N])
-            return T, w, T + small_matmul(gram, T) if columns is None else None
+        def by_vectors(x: Array) -> Array:
+            half, whole = root_and_solve(gram, x)
+            return half + (whole * projection).sum(1, keepdims=True) / (N - 1) ** 0.5
+
+        def by_products() -> Any:
+            if columns is not None and is_narrow:
+                return jnp.stack([by_vectors(x) for x in columns[own].swapaxes(0, 1)], 1)
+            T, w, _ = weights(gram, projection)
+            return applied(T, w, T + small_matmul(gram, T))
 
         stiff = is_stiff(abs(products).max() * N**0.5)
-        T, w, inverse = fall_back_if(stiff, lambda: jax.lax.map(by_factors, indices), by_products)
-        if columns is None:
-            return (T, w, inverse), counts
-        return small_matmul(columns[indices], T + w[..., None] / (N - 1) ** 0.5), counts
+        found = fall_back_if(stiff, lambda: applied(*jax.lax.map(by_factors, own)), by_products)
+        return jax.tree.map(lambda a: a.reshape(-1, size, *a.shape[1:]), found), counts
 
     fields = N if columns is None else columns.shape[1]
-    size = m * (4 * N + 16 + 3 * m * (R is not None)) + 6 * N**2 + 2 * N * fields
-    return in_batches(jax.checkpoint(at_nodes), len(nodes), size * data.dtype.itemsize)
+    each = m * (3 * N + 16 + 3 * m * (R is not None)) + size * (N * (6 * N + 2 * fields + m) + m)
+    found, counts = in_batches(jax.checkpoint(at_tiles), len(tiles), each * data.dtype.itemsize)
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), found), counts

@@ -2,17 +2,19 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from dagrad._core.checks import is_traced
+from dagrad._core.devices import device
 from dagrad._ensemble.geometry import Geometry
 from dagrad._tracing.compiled import compiled
+from dagrad._tracing.sizes import is_staged
 from dagrad.filters._base.localisation import locator
 from dagrad.filters._base.schedule import Schedule
 from dagrad.filters._base.state_space import Cycle, StateSpace
@@ -20,6 +22,7 @@ from dagrad.grids.base import library_of, offsets
 from dagrad.grids.coarse import coarsened
 from dagrad.grids.fields import GLOBAL
 from dagrad.grids.neighbours import Places
+from dagrad.grids.tiles import boxes_of, tiled
 from dagrad.linalg.maps import tabulate
 from dagrad.linalg.shards import Sharding, on_each, parts, round_the_ring, split, take
 from dagrad.observations import tables
@@ -28,6 +31,7 @@ from dagrad.system import System
 T = TypeVar("T")
 _FEW = 128  # with no more observations than this, a search costs more than it saves
 _UNCOUNTED = 256
+_TILE = 64  # nodes
 
 
 class LocalDomains(Geometry):
@@ -37,7 +41,8 @@ class LocalDomains(Geometry):
     shares: Float[Array, "n k"] | None  # and how much each place counts, if there are several
     has_global: bool = eqx.field(static=True)
     sharding: Sharding = eqx.field(static=True)
-    capacity: int = eqx.field(default=0, static=True)  # observations in one local analysis
+    tile: int = eqx.field(static=True)  # how many nodes in a row share one list of observations
+    capacity: int = eqx.field(default=0, static=True)  # of that list
     room: int = eqx.field(default=0, static=True)  # and near all the nodes of one device
     windows: Any = None  # of a hybrid
 
@@ -49,7 +54,10 @@ def nodes_of(
     # Correlated errors are one whole matrix.
     independent = all(tables.variances(each) is not None for each in problem.instruments)
     sharding = problem.sharding if independent and p > _FEW else None
-    plan = split(_tables(geometry, stride, sharding), sharding)
+    # Only a list that has been counted, and holds all within reach, can be shared.
+    shares = independent and capacity is None and p > _FEW
+    shares = shares and not is_staged() and not is_traced(geometry.points)
+    plan = _domains(geometry, stride, sharding, _TILE if shares else 1)
     system = dataclasses.replace(problem, model=None)
     # Counts are rounded up, so that similar networks share a compiled program.
     if sharding is not None:
@@ -57,17 +65,67 @@ def nodes_of(
         plan = dataclasses.replace(plan, room=p if is_traced(most) else 64 * (int(most) // 64 + 1))
     if capacity is None and p > _FEW:
         most = _most(system, Schedule(problem), plan, True)
+        if is_traced(most) and shares:
+            plan = dataclasses.replace(_domains(geometry, stride, sharding, 1), room=plan.room)
         capacity = _UNCOUNTED if is_traced(most) else 16 * (int(most) // 16 + 1)
     return dataclasses.replace(plan, capacity=min(capacity or p, plan.room or p, p))
 
 
-def _tables(geometry: Geometry, stride: int, sharding: Sharding) -> LocalDomains:
+class _Tables(NamedTuple):
+    nodes: Array
+    entries: Array
+    slots: Array
+    shares: Array | None
+    has_global: bool
+    tile: int
+
+
+_latest: list[tuple[PyTree, _Tables]] = []
+
+
+def _domains(geometry: Geometry, stride: int, sharding: Sharding, tile: int) -> LocalDomains:
+    """The last tables stay on their device, since `update` asks for the same at every time."""
+    given = (
+        geometry.grid,
+        geometry.points,
+        geometry.sites,
+        stride,
+        sharding,
+        tile,
+        device(),
+        jnp.result_type(float),
+    )
+    if is_traced(given) or is_staged():
+        found = _tables(geometry, stride, sharding, tile)
+    elif _latest and _same(_latest[0][0], given):
+        found = _latest[0][1]
+    else:
+        found = _tables(geometry, stride, sharding, tile)
+        placed = split(found[:4], sharding) if sharding else jax.device_put(found[:4])
+        found = _Tables._make([*placed, *found[4:]])
+        _latest[:] = [(given, found)]
+    place = geometry.grid, geometry.points, geometry.sites, geometry.half_width, geometry.vertical
+    return split(LocalDomains(*place, *found[:5], sharding, found.tile), sharding)
+
+
+def _same(a: PyTree, b: PyTree) -> bool:
+    (first, layout), (second, other) = jax.tree.flatten(a), jax.tree.flatten(b)
+    return layout == other and all(map(np.array_equal, first, second))
+
+
+def _tables(geometry: Geometry, stride: int, sharding: Sharding, tile: int) -> _Tables:
     sites, nodes = np.asarray(geometry.sites), geometry.points
     served, shares = sites[:, None], None
     if stride > 1:
         kept, corners, shares = coarsened(geometry.grid, stride)
         nodes, shares = nodes[kept], shares[sites] * (served != GLOBAL)
         served = np.where(shares > 0, corners[sites], GLOBAL)
+    if tile > 1:
+        tiles = tiled(np.asarray(nodes), parts(sharding), tile)
+        moved = np.empty(len(nodes), np.int32)
+        moved[tiles.ravel()] = np.arange(tiles.size)
+        nodes, tile = np.asarray(nodes)[tiles.ravel()], tiles.shape[1]
+        served = np.where(served == GLOBAL, GLOBAL, moved[served])
     spare = -len(nodes) % parts(sharding)
     if spare:
         nodes = library_of(nodes).pad(nodes, ((0, spare), (0, 0)), "edge")
@@ -78,9 +136,8 @@ def _tables(geometry: Geometry, stride: int, sharding: Sharding) -> LocalDomains
     rank = np.arange(len(order)) - (np.cumsum(counts) - counts)[flat[order]]
     entries, slots = np.full((len(nodes), counts.max()), len(flat), np.int32), np.zeros_like(flat)
     entries[flat[order], rank], slots[order] = order, flat[order] * counts.max() + rank
-    given = geometry.grid, geometry.points, sites, geometry.half_width, geometry.vertical
     table = nodes, entries // served.shape[1], slots.reshape(served.shape), shares
-    return LocalDomains(*given, *table, bool((sites == GLOBAL).any()), sharding)  # type: ignore
+    return _Tables(*table, bool((sites == GLOBAL).any()), tile)  # type: ignore
 
 
 def _near_each_device(
@@ -145,15 +202,16 @@ def locally(
 
 @compiled
 def _most(problem: System, schedule: Schedule, plan: LocalDomains, by_node: bool) -> Int[Array, ""]:
-    """The most observations that are ever within reach of one node, or else of one device."""
+    """The most observations that are ever within reach of one tile, or else of one device."""
     system = StateSpace(Cycle(problem, schedule, None, None, plan))  # type: ignore
     plan, instruments = system.plan, system.instruments
     locate = locator(system, plan)
     moves = any(each.where is not None or each.positions is not None for each in instruments)
 
     def counts(geometry: Geometry, present: Array, places: Places, nodes: Array) -> Array:
-        nearest = geometry.cells(places, present)
-        return tabulate(lambda i: nearest(nodes[i], 64)[1], len(nodes), 4096)
+        boxes = boxes_of(nodes, plan.tile)
+        nearest = geometry.cells(places, present, boxes)
+        return tabulate(lambda i: nearest(boxes.at(i), 64)[1], len(boxes.centres), 4096)
 
     def most(index: Array) -> Array:
         now = system.slot(index)

@@ -111,6 +111,11 @@ class Windows(eqx.Module):
 
         self.capacities = tuple(capacity(tables.steps(each)) for each in problem.instruments)
 
+    def count(self, system: StateSpace) -> int:
+        """About how many there are, if they do not slide."""
+        pairs = zip(system.instruments, self.capacities, strict=True)
+        return max(len(each.steps) // capacity for each, capacity in pairs)
+
     def end(self, step: Int[Array, ""]) -> Int[Array, ""]:
         """The end of the window that takes the observations of this step."""
         return jnp.maximum(-(-step // self.shift), 1) * self.shift if self.length else step

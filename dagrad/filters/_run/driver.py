@@ -18,6 +18,7 @@ from dagrad._core.seeds import as_seed
 from dagrad._core.status import Status
 from dagrad._core.tree import Vector
 from dagrad._ensemble.positions import with_spread
+from dagrad._tracing.meshes import on_any_mesh
 from dagrad._tracing.sizes import check_members, is_staged
 from dagrad.analysis._base.method import Method, failure
 from dagrad.analysis._base.posterior import nan_if
@@ -53,6 +54,7 @@ from dagrad.view import traced_anchor
 T = TypeVar("T")
 
 
+@on_any_mesh
 def cycle(
     problem: Problem,
     method: Filter | Method,

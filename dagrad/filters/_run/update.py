@@ -12,6 +12,7 @@ from dagrad._core.conversion import as_float
 from dagrad._core.partition import replaced
 from dagrad._core.tree import Scalar, Vector
 from dagrad._tracing.compiled import compiled
+from dagrad._tracing.meshes import on_any_mesh
 from dagrad.analysis._base.ensemble_method import EnsembleMethod
 from dagrad.analysis._base.rounds import one_round
 from dagrad.covariance.ensemble import count_members
@@ -57,6 +58,7 @@ class Update(eqx.Module):
     failed_members: Any = 0
 
 
+@on_any_mesh
 def update(
     ensemble: Vector,
     observations: Observations | list[Observations],
