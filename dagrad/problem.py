@@ -124,7 +124,11 @@ class Problem(Ingredients):
             return
         with unchecked(self.background):
             given = self.background, self.background_error, self.model_error, self.model
-            placed = like_state(given if is_traced(given) else plain(given), (self.background, system.background), self.sharding)
+            placed = like_state(
+                given if is_traced(given) else plain(given),
+                (self.background, system.background),
+                self.sharding,
+            )
             self.background, self.background_error, self.model_error, self.model = placed
             instruments = [
                 each if each.rows else by_value(plain(each), self.sharding) for each in instruments

@@ -4,7 +4,6 @@ import inspect
 import re
 from types import SimpleNamespace
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +11,7 @@ import pytest
 
 import dagrad as dg
 from dagrad import covariance as cov
-from dagrad._core import tree
+from dagrad._core import checks, tree
 from dagrad.linalg import maps
 from tests.sets import slow, thorough
 
@@ -133,8 +132,7 @@ def test_float32_programs_suit_accelerators(name):
 def test_so_do_the_other_estimates(estimate, monkeypatch):
     if estimate in (perturbed, initialised):
         # These two have no `throw=False`, and may call the host only to raise.
-        for name in "error_if", "branched_error_if":
-            monkeypatch.setattr(eqx, name, lambda value, *_: value)
+        monkeypatch.setattr(checks, "_one_unless", lambda *_: jnp.float32(1))
     check_lowering(lambda theta, key: estimate(theta, key).sum())
 
 

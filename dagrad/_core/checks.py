@@ -4,6 +4,7 @@ An ingredient states what can be wrong with its values once, as `Fault`s. Values
 that are known raise at construction. Traced ones are checked in the compiled program.
 """
 
+import logging
 import numbers
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -14,6 +15,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_any, unvmap_max
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from dagrad.errors import AnalysisError, InputError
@@ -101,10 +103,30 @@ def _after(value: T, one: Float[Array, ""]) -> T:
     return jax.tree.map(tie, value)
 
 
+def _one_unless(failed: Array, index: Array, messages: list[str]) -> Float[Array, ""]:
+    """A TPU may swallow an error, and Equinox then waits for the keyboard. So there the message is
+    logged as well as raised, and the 1 becomes NaN."""
+    one = jnp.float32(1)
+
+    def report(index: np.ndarray) -> None:
+        logging.getLogger("dagrad").error(messages[int(index)])
+        raise AnalysisError(messages[int(index)])
+
+    def on_tpu() -> Array:
+        def fail() -> Array:
+            return jnp.nan * jax.pure_callback(report, one, unvmap_max(failed * index))
+
+        return jax.lax.cond(unvmap_any(failed), fail, lambda: one)
+
+    return jax.lax.platform_dependent(
+        tpu=on_tpu, default=lambda: eqx.branched_error_if(one, failed, index, messages)
+    )
+
+
 def fail_if(value: T, failed: ArrayLike, message: str) -> T:
     """Pass a value on, or raise: now if the outcome is known, else when the program runs."""
     if is_traced(failed):
-        return _after(value, eqx.error_if(jnp.float32(1), failed, message))
+        return _after(value, _one_unless(jnp.any(failed), jnp.int32(0), [message]))
     if failed:
         raise AnalysisError(message)
     return value
@@ -118,7 +140,7 @@ def raise_outcome(
     The first `failures` messages are failed computations; the rest are faults in the input.
     """
     if is_traced(outcome):
-        return _after(value, eqx.branched_error_if(jnp.float32(1), outcome != 0, outcome, messages))
+        return _after(value, _one_unless(outcome != 0, outcome, messages))
     index = int(outcome)
     if index:
         raise (

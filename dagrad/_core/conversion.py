@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import eval_context
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
@@ -87,8 +88,10 @@ def owned(array: Any, dtype: DTypeLike | None = None) -> Array:
         start = -room.ctypes.data % _ALIGNMENT
         array = room[start : start - _ALIGNMENT].view(dtype).reshape(given.shape)
         array[...] = given
+        with eval_context():
+            return jax.device_put(array)
     with jax.ensure_compile_time_eval():
-        return jax.device_put(array) if isinstance(array, np.ndarray) else jnp.asarray(array, dtype)
+        return jnp.asarray(array, dtype)
 
 
 def numbers(name: str) -> Callable[[Any], Float[Array, "..."]]:

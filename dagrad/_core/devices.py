@@ -4,8 +4,8 @@ A CPU takes a branch for nothing, and works best within its cache. On an acceler
 and every turn of a loop of unknown length, waits for the host.
 """
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import TypeVar
 
 import jax
@@ -24,6 +24,17 @@ def device() -> jax.Device:  # type: ignore
 
 def on_cpu() -> bool:
     return device().platform == "cpu"
+
+
+def has_float64() -> bool:
+    return device().platform != "tpu"
+
+
+@contextmanager
+def in_float64() -> Iterator[None]:
+    """For work that cannot do without it. Beside a TPU, that goes to the host."""
+    with jax.enable_x64(True), nullcontext() if has_float64() else jax.default_device("cpu"):
+        yield
 
 
 def following(arrays: PyTree) -> AbstractContextManager:

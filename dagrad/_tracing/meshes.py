@@ -6,6 +6,7 @@ their type on the way in, the compiler places the work, and the results get it b
 """
 
 import functools
+import inspect
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
@@ -34,7 +35,6 @@ P = ParamSpec("P")
 T = TypeVar("T")
 M = TypeVar("M", Mesh, AbstractMesh)
 _is_inside: ContextVar[bool] = ContextVar("is_inside", default=False)
-_NO_MESH = AbstractMesh((), ())
 
 
 def automatic(mesh: M) -> M:
@@ -96,13 +96,15 @@ def untyped(part: PyTree) -> PyTree:
     def equation(each: JaxprEqn) -> JaxprEqn:
         params = {key: untyped(value) for key, value in each.params.items()}
         params |= dict.fromkeys(params.keys() & {"sharding", "out_sharding"})
-        return each.replace(invars=renamed(each.invars), outvars=renamed(each.outvars), params=params)
+        return each.replace(
+            invars=renamed(each.invars), outvars=renamed(each.outvars), params=params
+        )
 
     names = {name: renamed(getattr(part, name)) for name in ("constvars", "invars", "outvars")}
     return part.replace(eqns=list(map(equation, part.eqns)), **names)
 
 
-def _bare(kind: ShapedArray) -> ShapedArray:
+def _bare(kind: PyTree) -> ShapedArray:
     return ShapedArray(kind.shape, kind.dtype, kind.weak_type)
 
 
@@ -112,10 +114,17 @@ def unchecked(given: PyTree = None) -> Iterator[None]:
     is_explicit = get_abstract_mesh().are_all_axes_explicit
     token = _is_inside.set(_is_inside.get() or is_explicit or has_explicit(given))
     try:
-        with _check_vma(False), use_abstract_mesh(_NO_MESH) if is_explicit else nullcontext():
+        with _check_vma(False), _no_mesh() if is_explicit else nullcontext():
             yield
     finally:
         _is_inside.reset(token)
+
+
+def _no_mesh() -> AbstractContextManager:
+    if is_staged():
+        return use_abstract_mesh(AbstractMesh((), ()))
+    with eval_context():  # or `grad` would be taken for `jit`, where this is refused
+        return jax.set_mesh(None)  # type: ignore
 
 
 def on_any_mesh(function: Callable[P, T]) -> Callable[P, T]:
@@ -138,6 +147,16 @@ def on_any_mesh(function: Callable[P, T]) -> Callable[P, T]:
         return jax.tree.map(lambda a: _explicit(a, mesh, typed), result)
 
     return call
+
+
+def readable_on_any_mesh(result: type[T]) -> type[T]:
+    """The same for each public method and property of a class of results."""
+    for name, member in list(vars(result).items()):
+        if name[0] != "_" and isinstance(member, property) and member.fget:
+            type.__setattr__(result, name, member.getter(on_any_mesh(member.fget)))
+        elif name[0] != "_" and inspect.isfunction(member):
+            type.__setattr__(result, name, on_any_mesh(member))
+    return result
 
 
 def _explicit(a: PyTree, mesh: AbstractMesh, given: list[Array]) -> PyTree:

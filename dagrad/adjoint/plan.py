@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from dagrad._core.checks import as_count, is_traced
+from dagrad._core.devices import in_float64
 from dagrad._tracing.matmuls import full_precision
 from dagrad.adjoint._compiled.isolation import isolated, running
 from dagrad.adjoint._compiled.routines import CompiledRoutine, ResultError
@@ -106,7 +107,8 @@ class CheckPlan:
         wide = any(np.asarray(leaf).dtype in (np.float64, np.complex128) for leaf in leaves)
         stack = ExitStack()
         stack.enter_context(np.errstate(all="ignore"))
-        stack.enter_context(jax.enable_x64(wide or jax.config.read("jax_enable_x64")))
+        if wide:
+            stack.enter_context(in_float64())
         stack.enter_context(full_precision())
         return stack
 

@@ -80,7 +80,7 @@ def check_adjoint(
         if path is not None:
             check_suffix(path, suffixes)
             check_writable(path, files)
-    start_jax()
+    start_jax(can_narrow=False)
     from dagrad.cli.adjoint_job import Job
 
     for name in ("file", "more_files", "plot", "json", "junit"):

@@ -115,7 +115,7 @@ def cycle(
             check_writable(path, taken)
             taken.append(path)
     progress = progress_printer()
-    start_jax()
+    start_jax(can_narrow=False)
     from dagrad import io
 
     runs, read = _prepared(observations, variable, cycling, outputs, reading, first, progress)

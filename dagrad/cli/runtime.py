@@ -10,9 +10,17 @@ from pathlib import Path
 CACHE_BYTES = 2**29
 
 
-def start_jax(precision: str = "float64") -> None:
+def start_jax(precision: str = "float64", *, can_narrow: bool = True) -> None:
+    """A TPU has no float64. There a command takes float32 if it can, and otherwise the host."""
     import jax
 
+    from dagrad._core.devices import has_float64
+
+    if precision == "float64" and not has_float64():
+        precision, place = ("float32", "in float32") if can_narrow else (precision, "on the CPU")
+        print(f"dagrad: a TPU has no float64, so this runs {place}.", file=sys.stderr)
+        if not can_narrow:
+            jax.config.update("jax_default_device", "cpu")
     jax.config.update("jax_enable_x64", precision == "float64")
     # JAX's own setting wins, and JAX_ENABLE_COMPILATION_CACHE=0 turns this off.
     if jax.config.jax_compilation_cache_dir is None:  # type: ignore

@@ -3,11 +3,11 @@
 import warnings
 from collections.abc import Iterable
 
-import jax
 import numpy as np
 
 from dagrad._core import tree
 from dagrad._core.checks import check_choice
+from dagrad._core.devices import in_float64
 from dagrad._tracing.matmuls import full_precision
 from dagrad.analysis._base.method import Method
 from dagrad.conformance import ingredients, methods
@@ -45,7 +45,7 @@ def check_conformance(
         raise InputError(f"Give an instance of one of {bases}, not {instance!r:.60}.")
     skip, failures = {skip} if isinstance(skip, str) else set(skip), []
     quiet = warnings.catch_warnings(action="ignore", category=FilterWarning)
-    with jax.enable_x64(True), full_precision(), quiet:
+    with in_float64(), full_precision(), quiet:
         checks = suite(tree.cast(instance, np.dtype("float64")))
         for name in skip:
             check_choice(name, "skip", checks)

@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -31,6 +32,7 @@ from dagrad.learning.fields import with_fields
 from dagrad.learning.fitting import Parameters
 from dagrad.learning.losses import default_loss
 from dagrad.learning.resuming import load_training, save_training
+from dagrad.linalg.shards import put
 
 _SAVE_SECONDS = 10
 _ADVICE = "Check that the method converges on them, or take smaller steps."
@@ -107,7 +109,8 @@ def train(
         fields, positive: as in `fit`. By default every floating-point array is trained.
         progress: print a line after each epoch, or call this with the steps done and in all.
         checkpoint: a file to save the training in as it goes, and to resume from if it exists.
-        devices: to spread each batch over, such as `jax.devices()`.
+        devices: to spread each batch over, such as `jax.devices()`. They may be on several hosts,
+            of which each then makes the same call.
     """
     if is_traced(learner):
         raise InputError("train runs its own loop; call it outside `jit`, `vmap` and `grad`.")
@@ -135,13 +138,17 @@ def train(
     identity = None
     if checkpoint is not None:
         checkpoint = Path(checkpoint)
-        check_writable(checkpoint)
-        clear_scratch(checkpoint)
+        if steps.is_writer:
+            check_writable(checkpoint)
+            clear_scratch(checkpoint)
         identity = steps.identity(free, state, data, held)
         if checkpoint.exists():
             saved, arrays = load_training(checkpoint, identity, (free, best, state))
             done = _Progress(**saved)
             free, best, state = steps.everywhere(arrays)
+        if not steps.agree(done.batches):
+            raise InputError(f"The hosts see different files at {checkpoint}; use a shared folder.")
+        checkpoint = checkpoint if steps.is_writer else None
     if held is not None and not done.scores:
         done.scores.append(steps.score(free, held))
 
@@ -232,13 +239,28 @@ class _Steps:
         # Equinox's `filter_jit` would keep these traces for ever. With them JAX would keep its
         # casts of the NumPy arrays that the loss reads, and use those in the next training.
         self._step = jax.jit(step)
-        self._losses = jax.jit(jax.vmap(one, (None, None, 0, 0)))
+        whole = self._mesh and NamedSharding(self._mesh, PartitionSpec())
+        self._losses = jax.jit(jax.vmap(one, (None, None, 0, 0)), out_shardings=whole)
 
     def everywhere(self, arrays: PyTree) -> PyTree:
         return self._placed(jax.tree.map(jnp.asarray, arrays), PartitionSpec())
 
     def _placed(self, arrays: PyTree, spec: PartitionSpec) -> PyTree:
-        return jax.device_put(arrays, self._mesh and NamedSharding(self._mesh, spec))
+        if self._mesh is None:
+            return jax.device_put(arrays)
+        return jax.tree.map(partial(put, sharding=NamedSharding(self._mesh, spec)), arrays)
+
+    @property
+    def is_writer(self) -> bool:
+        """Of the processes that share a training, one writes its checkpoint."""
+        return self._mesh is None or self._mesh.devices[0].process_index == jax.process_index()
+
+    def agree(self, count: int) -> bool:
+        """Whether every process has the same count."""
+        if self._mesh is None:
+            return True
+        each = self._placed(np.full(self._mesh.size, count), PartitionSpec("cases"))
+        return not jnp.ptp(each)
 
     def _batch(self, data: Cases, indices: np.ndarray, key: PRNGKeyArray) -> tuple:
         filled = np.resize(indices, self._filled)

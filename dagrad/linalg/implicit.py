@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from dagrad._core import tree
+from dagrad._core.checks import fail_if
 from dagrad._core.tree import Map, Scalar, Vector
 from dagrad._tracing.rules import lasting
 from dagrad.linalg.cg import CGProgress, default_lanczos_vectors, iterate_until, tight_tolerance
@@ -82,7 +83,7 @@ def solve(
             miss = tree.largest(tree.add(rhs, product(result.solution), -1))
             solved = result.converged & (miss <= 0.01 * tree.largest(rhs))
             return tree.scale(jnp.where(solved, 1, jnp.nan), result.solution)
-        return eqx.error_if(result.solution, ~result.converged & valid, failure)
+        return fail_if(result.solution, ~result.converged & valid, failure)
 
     return jax.lax.custom_linear_solve(matvec, b, iterate, symmetric=True)
 

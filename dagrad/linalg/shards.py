@@ -15,6 +15,7 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
+from dagrad._core import tree
 from dagrad._core.checks import is_traced
 from dagrad._tracing.meshes import within_program
 from dagrad._tracing.products import Arrays, Products
@@ -36,19 +37,27 @@ def split(x: T, sharding: Sharding, axis: int = 0) -> T:
     """With this axis of each array among the devices. One that they cannot share stays as it is."""
     if sharding is None:
         return x
-    along = NamedSharding(within_program(sharding.mesh), PartitionSpec(*[None] * axis, sharding.spec[0]))
+    along = NamedSharding(
+        within_program(sharding.mesh), PartitionSpec(*[None] * axis, sharding.spec[0])
+    )
 
     def placed(a: Array) -> Array:
         if jnp.ndim(a) <= axis or a.shape[axis] % parts(sharding):
             return a
         if is_traced(a, jnp.zeros(1)):
             return jax.lax.with_sharding_constraint(a, along)
-        if along.is_fully_addressable or not getattr(a, "is_fully_addressable", True):
-            return jax.device_put(a, along)
-        # Among processes, `device_put` first compares their copies, and takes NaN for a difference.
-        return jax.make_array_from_callback(a.shape, along, np.asarray(a).__getitem__)
+        return put(a, along)
 
     return jax.tree.map(placed, x)
+
+
+def put(a: Array, sharding: NamedSharding) -> Array:
+    """`jax.device_put`, for an array that every process holds alike."""
+    if sharding.is_fully_addressable or not getattr(a, "is_fully_addressable", True):
+        return jax.device_put(a, sharding)
+    # Among processes, `device_put` first compares their copies, and takes NaN for a difference.
+    words = np.asarray(tree.without_keys(a))
+    return tree.with_keys(jax.make_array_from_callback(words.shape, sharding, words.__getitem__), a)
 
 
 def on_each(function: Callable[..., T], sharding: Sharding) -> Callable[..., T]:

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from dagrad._core.devices import in_float64
 from dagrad.covariance import Diagonal
 from dagrad.errors import AnalysisError, InputError
 from dagrad.filters.kalman import ExtendedKalmanFilter
@@ -95,7 +95,7 @@ def fit_sizes(
         sizes = ErrorSizes(first.background, first.observation * r, first.model * q)
         return min(-2 * float(_likelihood(record.problem(sizes))) / count, _WORST), sizes
 
-    with jax.enable_x64(True):  # the search takes differences
+    with in_float64():  # the search takes differences
         least, sizes = maximise(deviance, dict.fromkeys(names, (1.0, 1e-6, 100.0)), accuracy=1e-10)
     if least >= _WORST:
         raise AnalysisError(

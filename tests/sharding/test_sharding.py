@@ -8,6 +8,10 @@ from pathlib import Path
 
 import pytest
 
+from tests.sets import slow, thorough
+
+WAYS = "placed", "in_context", "under_jit", "slope_in_context", "batch_in_context", "mapped"
+
 
 def start(*arguments, module="cases"):
     command = [sys.executable, "-m", f"tests.sharding.{module}", *map(str, arguments)]
@@ -61,3 +65,27 @@ def test_observations_over_two_processes():
     given = 1, 64, "4dvar,letkf,slope", free_address()
     for results in outputs(*(start(*given, process, module="whole") for process in (0, 1))):
         assert max(each["error"] for each in results.values()) < 1e-9
+
+
+@pytest.mark.slow
+def test_training_over_two_processes(tmp_path):
+    address = free_address()
+    for result in outputs(*(start(address, i, tmp_path, module="training") for i in (0, 1))):
+        assert result["error"] < 1e-12 and "shared folder" in result["message"]
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        *slow("in_context:variational under_jit:local mapped:smoothed"),
+        *thorough(
+            *(
+                " ".join(f"{way}:{work}" for way in WAYS)
+                for work in ("variational", "error_bars", "local", "smoothed")
+            )
+        ),
+    ],
+)
+def test_meshes_that_are_part_of_the_types(names):
+    (errors,) = outputs(start(*names.split(), module="typed"))
+    assert list(errors) == names.split() and max(errors.values()) < 1e-10

@@ -18,7 +18,7 @@ from dagrad._core.status import ADVICE, LEFT_OUT, History, Status
 from dagrad._core.tree import Scalar, Vector
 from dagrad._minimise.restarts import is_absurd
 from dagrad._tracing.compiled import compiled
-from dagrad._tracing.meshes import on_any_mesh
+from dagrad._tracing.meshes import on_any_mesh, readable_on_any_mesh
 from dagrad._tracing.rules import vanishing
 from dagrad._tracing.sizes import check_members, is_staged
 from dagrad.analysis._base.cost import CostFunction
@@ -72,6 +72,7 @@ _UNROLLED = (
 )
 
 
+@readable_on_any_mesh
 class Analysis(eqx.Module):
     """The result of `analyse`.
 

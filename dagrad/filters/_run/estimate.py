@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PyTree
 
 from dagrad._core.partition import Packed
 from dagrad._core.tree import Layout, Vector
+from dagrad._tracing.meshes import readable_on_any_mesh
 from dagrad.covariance.base import Covariance, Reshaped
 from dagrad.covariance.matrices import LowRank
 from dagrad.errors import InputError
@@ -44,7 +45,8 @@ class OutputLayout(eqx.Module):
         return own_state(self.anchor.unpack(), state) if self.anchor and self.hidden else state
 
 
-class Estimate:
+@readable_on_any_mesh
+class Estimate(eqx.Module):
     """A state and its uncertainty. Each attribute is computed only if it is read.
 
     Attributes:
@@ -56,8 +58,8 @@ class Estimate:
             weights that sum to 1.
     """
 
-    def __init__(self, belief: Belief, output: OutputLayout) -> None:
-        self._belief, self._output = belief, output
+    _belief: Belief = eqx.field(repr=False)
+    _output: OutputLayout = eqx.field(repr=False)
 
     @property
     def mean(self) -> Vector:

@@ -11,6 +11,7 @@ from dagrad._core.partition import Packed
 from dagrad._core.seeds import Seed
 from dagrad._core.status import LEFT_OUT, Status
 from dagrad._core.tree import Layout, Scalar, Vector
+from dagrad._tracing.meshes import readable_on_any_mesh
 from dagrad.errors import InputError
 from dagrad.filters._base.belief import Own, belief_of
 from dagrad.filters._run.estimate import Estimate, OutputLayout
@@ -79,6 +80,7 @@ class Judged(eqx.Module):
         return self._health.spoiled > 0
 
 
+@readable_on_any_mesh
 class Run(Judged):
     """The result of `cycle`. What `keep` did not ask for is None.
 

@@ -8,7 +8,6 @@ from dataclasses import replace
 from datetime import timedelta
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import numpy.typing as npt
 from threadpoolctl import ThreadpoolController
@@ -16,6 +15,7 @@ from threadpoolctl import ThreadpoolController
 from dagrad._core import limits
 from dagrad._core.checks import as_count, check_choice
 from dagrad._core.conversion import as_duration
+from dagrad._core.devices import in_float64
 from dagrad._data.backgrounds import Backgrounds, as_backgrounds, rows_of
 from dagrad._data.fields import Field, check_size, regrid, with_values
 from dagrad._data.reports import Moment, Reports, as_moment
@@ -45,7 +45,7 @@ _pools = functools.cache(ThreadpoolController)
 @contextlib.contextmanager
 def working() -> Iterator[None]:
     """The matrices are small and many, so the threads of BLAS would only get in JAX's way."""
-    with jax.enable_x64(True), _pools().limit(limits=1, user_api="blas"):
+    with in_float64(), _pools().limit(limits=1, user_api="blas"):
         yield
 
 
