@@ -4,6 +4,7 @@ import math
 import os
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 # The tests run side by side, and threads that spin while they wait would slow each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -72,7 +73,22 @@ def optimised():
     jax.config.update("jax_disable_most_optimizations", before)
 
 
+def _gpu():
+    return SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**33})
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """Programs take the shape that they have on a GPU, and still run here."""
+    device = _gpu()
+    jax.clear_caches()
+    monkeypatch.setattr(jax, "local_devices", lambda **_: [device])
+    yield device
+    jax.clear_caches()
+
+
 def pytest_addoption(parser):
+    parser.addoption("--as-accelerator", action="store_true", help="shape all programs for a GPU")
     parser.addoption("--sample", metavar="TEXT", help="run a twentieth of the tests, drawn by TEXT")
     parser.addoption(
         "--seconds", type=float, default=math.inf, help="without -n, start no test after this long"
@@ -80,6 +96,8 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    if config.option.as_accelerator:
+        jax.local_devices = lambda **_: [_gpu()]
     if config.option.markexpr == "slow":  # a thorough test may stand in a file of slow ones
         config.option.markexpr = "slow and not thorough"
 

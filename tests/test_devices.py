@@ -207,7 +207,7 @@ def test_no_strided_slice_of_matrices_goes_straight_into_a_product():
 def test_batches_grow_with_an_accelerators_memory(monkeypatch):
     def batch_bytes(stats):
         device = SimpleNamespace(memory_stats=lambda: stats)
-        monkeypatch.setattr(jax, "local_devices", lambda: [device])
+        monkeypatch.setattr(jax, "local_devices", lambda **_: [device])
         return 1024 * maps.batch_size(2**30, 1024)
 
     assert batch_bytes(None) == batch_bytes({}) == batch_bytes({"bytes_limit": 10**9}) == 2**23

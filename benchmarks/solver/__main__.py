@@ -1,6 +1,6 @@
-"""4D-Var on four costly models, beside the loop that a JAX user would write.
+"""4D-Var on costly models, beside the loop that a JAX user would write.
 
-python -m benchmarks.solver window|kernels [MODEL ...]
+python -m benchmarks.solver window|passes|kernels [MODEL ...]
 """
 
 import functools
@@ -51,6 +51,33 @@ def window(name: str, case: Case) -> None:
         row(name, label, analysis.iterations, count, *seconds, ratio, first, other)
 
 
+def passes(name: str, case: Case) -> None:
+    """Runs of the model, each with its adjoint, that must follow one another. A Jacobian is one."""
+    steps = []
+
+    def counted(state: Any) -> Any:
+        jax.debug.callback(lambda: steps.append(1))
+        return case.model(state)
+
+    def runs() -> float:
+        jax.effects_barrier()
+        count = len(steps) / (case.gap * case.times)
+        steps.clear()
+        return count
+
+    counting = case._replace(model=counted)
+    problem = counting.problem()
+    given = problem.background, problem.instruments[0].values
+    for label, accuracy in ("`accuracy=0.1`", 0.1), ("Exact", None):
+        runs()
+        method = dg.Var4D(accuracy=accuracy, precondition="jacobian", trajectory="store")
+        seconds, analysis = timed(functools.partial(dg.analyse, problem, method, progress=False))
+        ours, goal = runs(), float(analysis.history.cost[-1]) * (1 + 1e-12)
+        assert jax.jit(functools.partial(plain.minimise, counting))(*given, goal)[1] < plain.LIMIT
+        theirs = runs()
+        row(name, label, ours, theirs, theirs / ours, seconds)
+
+
 def kernels(name: str, case: Case) -> None:
     """Kernels and MiB in one iteration, and in one gradient of the plain cost."""
     problem, start = case.problem(), optax.tree.zeros_like(case.B.control_structure)
@@ -65,4 +92,4 @@ def kernels(name: str, case: Case) -> None:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     for name in sys.argv[2:] or CASES:
-        {"window": window, "kernels": kernels}[sys.argv[1]](name, CASES[name]())
+        {"window": window, "passes": passes, "kernels": kernels}[sys.argv[1]](name, CASES[name]())

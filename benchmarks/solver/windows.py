@@ -1,4 +1,4 @@
-"""Four costly models, each with a twin experiment of one or more windows."""
+"""Costly models, each with a twin experiment of one or more windows."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -104,6 +104,30 @@ def shallow_water() -> Case:
     return Case(model, start, B, _points(64, 200, "phi"), 50.0, 9, 4)
 
 
+def flame() -> Case:
+    """The Kuramoto-Sivashinsky equation on 64 × 64 points, which is more chaotic than the rest."""
+    kx, ky = 2 * np.pi * np.fft.rfftfreq(64, 0.8), 2 * np.pi * np.fft.fftfreq(64, 0.8)[:, None]
+    k2 = kx**2 + ky**2
+    growth, resolved = np.exp(0.2 * (k2 - k2**2)), (k2 > 0) & (k2 < 2.6**2)
+
+    def model(front: jax.Array) -> jax.Array:
+        waves = jnp.fft.rfft2(front)
+        slope = sum(jnp.fft.irfft2(1j * k * waves) ** 2 for k in (kx, ky))
+        return jnp.fft.irfft2(growth * (waves - 0.1 * resolved * jnp.fft.rfft2(slope)))
+
+    truth = dg.trajectory(model, _matern(64, 4.0, 1.0).sample(jax.random.key(7)), 500)
+    return Case(model, truth, _matern(64, 4.0, 0.5), _points(64, 200), 0.1, 10, 4)
+
+
+def clusters() -> Case:
+    """The shallow water, with its stations gathered round five towns."""
+    rng = np.random.default_rng(1)
+    places = rng.uniform(0, 64, (5, 1, 2)) + 5 * rng.normal(size=(5, 60, 2))
+    cells = np.unique(np.ravel_multi_index(places.reshape(-1, 2).astype(int).T, (64, 64), "wrap"))
+    stations = np.sort(rng.choice(cells, 200, replace=False))
+    return shallow_water()._replace(operator=dg.observations.Select(stations, field="phi"))
+
+
 def dinosaur(spun_up: bool = True) -> Case:
     """Six hours of the primitive equations at T21, with 72 soundings at the end.
 
@@ -129,4 +153,6 @@ def dinosaur(spun_up: bool = True) -> Case:
     return Case(model, start, B, soundings, std, atmosphere.steps, 1, atmosphere.view)
 
 
-CASES = {each.__name__: each for each in (turbulence, tracer, shallow_water, dinosaur)}
+CASES = {
+    each.__name__: each for each in (turbulence, tracer, shallow_water, flame, clusters, dinosaur)
+}

@@ -162,3 +162,49 @@ def test_and_from_what_is_first_observed():
     problem = dg.Problem(background=np.zeros(100), background_error=1.0, observations=seen)
     run = dg.cycle(problem, dg.ReducedRankKalmanFilter(rank=4))
     close(run.mean[0, ::50], [1.0, 2.0], 1e-8)
+
+
+def sixteen(kind):
+    """So many that Cholesky's factors serve, where they may."""
+    rng, lags = np.random.default_rng(0), np.subtract.outer(*[np.arange(16)] * 2)
+    M, H = 0.9 * np.linalg.qr(rng.normal(size=(16, 16)))[0], rng.normal(size=(5, 16))
+    B, Q, R, y = spd(rng, 16), 0.1 * spd(rng, 16), np.eye(5), rng.normal(size=(6, 5))
+    if kind == "singular":
+        M, B, Q = (
+            0.9 * np.eye(16),
+            *(a * (np.arange(16) > 2) * (np.arange(16) > 2)[:, None] for a in (B, Q)),
+        )
+    if kind == "smooth":  # and the observations read what it knows best, far better still
+        M, B = 0.9 * np.eye(16), np.exp(-((lags / 2.5) ** 2))
+        values, vectors = np.linalg.eigh(B)
+        Q, H, R, y = 0.1 * B, vectors.T[:5], np.diag(values[:5]), y * values[:5] ** 0.5
+    return y, np.zeros(16), 1e5 * B if kind == "vague" else B, M, Q, H, R
+
+
+@pytest.mark.parametrize("kind", ["plain", *slow("singular")])
+def test_a_larger_state(kind):
+    agree(*sixteen(kind))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["plain", "vague", "smooth"])
+def test_a_larger_state_in_float32(kind):
+    given = sixteen(kind)
+    truth, H = peer(*given), given[5]
+    problem = posed(*(a.astype(np.float32) for a in given), np.arange(6))
+    found = dg.cycle(problem, dg.KalmanFilter(), keep="mean").mean
+    spread = np.einsum("ai,ijk,aj->ka", H, truth.filtered_state_cov, H) ** 0.5
+    close(found @ H.T, truth.filtered_state.T @ H.T, 0.01, spread)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["plain", "singular"])
+def test_the_slope_of_a_larger_states_likelihood(kind):
+    y, xb, B, M, Q, H, R = sixteen(kind)
+
+    def likelihood(more):
+        problem = posed(y, xb, B, M, Q + more * np.eye(16), H, R, np.arange(6))
+        return dg.cycle(problem, dg.KalmanFilter(), keep=()).log_likelihood
+
+    ahead, behind = (peer(y, xb, B, M, Q + h * np.eye(16), H, R).llf for h in (1e-5, -1e-5))
+    close(jax.grad(likelihood)(0.0), (ahead - behind) / 2e-5, 1e-6)

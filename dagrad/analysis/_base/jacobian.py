@@ -5,9 +5,9 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import PyTree
 
 from dagrad._core import tree
+from dagrad._core.limits import check_memory
 from dagrad._minimise.wide import KeptJacobian, no_jacobian
 from dagrad._tracing.products import written_out
-from dagrad._tracing.sizes import check_room
 from dagrad.analysis._base.window import Window
 from dagrad.errors import InputError
 from dagrad.system import has_laws
@@ -24,7 +24,7 @@ def control_of(window: Window) -> PyTree:
 def rows_of(window: Window) -> int:
     p, n = tree.size(window.R.control_structure), tree.size(control_of(window))
     needed = 3 * p * (p + n) * window.dtype.itemsize
-    check_room(needed, f"A Jacobian of {p:,} × {n:,}", "Leave out `precondition`.")
+    check_memory(needed, f"A Jacobian of {p:,} × {n:,}", "Leave out `precondition`.")
     return p
 
 

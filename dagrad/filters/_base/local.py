@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from dagrad._core.devices import on_cpu
 from dagrad._tracing.branches import fall_back_if
 from dagrad._tracing.sizes import is_batched
 from dagrad.covariance.base import Entries
@@ -110,5 +111,7 @@ def transformed(
 
     fields = N if columns is None else columns.shape[1]
     each = m * (3 * N + 16 + 3 * m * (R is not None)) + size * (N * (6 * N + 2 * fields + m) + m)
+    # No model runs here, so the estimate is sure, and an accelerator can take a larger batch.
+    each = each if on_cpu() else each // 8
     found, counts = in_batches(jax.checkpoint(at_tiles), len(tiles), each * data.dtype.itemsize)
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), found), counts
