@@ -16,6 +16,7 @@ from dagrad._core import tree
 from dagrad._core.checks import fail_if, is_traced
 from dagrad._core.devices import either, on_cpu
 from dagrad._core.tree import Vector
+from dagrad._tracing.branches import note_missed, when, with_missed
 from dagrad._tracing.callables import as_callable
 from dagrad._tracing.compiled import compiled
 from dagrad._tracing.sizes import check_room
@@ -254,17 +255,19 @@ def repeat(
     A traced count may be at most `most`: reverse mode needs a loop of known length.
     """
 
-    def body(carry: T, offset: Array) -> tuple[T, None]:
-        step = offset + start
+    def body(carry: T, offset: Array) -> T:
         if isinstance(count, int):
-            return advance(carry, step), None
-        step = jnp.maximum(jnp.minimum(step, start + count - 1), 0).astype(step.dtype)  # type: ignore
-        return either(offset < count, lambda: advance(carry, step), lambda: carry), None
+            return advance(carry, offset + start)
+        # An accelerator takes the steps that are not wanted too, so they repeat the last that is.
+        step = jnp.maximum(jnp.minimum(offset, count - 1) + start, 0)
+        return when(offset < count, lambda: advance(carry, step), lambda: carry, either)
 
     length = count if isinstance(count, int) else most
     if length < 2:
-        return body(carry, jnp.int32(0))[0] if length else carry
-    return jax.lax.scan(body, carry, jnp.arange(length, dtype=jnp.int32))[0]
+        return body(carry, jnp.int32(0)) if length else carry
+    carry, missed = jax.lax.scan(with_missed(body), carry, jnp.arange(length, dtype=jnp.int32))
+    note_missed(missed)
+    return carry
 
 
 def scan_in_segments(

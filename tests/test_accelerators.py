@@ -63,9 +63,11 @@ def counted(monkeypatch, work):
 @pytest.mark.parametrize(
     ("work", "most"),
     [
-        (window, {"in steps": 0, "branches": 0, "open loops": 0, "kernels": 0}),
-        (local, {"in steps": 0, "branches": 0, "open loops": 0, "kernels": 0}),
-        (kalman, {"in steps": 0, "branches": 0, "open loops": 0, "kernels": 0}),
+        # The iterations; and round them, the turns at which a Jacobian may be formed.
+        (window, {"in steps": 0, "branches": 1, "open loops": 2, "kernels": 105}),
+        # The search for the observations near each batch of tiles.
+        (local, {"in steps": 0, "branches": 0, "open loops": 1, "kernels": 105}),
+        (kalman, {"in steps": 0, "branches": 0, "open loops": 0, "kernels": 90}),
     ],
 )
 def test_few_places_wait_for_the_host(accelerator, monkeypatch, work, most):

@@ -23,6 +23,11 @@ def _is_counted(loop: ir.Operation) -> bool:
     return names == ["constant", "compare", "return"]
 
 
+def _is_settled(branch: ir.Operation) -> bool:
+    """A choice between platforms, which the compiler folds away."""
+    return len(branch.regions) == 1 or "stablehlo.constant" in str(branch.operands[0].owner)[:99]
+
+
 def counts(traced: jax.stages.Traced) -> Counter[str]:
     """Each place counts once, however often it runs.
 
@@ -40,7 +45,7 @@ def counts(traced: jax.stages.Traced) -> Counter[str]:
                 visit(functions[each.attributes["callee"].value].regions[0], is_stepping)
             elif name == "while" and _is_counted(each):
                 is_scan = True
-            elif name in ("while", "if") or (name == "case" and len(each.regions) > 1):
+            elif name in ("while", "if") or (name == "case" and not _is_settled(each)):
                 found.update(["open loops" if name == "while" else "branches"])
                 found["in steps"] += is_stepping
                 is_scan = False

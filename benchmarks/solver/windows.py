@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 
 import dagrad as dg
 
@@ -108,14 +109,15 @@ def flame() -> Case:
     """The Kuramoto-Sivashinsky equation on 64 × 64 points, which is more chaotic than the rest."""
     kx, ky = 2 * np.pi * np.fft.rfftfreq(64, 0.8), 2 * np.pi * np.fft.fftfreq(64, 0.8)[:, None]
     k2 = kx**2 + ky**2
-    growth, resolved = np.exp(0.2 * (k2 - k2**2)), (k2 > 0) & (k2 < 2.6**2)
+    rates, resolved = 0.1 * (k2 - k2**2), (k2 > 0) & (k2 < 2.6**2)
+    growth, weight = np.exp(rates), 0.1 * scipy.special.exprel(rates) * resolved
 
     def model(front: jax.Array) -> jax.Array:
         waves = jnp.fft.rfft2(front)
         slope = sum(jnp.fft.irfft2(1j * k * waves) ** 2 for k in (kx, ky))
-        return jnp.fft.irfft2(growth * (waves - 0.1 * resolved * jnp.fft.rfft2(slope)))
+        return jnp.fft.irfft2(growth * waves - weight * jnp.fft.rfft2(slope / 2))
 
-    truth = dg.trajectory(model, _matern(64, 4.0, 1.0).sample(jax.random.key(7)), 500)
+    truth = dg.trajectory(model, _matern(64, 4.0, 1.0).sample(jax.random.key(7)), 1000)
     return Case(model, truth, _matern(64, 4.0, 0.5), _points(64, 200), 0.1, 10, 4)
 
 

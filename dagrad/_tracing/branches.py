@@ -89,8 +89,13 @@ def note_missed(missed: Missed) -> None:
         flags.append(missed.any())
 
 
-def when(condition: Bool[Array, ""], function: Callable[[], T], otherwise: Callable[[], T]) -> T:
-    """`jax.lax.cond`, in whose first branch the stable algorithms may be left out too."""
+def when(
+    condition: Bool[Array, ""],
+    function: Callable[[], T],
+    otherwise: Callable[[], T],
+    choose: Callable[..., tuple] = jax.lax.cond,
+) -> T:
+    """A choice, in whose first branch the stable algorithms may be left out too."""
     run = with_missed(function)
     found: list[Missed] = []
 
@@ -99,6 +104,6 @@ def when(condition: Bool[Array, ""], function: Callable[[], T], otherwise: Calla
         found.append(missed)
         return result, jnp.asarray(False) if missed is None else missed
 
-    result, missed = jax.lax.cond(condition, first, lambda: (otherwise(), jnp.asarray(False)))
+    result, missed = choose(condition, first, lambda: (otherwise(), jnp.asarray(False)))
     note_missed(None if found[0] is None else missed)
     return result

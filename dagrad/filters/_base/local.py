@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from dagrad._core.devices import on_cpu
-from dagrad._tracing.branches import fall_back_if
+from dagrad._tracing.branches import Missed, fall_back_if, note_missed, with_missed
 from dagrad._tracing.sizes import is_batched
 from dagrad.covariance.base import Entries
 from dagrad.filters._base.nodes import LocalDomains
@@ -113,5 +113,12 @@ def transformed(
     each = m * (3 * N + 16 + 3 * m * (R is not None)) + size * (N * (6 * N + 2 * fields + m) + m)
     # No model runs here, so the estimate is sure, and an accelerator can take a larger batch.
     each = each if on_cpu() else each // 8
-    found, counts = in_batches(jax.checkpoint(at_tiles), len(tiles), each * data.dtype.itemsize)
+    batch = jax.checkpoint(with_missed(at_tiles))
+
+    def by_tile(indices: Array) -> tuple[tuple[Any, Array], Missed]:
+        found, missed = batch(indices)
+        return found, None if missed is None else jnp.full(len(indices), missed)
+
+    (found, counts), missed = in_batches(by_tile, len(tiles), each * data.dtype.itemsize)
+    note_missed(missed)
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), found), counts
