@@ -6,7 +6,7 @@ and L Lᵀ = I + G Gᵀ has a row for each of the p observations.
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from dagrad._core import tree
 from dagrad._core.tree import Map, Vector
@@ -37,14 +37,14 @@ def identity(like: Vector, rank: int) -> LowRank:
     return LowRank(tree.zeros(like, rank), jnp.zeros(rank, tree.dtype(like)))
 
 
-def from_jacobian(G: Map, like: Vector) -> LowRank:
-    """(I + GᵀG)⁻¹, by the adjoint of each observation, in batches."""
+def from_jacobian(G: Map, like: Vector, softness: ArrayLike = 1) -> LowRank:
+    """(I + GᵀG / softness)⁻¹, by the adjoint of each observation, in batches."""
     adjoint, observed = transpose(G, like), jax.eval_shape(G, like)
     (p,), dtype = observed.shape, observed.dtype
     rows = tabulate(lambda i: tree.flatten(adjoint(tree.unit(i, observed))), p, tree.nbytes(like))
     gram = matmul(rows, rows.T)
     # Rounding would leave the inverse of a stiffer Hessian indefinite, so it is that of a softer.
-    floor = jnp.maximum(1, 8 * epsilon(dtype) * abs(gram).sum(1).max())
+    floor = jnp.maximum(softness, 8 * epsilon(dtype) * abs(gram).sum(1).max())
     factor = jnp.linalg.cholesky(floor * jnp.eye(p, dtype=dtype) + gram)
     W = whiten(factor, rows)
     is_sound = jnp.isfinite(factor).all()

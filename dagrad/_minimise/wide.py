@@ -16,6 +16,7 @@ from dagrad._minimise.lbfgs import LBFGS, LineSearch
 from dagrad._minimise.minimum import Enough, Minimiser, Minimum, Objective
 
 _SPAN = 3  # iterations, in which a sound Jacobian cuts the fall in cost tenfold
+_SOFTNESS = 4  # of one that must last. It then starts a little worse, and ages far better.
 
 
 class KeptJacobian(tree.Opaque):
@@ -84,7 +85,9 @@ class Wide(Minimiser[_Search]):
         forms = is_stale & (wait <= 0)
 
         def formed() -> LowRank:
-            return tree.where(forms, from_jacobian(objective.expand(x).whitened, x), kept.inverse)
+            softness = jnp.where(kept.gap > 0, _SOFTNESS, 1).astype(cost.dtype)
+            new = from_jacobian(objective.expand(x).whitened, x, softness)
+            return tree.where(forms, new, kept.inverse)
 
         inverse = jax.lax.cond(unvmap_any(forms), formed, lambda: kept.inverse)
         wait = jnp.where(forms, kept.gap, jnp.where(is_stale, wait, kept.wait))

@@ -77,9 +77,9 @@ def test_it_serves_the_derivative_and_the_error_bars(monkeypatch):
 def formations(monkeypatch):
     costs = []
 
-    def noting(G, x):
+    def noting(*given):
         jax.debug.callback(lambda: costs.append(1))
-        return from_jacobian(G, x)
+        return from_jacobian(*given)
 
     jax.clear_caches()
     monkeypatch.setattr(wide, "from_jacobian", noting)

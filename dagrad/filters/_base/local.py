@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from dagrad._core.devices import on_cpu
@@ -13,7 +14,7 @@ from dagrad.covariance.base import Entries
 from dagrad.filters._base.nodes import LocalDomains
 from dagrad.grids.neighbours import Places
 from dagrad.grids.tiles import boxes_of
-from dagrad.linalg.dense import TINY, einsum, matmul, safe_sqrt, small_matmul, whiten
+from dagrad.linalg.dense import TINY, matmul, safe_sqrt, small_matmul, whiten
 from dagrad.linalg.lanczos import root_and_solve
 from dagrad.linalg.maps import in_batches
 from dagrad.linalg.precision import is_stiff
@@ -53,6 +54,8 @@ def transformed(
     # A smoother maps several times' columns over one matrix, which then costs less.
     is_narrow = columns is not None and columns.shape[1] <= 2 < TINY < N and not is_batched(columns)
 
+    rows, others, mirrored = _upper_half(N)
+
     def local_data(i: Array) -> tuple[Array, Array, Array]:
         """[Y, d]ᵀ near one tile, the weights ρ at each of its nodes, and how many are in reach."""
         near, count, local, usable, there = jnp.arange(m), jnp.int32(0), data, present, places
@@ -71,9 +74,9 @@ def transformed(
     def local_products(i: Array) -> tuple[Array, Array]:
         """Y ρ R⁻¹ [Y, d]ᵀ. One product serves all the nodes that share their observations."""
         local, taper, count = local_data(i)
-        if local is data and size == 1:
-            return einsum("ta,aij->tij", taper, local[:, :N, None] * local[:, None]), count
-        return matmul(local[:, :N].T * taper[:, None], local), count
+        if local is not data and size == 1:
+            return matmul(local[:, :N].T * taper[:, None], local), count
+        return matmul(local.T[rows] * local.T[others], taper.T)[mirrored].transpose(2, 0, 1), count
 
     def at_tiles(indices: Array) -> tuple[Any, Array]:
         products, counts = jax.vmap(local_products)(indices)
@@ -105,12 +108,13 @@ def transformed(
             T, w, _ = weights(gram, projection)
             return applied(T, w, T + small_matmul(gram, T))
 
-        stiff = is_stiff(abs(products).max() * N**0.5)
+        stiff = is_stiff(jnp.maximum(jnp.diagonal(gram, 0, 1, 2), abs(projection)) * N**0.5)
         found = fall_back_if(stiff, lambda: applied(*jax.lax.map(by_factors, own)), by_products)
         return jax.tree.map(lambda a: a.reshape(-1, size, *a.shape[1:]), found), counts
 
     fields = N if columns is None else columns.shape[1]
-    each = m * (3 * N + 16 + 3 * m * (R is not None)) + size * (N * (6 * N + 2 * fields + m) + m)
+    each = m * (4 * N + 16 + 3 * m * (R is not None) + len(rows) * (size > 1))
+    each += size * (N * (6 * N + 2 * fields) + m)
     # No model runs here, so the estimate is sure, and an accelerator can take a larger batch.
     each = each if on_cpu() else each // 8
     batch = jax.checkpoint(with_missed(at_tiles))
@@ -122,3 +126,11 @@ def transformed(
     (found, counts), missed = in_batches(by_tile, len(tiles), each * data.dtype.itemsize)
     note_missed(missed)
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), found), counts
+
+
+def _upper_half(N: int) -> tuple[np.ndarray, np.ndarray, Int[np.ndarray, "N N+1"]]:
+    """Its indices in a symmetric matrix with one more column; and each entry's place among them."""
+    rows, columns = np.triu_indices(N, m=N + 1)
+    places = np.empty((N + 1, N + 1), np.int32)
+    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+    return rows, columns, places[:N]
