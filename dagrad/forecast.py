@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree
 
 from dagrad._core import tree
 from dagrad._core.checks import fail_if, is_traced
-from dagrad._core.devices import either, on_cpu
+from dagrad._core.devices import on_cpu
 from dagrad._core.tree import Vector
 from dagrad._tracing.branches import note_missed, when, with_missed
 from dagrad._tracing.callables import as_callable
@@ -248,19 +248,29 @@ def read_path(path: Vector, probes: Sequence[Probe]) -> list[PyTree]:
 
 
 def repeat(
-    advance: Callable[[T, Array], T], carry: T, start: ArrayLike, count: ArrayLike, most: int
+    advance: Callable[[T, Array], T],
+    carry: T,
+    start: ArrayLike,
+    count: ArrayLike,
+    most: int,
+    is_sparse: bool = False,
 ) -> T:
     """Apply `advance(carry, step)` to `count` steps from `start` on.
 
-    A traced count may be at most `most`: reverse mode needs a loop of known length.
+    A traced count may be at most `most`: reverse mode needs a loop of known length. With no
+    branch, an accelerator takes that many steps, unless it `is_sparse` and would waste many.
     """
+    first = carry
 
     def body(carry: T, offset: Array) -> T:
         if isinstance(count, int):
             return advance(carry, offset + start)
-        # An accelerator takes the steps that are not wanted too, so they repeat the last that is.
-        step = jnp.maximum(jnp.minimum(offset, count - 1) + start, 0)
-        return when(offset < count, lambda: advance(carry, step), lambda: carry, either)
+        is_wanted = offset < count
+        if is_sparse or on_cpu():
+            return when(is_wanted, lambda: advance(carry, offset + start), lambda: carry)
+        # A step that is not wanted repeats the first, which is known to be safe.
+        after = advance(tree.where(is_wanted, carry, first), is_wanted * offset + start)
+        return tree.where(is_wanted, after, carry)
 
     length = count if isinstance(count, int) else most
     if length < 2:

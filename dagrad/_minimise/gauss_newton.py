@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from equinox.internal import unvmap_any
 from jaxtyping import Array, Int
 
 from dagrad._core import tree
@@ -141,10 +142,13 @@ class GaussNewton(Minimiser[_OuterLoop]):
             s = s._replace(preconditioner=s.preconditioner.forgotten(moved & (s.step.gain > 1)))
         known, learns = s.preconditioner, solving & ~s.preconditioner.is_known
         if self.jacobian_rows:
-            formed = jax.lax.cond(
-                learns, lambda: from_jacobian(local.whitened, trial), lambda: known
-            )
-            s = s._replace(preconditioner=formed)
+
+            def formed() -> LowRank:
+                return tree.where(
+                    learns, from_jacobian(local.whitened, trial, objective.nbytes), known
+                )
+
+            s = s._replace(preconditioner=jax.lax.cond(unvmap_any(learns), formed, lambda: known))
         inner = self._inner_loop(
             objective, s, trial, local, ratio, target, jnp.where(solving, budget, 0)
         )

@@ -37,11 +37,11 @@ def identity(like: Vector, rank: int) -> LowRank:
     return LowRank(tree.zeros(like, rank), jnp.zeros(rank, tree.dtype(like)))
 
 
-def from_jacobian(G: Map, like: Vector, softness: ArrayLike = 1) -> LowRank:
+def from_jacobian(G: Map, like: Vector, row_bytes: int, softness: ArrayLike = 1) -> LowRank:
     """(I + GᵀG / softness)⁻¹, by the adjoint of each observation, in batches."""
     adjoint, observed = transpose(G, like), jax.eval_shape(G, like)
     (p,), dtype = observed.shape, observed.dtype
-    rows = tabulate(lambda i: tree.flatten(adjoint(tree.unit(i, observed))), p, tree.nbytes(like))
+    rows = tabulate(lambda i: tree.flatten(adjoint(tree.unit(i, observed))), p, row_bytes)
     gram = matmul(rows, rows.T)
     # Rounding would leave the inverse of a stiffer Hessian indefinite, so it is that of a softer.
     floor = jnp.maximum(softness, 8 * epsilon(dtype) * abs(gram).sum(1).max())

@@ -63,7 +63,7 @@ class _Guess(NamedTuple):
 class LineSearch(NamedTuple):
     line: Line  # a step of 0 evaluates its origin, to confirm an estimate
     is_estimate: Bool[Array, ""]  # whether the secant gave that origin
-    evaluated: Vector  # the last point that was accepted, before the secant moved it
+    lowest: tuple[Vector, Scalar]  # of the points that were evaluated, and its cost
     least_norm: Scalar
     idle: Int[Array, ""]
     pairs: CurvaturePairs
@@ -97,7 +97,7 @@ class LBFGS(Minimiser[LineSearch]):
         return LineSearch(
             line_from(Point(start, zero, nothing), nothing)._replace(step=zero),
             jnp.asarray(False),
-            start,
+            (start, jnp.inf + zero),
             jnp.inf + zero,
             none,
             no_pairs(start, self.pairs),
@@ -126,7 +126,12 @@ class LBFGS(Minimiser[LineSearch]):
             )
 
         is_lower, is_short = wolfe(line, trial, rounding)
-        is_fine = finite & (confirms | (is_lower & ~is_short))
+        is_lost = (
+            confirms
+            & s.is_estimate
+            & ~(finite & (trial.cost <= s.lowest[1] + ROUNDING_MARGIN * rounding))
+        )
+        is_fine = finite & ~is_lost & (confirms | (is_lower & ~is_short))
         estimate, moves = secant(line, trial, rounding)
         moves &= finite & ~(is_fine & is_near) & (s.idle < _DOUBT)
         accepted, point = is_fine | moves, tree.where(moves, estimate, trial)
@@ -145,7 +150,6 @@ class LBFGS(Minimiser[LineSearch]):
         after = s._replace(
             line=self._line(objective, point, pairs, guess),
             is_estimate=moves,
-            evaluated=x,
             least_norm=jnp.minimum(norm, s.least_norm),
             idle=jnp.where(gains, 0, s.idle + 1),
             floor=floor,
@@ -155,7 +159,10 @@ class LBFGS(Minimiser[LineSearch]):
         after = tree.where(accepted, after, failed)
         norm = history.gradient_norm[history.length - 1]
         fallen = jnp.where(norm <= goal.tolerance * first_norm, s.fallen, history.length)
-        after = after._replace(pairs=pairs, guess=guess, history=history, fallen=fallen)
+        lowest = tree.where(finite & (trial.cost < s.lowest[1]), (x, trial.cost), s.lowest)
+        after = after._replace(
+            lowest=lowest, pairs=pairs, guess=guess, history=history, fallen=fallen
+        )
 
         at_rounding = finite & (-line.slope <= ROUNDING_MARGIN * rounding)
         stuck = (after.idle >= _PATIENCE) | (~accepted & (line.trials >= MAX_TRIALS))
@@ -170,13 +177,13 @@ class LBFGS(Minimiser[LineSearch]):
             (history.length > self.max_iterations, Status.MAX_ITERATIONS),
             (history.length > (self.patience or self.max_iterations), Status.IMPRECISE),
         )
-        return _confirming(after._replace(status=status), confirms & ~finite)
+        return _confirming(after._replace(status=status), is_lost)
 
     def afresh(self, objective: Objective, search: LineSearch, when: Array) -> LineSearch:
         """From the same point with no memory, `when` the Jacobian has changed."""
-        pairs = emptied(search.pairs, when)
-        line = self._line(objective, search.line.origin, pairs, tree.zeros(search.guess))
-        fresh = line._replace(step=line.step * (search.line.step != 0)), tree.zeros(search.guess)
+        pairs, guess = emptied(search.pairs, when), tree.zeros(search.guess)
+        line = self._line(objective, search.line.origin, pairs, guess)
+        fresh = line._replace(step=line.step * (search.line.step != 0)), guess
         line, guess = tree.where(when, fresh, (search.line, search.guess))
         return search._replace(line=line, pairs=pairs, guess=guess)
 
@@ -207,11 +214,11 @@ class LBFGS(Minimiser[LineSearch]):
 
 
 def _confirming(search: LineSearch, is_lost: Array) -> LineSearch:
-    """No search ends on an estimate, nor goes on failing from one. If there proves to be no cost
-    there, it goes back to the last point that had one."""
+    """No search ends on an estimate, nor goes on failing from one. If that proves false, it
+    goes back to the lowest point that it has evaluated."""
     line, status = search.line, search.status
     doubts = search.is_estimate & (is_lost | (status != RUNNING) | (line.trials >= _DOUBT))
-    origin = line.origin._replace(x=tree.where(is_lost, search.evaluated, line.origin.x))
+    origin = line.origin._replace(x=tree.where(is_lost, search.lowest[0], line.origin.x))
     return search._replace(
         line=line._replace(origin=origin, step=jnp.where(doubts, 0, line.step)),
         is_estimate=search.is_estimate & ~is_lost,

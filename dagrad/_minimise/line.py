@@ -10,7 +10,6 @@ from dagrad._core.tree import Scalar, Vector
 from dagrad._minimise.minimum import ROUNDING_MARGIN
 
 MAX_TRIALS = 40
-_FARTHEST = 4  # steps
 _MISFIT = 0.1  # of the gain, by which the cost may differ from a parabola
 
 
@@ -52,13 +51,14 @@ def wolfe(line: Line, trial: Point, rounding: Scalar) -> tuple[Bool[Array, ""], 
 def secant(line: Line, trial: Point, rounding: Scalar) -> tuple[Point, Bool[Array, ""]]:
     """The line's minimum if the cost is a parabola along it, and whether it seems to be one.
 
-    On a quadratic cost, L-BFGS from such minima is as quick as conjugate gradients.
+    On a quadratic cost, L-BFGS from such minima is as quick as conjugate gradients. Nothing is
+    known beyond the trial, where the cost may rise like a wall, so the minimum must be nearer.
     """
     origin, slope = line.origin, tree.dot(trial.gradient, line.direction)
     share = line.slope / (line.slope - slope)
     gain = -share * line.step * line.slope / 2
     misfit = trial.cost - origin.cost - line.step * (line.slope + slope) / 2
-    fits = (share > 0) & (share <= _FARTHEST) & (abs(misfit) <= _MISFIT * gain + 2 * rounding)
+    fits = (share > 0) & (share <= 1) & (abs(misfit) <= _MISFIT * gain + 2 * rounding)
     x = tree.add(origin.x, line.direction, share * line.step)
     gradient = tree.add(origin.gradient, tree.add(trial.gradient, origin.gradient, -1), share)
     return Point(x, origin.cost - gain, gradient), fits & (gain > 0)

@@ -86,7 +86,7 @@ class Wide(Minimiser[_Search]):
 
         def formed() -> LowRank:
             softness = jnp.where(kept.gap > 0, _SOFTNESS, 1).astype(cost.dtype)
-            new = from_jacobian(objective.expand(x).whitened, x, softness)
+            new = from_jacobian(objective.expand(x).whitened, x, objective.nbytes, softness)
             return tree.where(forms, new, kept.inverse)
 
         inverse = jax.lax.cond(unvmap_any(forms), formed, lambda: kept.inverse)

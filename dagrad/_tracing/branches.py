@@ -89,13 +89,8 @@ def note_missed(missed: Missed) -> None:
         flags.append(missed.any())
 
 
-def when(
-    condition: Bool[Array, ""],
-    function: Callable[[], T],
-    otherwise: Callable[[], T],
-    choose: Callable[..., tuple] = jax.lax.cond,
-) -> T:
-    """A choice, in whose first branch the stable algorithms may be left out too."""
+def when(condition: Bool[Array, ""], function: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """`jax.lax.cond`, in whose first branch the stable algorithms may be left out too."""
     run = with_missed(function)
     found: list[Missed] = []
 
@@ -104,6 +99,6 @@ def when(
         found.append(missed)
         return result, jnp.asarray(False) if missed is None else missed
 
-    result, missed = choose(condition, first, lambda: (otherwise(), jnp.asarray(False)))
+    result, missed = jax.lax.cond(condition, first, lambda: (otherwise(), jnp.asarray(False)))
     note_missed(None if found[0] is None else missed)
     return result

@@ -162,7 +162,7 @@ class _Jitted:
             if not isinstance(first, Tracer):
                 jax.block_until_ready(first)
         except (jax.errors.JaxRuntimeError, ValueError) as error:
-            found = re.search(r"_EquinoxRuntimeError: (.*)", str(error))
+            found = re.search(r"(?:_EquinoxRuntime|Analysis)Error: (.*)", str(error))
             if found:
                 raise _FailedInside(found[1]) from None
             raise

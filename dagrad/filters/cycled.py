@@ -139,13 +139,6 @@ class _CycledSteps(WindowSteps[_Anchored, _SolveReport]):
         fine = _SolveReport(jnp.int32(Status.CONVERGED), jnp.asarray(False), no_fits(system))
         super().__init__(system, system.plan, fine)
         self.method, self.has_view = cycled.method, system.problem.anchor is not None
-        entries = system.size * tree.size([each.values for each in system.instruments])
-        if (
-            system.problem.may_be_batched
-            and entries > _MOST_KEPT
-            and getattr(self.method, "precondition", None) is True
-        ):
-            self.method = replaced(self.method, precondition="spectral")
         B = background_error(system)
         self.B = Factorised(B) if is_linear(B) else B
         # A forecast is a whole state, to which a decoder must add only its changes.
@@ -154,6 +147,11 @@ class _CycledSteps(WindowSteps[_Anchored, _SolveReport]):
         is_weak = self.windows.length and (cycled.weak or span != 1)
         self.Q = model_error_of(system.problem) if is_weak else None
         self.span = span if isinstance(span, int) else self.windows.length
+        unknowns = system.size * (1 + (self.windows.length // self.span if self.Q else 0))
+        entries = unknowns * tree.size([each.values for each in system.instruments])
+        is_free = getattr(self.method, "precondition", None) is True
+        if is_free and system.problem.may_be_batched and entries > _MOST_KEPT:
+            self.method = replaced(self.method, precondition="spectral")
 
     def begin(self) -> _Anchored:
         x = self.system.background

@@ -122,7 +122,7 @@ class IterativeEnsembleSmoother(Inflated):
             return windows
         sizes = [tables.shape(each)[1] for each in problem.instruments]
         p = sum(size * count for size, count in zip(sizes, windows.capacities, strict=True))
-        nodes = nodes_of(problem, geometry, 1, None)
+        nodes = nodes_of(problem, geometry, self.members, 1, None)
         capacity = min(p, nodes.capacity * sum(windows.capacities))
         return dataclasses.replace(nodes, windows=windows, capacity=capacity, sharding=None)
 

@@ -47,7 +47,7 @@ class LETKF(LocalisedFilter):
 
     def plan(self, problem: System, previous: Any) -> LocalDomains:
         geometry = geometry_of(problem, self.half_width, self.vertical_half_width, self.members)
-        return nodes_of(problem, geometry, self.stride or 1, self.max_observations)
+        return nodes_of(problem, geometry, self.members, self.stride or 1, self.max_observations)
 
     def update(self, forecast: Forecast, now: TimeSlot) -> Posterior:
         plan, places = forecast.taper

@@ -20,7 +20,9 @@ WIDE = dg.Var4D(precondition="jacobian")
 @jax.jit
 def inverse(G):
     like = jnp.zeros(G.shape[1], G.dtype)
-    return jax.vmap(from_jacobian(lambda v: G @ v, like))(jnp.eye(len(like), dtype=G.dtype))
+    return jax.vmap(from_jacobian(lambda v: G @ v, like, like.nbytes))(
+        jnp.eye(len(like), dtype=G.dtype)
+    )
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

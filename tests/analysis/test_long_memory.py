@@ -164,3 +164,26 @@ def test_gradients_in_a_batch_of_cycles():
         slopes(m, jnp.array([0.5, 1.0])) for m in (dg.Var4D(), dg.Cycled(dg.BLUE(), window=STEPS))
     )
     close(found, expected, 1e-4)
+
+
+@pytest.mark.parametrize("limit", [3, *slow(5000)])
+def test_a_cost_that_rises_like_a_wall(limit):
+    """No estimate of a line's minimum may stand where the cost is really far higher."""
+    method = dg.Var3D(incremental=False, max_iterations=limit, on_limit="return", restarts=False)
+
+    def solved(slopes, values):
+        def operator(x):
+            return slopes * x + jnp.exp(20 * (x - 1))
+
+        seen = dg.Observations(values=values, operator=operator, error=0.01)
+        problem = dg.Problem(background=np.zeros(3), background_error=1.0, observations=seen)
+        analysis = dg.analyse(problem, method, throw=False)
+        x = analysis.state
+        cost = (x**2 + (values - operator(x)) ** 2 / 0.01).sum() / 2
+        return cost, analysis.history.cost[np.array([0, -1])], analysis.converged
+
+    rng = np.random.default_rng(0)
+    given = rng.uniform(0.05, 1, (300, 3)), rng.uniform(0, 3, (300, 3))
+    costs, ends, converged = jax.jit(jax.vmap(solved))(*given)
+    assert (costs <= ends[:, 0]).all() and (limit == 3 or converged.all())
+    close(costs, ends[:, 1], 1e-10)

@@ -16,7 +16,7 @@ from dagrad._core.tree import Scalar, Vector
 from dagrad._minimise.minimum import Expansion
 from dagrad.analysis._base.misfit import Misfit
 from dagrad.analysis._base.screening import screened
-from dagrad.analysis._base.window import Observed, Window
+from dagrad.analysis._base.window import Observed, Window, widest
 from dagrad.covariance.nonlinear import is_linear, root_of, unrooted
 from dagrad.forecast import STORAGES, Model, Storage
 from dagrad.linalg.implicit import detached
@@ -131,6 +131,10 @@ class Cost(CostFunction):
     @property
     def has_floor(self) -> bool:
         return self.has_background and self._misfit.is_convex
+
+    @property
+    def nbytes(self) -> int:
+        return widest(self.window) * self.window.dtype.itemsize
 
     def increment(self, control: Vector) -> Vector:
         return self._root(control)

@@ -370,21 +370,19 @@ def analyse(
     if throw:
         state, solution = raise_outcome((state, solution), outcome, messages, len(Status))
         warn_of_failures(solution.failed_members)
-    unknowns, status, iterations, history, inner_history, control, _, members, failed, kept = (
-        solution
-    )
+    unknowns, status, iterations, history, inner_history, *_ = solution
     solved = Solved(
         system,
         restore,
         method,
         unknowns,
-        control,
-        members,
-        failed,
+        solution.control,
+        solution.ensemble,
+        solution.failed_members,
         throw,
         rows_of(problem),
         offered,
-        kept or learnt,
+        solution.jacobian or learnt,
     )
     state = method.initial(unknowns) if restore.is_plain else state
     return Analysis(state, status, iterations, history, inner_history, Packed(solved))

@@ -8,7 +8,7 @@ from dagrad._core import tree
 from dagrad._core.limits import check_memory
 from dagrad._minimise.wide import KeptJacobian, no_jacobian
 from dagrad._tracing.products import written_out
-from dagrad.analysis._base.window import Window
+from dagrad.analysis._base.window import Window, widest
 from dagrad.errors import InputError
 from dagrad.system import has_laws
 
@@ -38,8 +38,11 @@ def fits(window: Window) -> bool:
     system = window.problem
     if window.B is None or has_laws(system) or not system.last_step:
         return False
-    p, n = tree.size(window.values), tree.size(window.B.control_structure)
-    if p * max(p, n) > LARGEST or system.is_batched or system.sharding is not None:
+    if (
+        tree.size(window.values) * widest(window) > LARGEST
+        or system.is_batched
+        or system.sharding is not None
+    ):
         return False
     return not _calls_host(jax.make_jaxpr(window.observe)(window.background).jaxpr)
 

@@ -176,9 +176,11 @@ def completed(window: Window, found: Vector | Solution) -> Solution:
     Jb = jnp.maximum(tree.dot(tree.add(d, r, -1), misfit.weigh(r)) / 2, 0)
     solution = direct(window, increment, Jb, misfit(r))
     status = first_of((found.status != Status.CONVERGED, found.status), otherwise=solution.status)
-    iterations, (ensemble, failed) = jnp.asarray(found.iterations, jnp.int32), found[7:9]
     return solution._replace(
-        status=status, iterations=iterations, ensemble=ensemble, failed_members=failed
+        status=status,
+        iterations=jnp.asarray(found.iterations, jnp.int32),
+        ensemble=found.ensemble,
+        failed_members=found.failed_members,
     )
 
 

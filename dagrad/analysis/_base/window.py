@@ -162,6 +162,13 @@ class Window:
         return tree.add(self.values, predicted, -1)
 
 
+def widest(window: Window) -> int:
+    """The most entries that an adjoint carries: a control, the fields, or the model's own state."""
+    own = getattr(window.problem.anchor, "state", None)
+    vectors = window.B and window.B.control_structure, window.background, own, window.values
+    return max(map(tree.size, vectors))
+
+
 def required_background(window: Window, method: str) -> Covariance:
     if window.B is None:
         raise InputError(f"{method} needs a background_error. Without one, use BLUE or Var4D.")

@@ -55,6 +55,7 @@ def transformed(
     is_narrow = columns is not None and columns.shape[1] <= 2 < TINY < N and not is_batched(columns)
 
     rows, others, mirrored = _upper_half(N)
+    by_pairs = 2 * size > N or (m == len(data) and size == 1 and R is None)
 
     def local_data(i: Array) -> tuple[Array, Array, Array]:
         """[Y, d]ᵀ near one tile, the weights ρ at each of its nodes, and how many are in reach."""
@@ -74,7 +75,7 @@ def transformed(
     def local_products(i: Array) -> tuple[Array, Array]:
         """Y ρ R⁻¹ [Y, d]ᵀ. One product serves all the nodes that share their observations."""
         local, taper, count = local_data(i)
-        if local is not data and size == 1:
+        if not by_pairs:
             return matmul(local[:, :N].T * taper[:, None], local), count
         return matmul(local.T[rows] * local.T[others], taper.T)[mirrored].transpose(2, 0, 1), count
 
@@ -113,7 +114,7 @@ def transformed(
         return jax.tree.map(lambda a: a.reshape(-1, size, *a.shape[1:]), found), counts
 
     fields = N if columns is None else columns.shape[1]
-    each = m * (4 * N + 16 + 3 * m * (R is not None) + len(rows) * (size > 1))
+    each = m * (4 * N + 16 + 3 * m * (R is not None) + (size > 1) * min(len(rows), size * N))
     each += size * (N * (6 * N + 2 * fields) + m)
     # No model runs here, so the estimate is sure, and an accelerator can take a larger batch.
     each = each if on_cpu() else each // 8

@@ -31,7 +31,7 @@ from dagrad.system import System
 T = TypeVar("T")
 _FEW = 128  # with no more observations than this, a search costs more than it saves
 _UNCOUNTED = 256
-_TILE = 64  # nodes
+_TILE, _TILE_ENTRIES = 64, 2**17  # nodes, and entries in all their matrices
 
 
 class LocalDomains(Geometry):
@@ -48,7 +48,7 @@ class LocalDomains(Geometry):
 
 
 def nodes_of(
-    problem: System, geometry: Geometry, stride: int, capacity: int | None
+    problem: System, geometry: Geometry, members: int, stride: int, capacity: int | None
 ) -> LocalDomains:
     p = sum(tables.shape(each)[1] for each in problem.instruments)
     # Correlated errors are one whole matrix.
@@ -57,7 +57,8 @@ def nodes_of(
     # Only a list that has been counted, and holds all within reach, can be shared.
     shares = independent and capacity is None and p > _FEW
     shares = shares and not is_staged() and not is_traced(geometry.points)
-    plan = _domains(geometry, stride, sharding, _TILE if shares else 1)
+    tile = max(1, min(_TILE, _TILE_ENTRIES // members**2))
+    plan = _domains(geometry, stride, sharding, tile if shares else 1)
     system = dataclasses.replace(problem, model=None)
     # Counts are rounded up, so that similar networks share a compiled program.
     if sharding is not None:

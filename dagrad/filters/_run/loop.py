@@ -138,7 +138,9 @@ class Loop:
             )
             moving = tree.where(cut, jax.lax.stop_gradient(moving), moving)
         count = schedule.stride if schedule.full else segment.length
-        moving = repeat(self.forecast, moving, segment.start, count, schedule.stride)
+        moving = repeat(
+            self.forecast, moving, segment.start, count, schedule.stride, not schedule.even
+        )
         carry = moving._replace(health=carry.health)
         if schedule.even:
             return self.analyse(carry, segment.target)
