@@ -19,6 +19,7 @@ from dagrad._core.tree import Vector
 from dagrad._tracing.branches import note_missed, when, with_missed
 from dagrad._tracing.callables import as_callable
 from dagrad._tracing.compiled import compiled
+from dagrad._tracing.meshes import on_any_mesh
 from dagrad._tracing.sizes import check_room
 from dagrad.errors import InputError
 from dagrad.linalg.maps import batch_bytes
@@ -311,6 +312,7 @@ class Keyed(Wrapper):
         return False
 
 
+@on_any_mesh
 def trajectory(
     model: Model,
     state: Vector,

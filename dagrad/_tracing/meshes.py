@@ -24,6 +24,7 @@ from jax.sharding import (
     NamedSharding,
     PartitionSpec,
     get_abstract_mesh,
+    get_mesh,
     use_abstract_mesh,
 )
 from jaxtyping import Array, PyTree
@@ -34,7 +35,8 @@ from dagrad._tracing.sizes import is_batched, is_staged
 P = ParamSpec("P")
 T = TypeVar("T")
 M = TypeVar("M", Mesh, AbstractMesh)
-_is_inside: ContextVar[bool] = ContextVar("is_inside", default=False)
+# Within a call that got an explicit mesh: whether that call is part of the user's own program.
+_in_program: ContextVar[bool | None] = ContextVar("in_program", default=None)
 
 
 def automatic(mesh: M) -> M:
@@ -45,7 +47,7 @@ def automatic(mesh: M) -> M:
 
 def within_program(mesh: Mesh | AbstractMesh) -> Mesh | AbstractMesh:
     """A program that can raise may name its devices by one mesh only, which may be the user's."""
-    return mesh.abstract_mesh if _is_inside.get() and is_staged() else mesh
+    return mesh.abstract_mesh if _in_program.get() else mesh
 
 
 def _is_explicit(leaf: object) -> bool:
@@ -112,12 +114,13 @@ def _bare(kind: PyTree) -> ShapedArray:
 def unchecked(given: PyTree = None) -> Iterator[None]:
     """Within it, JAX compares no array's place with another's, or with the present mesh."""
     is_explicit = get_abstract_mesh().are_all_axes_explicit
-    token = _is_inside.set(_is_inside.get() or is_explicit or has_explicit(given))
+    is_first = _in_program.get() is None and (is_explicit or has_explicit(given))
+    token = _in_program.set(is_staged() if is_first else _in_program.get())
     try:
         with _check_vma(False), _no_mesh() if is_explicit else nullcontext():
             yield
     finally:
-        _is_inside.reset(token)
+        _in_program.reset(token)
 
 
 def _no_mesh() -> AbstractContextManager:
@@ -142,7 +145,7 @@ def on_any_mesh(function: Callable[P, T]) -> Callable[P, T]:
         with unchecked(typed), batches:
             arguments, keywords = plain(given)  # type: ignore
             result = function(*arguments, **keywords)
-        if _is_inside.get():
+        if _in_program.get() is not None:
             return result
         return jax.tree.map(lambda a: _explicit(a, mesh, typed), result)
 
@@ -154,7 +157,7 @@ def readable_on_any_mesh(result: type[T]) -> type[T]:
     for name, member in list(vars(result).items()):
         if name[0] != "_" and isinstance(member, property) and member.fget:
             type.__setattr__(result, name, member.getter(on_any_mesh(member.fget)))
-        elif name[0] != "_" and inspect.isfunction(member):
+        elif (name[0] != "_" or name == "__call__") and inspect.isfunction(member):
             type.__setattr__(result, name, on_any_mesh(member))
     return result
 
@@ -166,6 +169,8 @@ def _explicit(a: PyTree, mesh: AbstractMesh, given: list[Array]) -> PyTree:
     if not is_traced(a):
         held = getattr(a.sharding, "mesh", None)
         if held is None or held.axis_names != mesh.axis_names:
+            held = None if is_staged() else _present_mesh()
+        if held is None or held.empty:
             return a
         return _moved(a, Mesh(held.devices, held.axis_names, mesh.axis_types))
     types = [each for each in map(jax.typeof, given) if any(each.sharding.spec)]
@@ -173,6 +178,11 @@ def _explicit(a: PyTree, mesh: AbstractMesh, given: list[Array]) -> PyTree:
     spec = alike[0] if alike else ()
     sharding = NamedSharding(mesh, PartitionSpec(*[None] * (a.ndim - len(spec)), *spec))
     return _retyped.bind(a, to=jax.typeof(a).update(sharding=sharding))
+
+
+def _present_mesh() -> Mesh:
+    with eval_context():
+        return get_mesh()
 
 
 def on_each_device(run: Callable[[list], T], arrays: list) -> T:
@@ -203,6 +213,12 @@ def _varied(a: Array, axes: frozenset[str]) -> Array:
     return _retyped.bind(a, to=kind.update(sharding=sharding, manual_axis_type=manual))
 
 
+def _on_its_mesh(a: Array, *, to: ShapedArray) -> Array:
+    """Outside `jit`, an array's type follows from where it is."""
+    mesh = to.sharding.mesh
+    return _explicit(a, mesh, []) if mesh.explicit_axes else plain(a)
+
+
 def _batched(axis_data: PyTree, arrays: tuple, axes: tuple, *, to: ShapedArray) -> tuple:
     (a,), (axis,), spec = arrays, axes, tuple(to.sharding.spec)
     if axis is not None:
@@ -213,7 +229,7 @@ def _batched(axis_data: PyTree, arrays: tuple, axes: tuple, *, to: ShapedArray) 
 
 
 _retyped = Primitive("retyped")
-_retyped.def_impl(lambda a, to: a)
+_retyped.def_impl(_on_its_mesh)
 _retyped.def_abstract_eval(lambda _, to: to)
 mlir.register_lowering(_retyped, lambda _, a, to: [a])
 ad.deflinear2(_retyped, lambda dy, a, to: [_retyped.bind(dy, to=a.aval)])

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from dagrad._core import tree
 from dagrad._core.checks import as_count, is_traced
 from dagrad._core.tree import Scalar
+from dagrad._tracing.meshes import on_any_mesh
 from dagrad._tracing.signatures import takes_argument
 from dagrad.analysis._base.method import Method
 from dagrad.errors import AnalysisError, InputError
@@ -43,6 +44,7 @@ class Fit(NamedTuple):
     converged: bool
 
 
+@on_any_mesh
 def fit(
     problem: Problem,
     method: Filter | Method,

@@ -128,7 +128,8 @@ def take(table: Array, indices: Int[Array, "p ..."], sharding: Sharding) -> Arra
         lambda x, dy, _: [on_each(add, sharding)(dy[0], x[1])],
         source=(take, sharding),
     )
-    return products([jnp.asarray(table), jnp.asarray(indices)])[0]
+    # The ring is hidden from a `jit`, which must see the mesh to compile for all its devices.
+    return products([jnp.asarray(table), split(jnp.asarray(indices), sharding)])[0]
 
 
 def joined(pieces: list[Array], sharding: Sharding, axis: int = -1) -> Array:

@@ -127,3 +127,19 @@ def test_in_a_cycle_its_spread_is_that_of_its_members():
     problem = dg.Problem(background=np.zeros(2), background_error=1.0, observations=seen)
     members = dg.analyse(problem, dg.ESMDA(30)).ensemble
     np.testing.assert_allclose(dg.cycle(problem, dg.ESMDA(30)).spread[0], members.std(0, ddof=1))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("value", [1.0, 1000.0])
+def test_an_offset_costs_only_its_own_rounding_and_a_constant_stays(value):
+    members = np.random.default_rng(0).normal(size=(20, 3)).round(3) * [1, 1, 0]
+    seen = dg.Observations(values=[value], error=1e-4)
+    method = dg.ESMDA(key=jax.random.key(0))
+    plain, shifted = (
+        dg.update(members + offset, seen, method, predicted=members[:, :1]).ensemble - offset
+        for offset in (0, 1e9 / 7)
+    )
+    rounded = (members + 1e9 / 7) - 1e9 / 7
+    exact = dg.update(rounded, seen, method, predicted=members[:, :1]).ensemble
+    assert abs(shifted - exact).max() < 8 * np.spacing(1e9 / 7)
+    assert not plain[:, 2].any() and not shifted[:, 2].any()

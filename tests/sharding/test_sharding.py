@@ -79,10 +79,11 @@ def test_training_over_two_processes(tmp_path):
     [
         *slow("in_context:variational under_jit:local mapped:smoothed"),
         *thorough(
+            "in_context:own_solver plain_slope:variational plain_slope:local",
             *(
                 " ".join(f"{way}:{work}" for way in WAYS)
                 for work in ("variational", "error_bars", "local", "smoothed")
-            )
+            ),
         ),
     ],
 )

@@ -46,6 +46,12 @@ def error_bars(x, forcing=1.0, **extra):
     return analysis.increment + analysis.spread() + analysis.trajectory(1) + analysis.misfit
 
 
+def own_solver(x, forcing=1.0, **extra):
+    problem = posed(x, forcing, **extra)
+    cost = dg.CostFunction(problem)
+    return dg.trajectory(problem.model, cost.state(-0.1 * jax.jit(jax.grad(cost))(cost.start)), 2)
+
+
 def local(x, forcing=1.0, **extra):
     run = dg.cycle(posed(x, forcing, **extra), dg.LETKF(4, half_width=2.0), key=KEY)
     return run.mean[-1] + run.final.spread
@@ -77,6 +83,13 @@ def slope_in_context(work):
     with jax.set_mesh(MESH):
         found = slope(jax.device_put(X[0], SPLIT), jnp.ones(8))
     return np.array(found), np.array(slope(X[0], np.ones(8)))
+
+
+def plain_slope(work):
+    slope = jax.grad(lambda x: (work(x) * x).sum())
+    with jax.set_mesh(MESH):
+        found = slope(jax.device_put(X[0], SPLIT)) + jnp.zeros(8)
+    return found, slope(X[0])
 
 
 def batch_in_context(work):

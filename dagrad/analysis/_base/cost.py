@@ -14,6 +14,7 @@ from dagrad._core.checks import check_choice
 from dagrad._core.partition import replaced
 from dagrad._core.tree import Scalar, Vector
 from dagrad._minimise.minimum import Expansion
+from dagrad._tracing.meshes import on_any_mesh, readable_on_any_mesh
 from dagrad.analysis._base.misfit import Misfit
 from dagrad.analysis._base.screening import screened
 from dagrad.analysis._base.window import Observed, Window, widest
@@ -31,6 +32,7 @@ from dagrad.view import PLAIN
 _PROBES = 8
 
 
+@readable_on_any_mesh
 class CostFunction:
     """J(χ) = ½ χᵀχ + ½ dᵀR⁻¹d, where d = y − H(xb + B^½ χ) over the whole window.
 
@@ -43,6 +45,7 @@ class CostFunction:
         trajectory: as in `Var4D`.
     """
 
+    @on_any_mesh
     def __init__(self, problem: Problem | System, *, trajectory: Storage = "auto") -> None:
         check_choice(trajectory, "trajectory", STORAGES)
         self._window = window = Window(screened(as_system(problem)), trajectory=trajectory)

@@ -21,6 +21,7 @@ from dagrad.observations import tables
 from dagrad.observations.angles import together
 
 Change = Callable[[Float[Array, "N b"], Array], Float[Array, "N b"]]
+_MAGNIFIED = 30  # the most that one product may multiply the rounding of the members by
 _CHANCE = 0.25  # of its variance, the most that an unknown may lose to chance correlations
 
 
@@ -68,23 +69,16 @@ class Sample:
         if self._taper is not None or is_single(Y.dtype):
             after, lost = self._in_blocks(Y, D, threshold)
         else:
+            whiten, centring = jax.vmap(self._whitened), centred(jnp.eye(len(Y), dtype=Y.dtype))
+            W = gain(whiten(Y), whiten(D))(centring)
+            needs_care = (self._survivors.failed > 0) | (abs(W).sum(1).max() > _MAGNIFIED)
             after, lost = fall_back_if(
-                (self._survivors.failed > 0) | (threshold is not None and threshold > 0),
+                needs_care | (threshold is not None and threshold > 0),
                 lambda: self._in_blocks(Y, D, threshold),
-                lambda: (self._at_once(Y, D), jnp.asarray(False)),
+                lambda: (_at_once(W, self._members), jnp.asarray(False)),
             )
         self._lost |= lost
         return after
-
-    def _at_once(self, Y: Members, D: Members) -> Members:
-        """By one product, whose rows sum to zero and so take the members' mean away."""
-        members, whiten = self._members, jax.vmap(self._whitened)
-        moved = matmul(gain(whiten(Y), whiten(D))(centred(jnp.eye(len(Y), dtype=Y.dtype))), members)
-        first = members[0]
-        is_fixed = jax.lax.scan(lambda s, row: (s & (row == first), None), first == first, members)[
-            0
-        ]
-        return members + jnp.where(is_fixed, vanishing(moved), moved)
 
     def _in_blocks(self, Y: Members, D: Members, threshold: Array | None) -> tuple[Members, Array]:
         (N, n), p = self._members.shape, D.shape[1]
@@ -161,6 +155,15 @@ class Sample:
         return lambda X, i: by_width(
             taper, lambda: serially(X, Y / std, D / std, taper, i).change, lambda: together(X, i)
         )
+
+
+def _at_once(W: Float[Array, "N N"], members: Members) -> Members:
+    """By one product, whose rows sum to zero and so take the members' mean away."""
+    moved, first = matmul(W, members), members[0]
+    is_fixed, _ = jax.lax.scan(
+        lambda same, row: (same & (row == first), None), first == first, members
+    )
+    return members + jnp.where(is_fixed, vanishing(moved), moved)
 
 
 def _unit(columns: Members) -> Members:

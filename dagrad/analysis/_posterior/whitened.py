@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from dagrad._core import tree
 from dagrad._core.tree import Scalar, Vector
 from dagrad._tracing.compiled import compiled
+from dagrad._tracing.meshes import readable_on_any_mesh
 from dagrad.analysis._base.cost import Cost, CostFunction
 from dagrad.analysis._posterior.laplace import Laplace, Precision
 from dagrad.errors import InputError
@@ -42,6 +43,7 @@ def _shrinking(laplace: Laplace, rank: int) -> tuple[Rows, Float[Array, " r"]]:
     return vectors, jax.lax.rsqrt(A.prior + values**2) - 1
 
 
+@readable_on_any_mesh
 class Whitened(CostFunction):
     """J(χa + A^-½ z) for a flat z, which is ½ zᵀz and a constant if the problem is linear."""
 
