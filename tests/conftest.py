@@ -37,6 +37,12 @@ settings.register_profile(
 settings.load_profile("quick")
 
 _DEADLINE = pytest.StashKey[float]()
+_ON_A_CPU = [  # these count a CPU's memory, iterations or copies of the model
+    "tests/test_limits.py",
+    "tests/analysis/test_costly_models.py::test_4dvar_holds",
+    "tests/analysis/test_long_memory.py::test_the_default_finds",
+    "tests/tables/test_windows.py::test_memory_follows",
+]
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -98,6 +104,7 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if config.option.as_accelerator:
         jax.local_devices = lambda **_: [_gpu()]
+        config.option.deselect = [*(config.option.deselect or []), *_ON_A_CPU]
     if config.option.markexpr == "slow":  # a thorough test may stand in a file of slow ones
         config.option.markexpr = "slow and not thorough"
 

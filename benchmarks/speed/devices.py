@@ -53,7 +53,7 @@ class Result(NamedTuple):
 
 def table(small: bool) -> list[Row]:
     """Those that take longest to run come last, and so get the time that the others leave."""
-    states, field, side, batch = (10, 10**4, 50, 2) if small else (100, 10**7, 300, 16)
+    states, field, side, batch = (10, 10**4, 50, 2) if small else (100, 10**7, 1000, 16)
     forms = [(states, "root", "default"), (4, "parallel", "parallel form")]
     rows = [
         Row(f"Kalman cycle, n = {n}, {label}", "plain JAX", ("kalman", n, form), absolute=1e-4)
