@@ -66,9 +66,14 @@ def _tridiagonal(gram: Float[Array, "batch N N"], start: Vectors) -> tuple[Array
         beta = jnp.where(beta > least, beta, 0)
         return (basis, beta * v, w / jnp.where(beta > 0, beta, jnp.inf)), (alpha[:, 0], beta[:, 0])
 
-    first = jnp.zeros_like(gram), jnp.zeros_like(start), start
-    (basis, *_), diagonals = jax.lax.scan(step, first, jnp.arange(start.shape[1]))
-    return basis, *diagonals
+    # In two halves, so that the first reads only the part of the basis that it fills.
+    basis, behind, v, found = gram[:, :0], jnp.zeros_like(start), start, []
+    for turns in np.array_split(np.arange(start.shape[1]), 2):
+        basis = jnp.pad(basis, ((0, 0), (0, len(turns)), (0, 0)))
+        (basis, behind, v), diagonals = jax.lax.scan(step, (basis, behind, v), turns)
+        found.append(jnp.stack(diagonals))
+    diagonal, beside = jnp.concatenate(found, 1)
+    return basis, diagonal, beside
 
 
 @functools.cache
