@@ -56,7 +56,7 @@ def passes(name: str, case: Case) -> None:
     steps = []
 
     def counted(state: Any) -> Any:
-        jax.debug.callback(lambda: steps.append(1))
+        jax.debug.callback(steps.append, jax.tree.leaves(state)[0].ravel()[0])
         return case.model(state)
 
     def runs() -> float:
@@ -71,11 +71,11 @@ def passes(name: str, case: Case) -> None:
     for label, accuracy in ("`accuracy=0.1`", 0.1), ("Exact", None):
         runs()
         method = dg.Var4D(accuracy=accuracy, precondition="jacobian", trajectory="store")
-        seconds, analysis = timed(functools.partial(dg.analyse, problem, method, progress=False))
+        analysis = dg.analyse(problem, method, progress=False)
         ours, goal = runs(), float(analysis.history.cost[-1]) * (1 + 1e-12)
         assert jax.jit(functools.partial(plain.minimise, counting))(*given, goal)[1] < plain.LIMIT
         theirs = runs()
-        row(name, label, ours, theirs, theirs / ours, seconds)
+        row(name, label, ours, theirs, theirs / ours)
 
 
 def kernels(name: str, case: Case) -> None:

@@ -235,7 +235,7 @@ class KalmanFilter(GaussianFilter):
         inflation: multiplies the forecast's standard deviations before each analysis. By default
             there is none.
         form: "root" carries a square root of the covariance, which suits any scales. "covariance"
-            carries the matrix, which is quicker, and refuses a problem that it would get wrong.
+            carries the matrix, with less work, and refuses a problem that it would get wrong.
             "parallel" does the same for all times at once, which is more work in fewer rounds.
     """
 
