@@ -68,7 +68,7 @@ def _tridiagonal(gram: Float[Array, "batch N N"], start: Vectors) -> tuple[Array
 
     # In two halves, so that the first reads only the part of the basis that it fills.
     basis, behind, v, found = gram[:, :0], jnp.zeros_like(start), start, []
-    for turns in np.array_split(np.arange(start.shape[1]), 2):
+    for turns in jnp.array_split(jnp.arange(start.shape[1]), 2):
         basis = jnp.pad(basis, ((0, 0), (0, len(turns)), (0, 0)))
         (basis, behind, v), diagonals = jax.lax.scan(step, (basis, behind, v), turns)
         found.append(jnp.stack(diagonals))
