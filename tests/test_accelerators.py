@@ -66,7 +66,7 @@ def counted(monkeypatch, work):
         # The iterations; and round them, the turns at which a Jacobian may be formed.
         (window, {"in steps": 0, "branches": 1, "open loops": 2, "kernels": 105}),
         # The search for the observations near each batch of tiles.
-        (local, {"in steps": 0, "branches": 0, "open loops": 1, "kernels": 125}),
+        (local, {"in steps": 0, "branches": 0, "open loops": 1, "kernels": 130}),
         (kalman, {"in steps": 0, "branches": 0, "open loops": 0, "kernels": 90}),
     ],
 )

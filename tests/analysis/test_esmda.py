@@ -1,5 +1,6 @@
 """ES-MDA, whole and a round at a time."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
