@@ -67,3 +67,13 @@ def clear_scratch(path: Path) -> None:
 
 def _prefix(path: Path) -> str:
     return f".dagrad-{zlib.crc32(os.fsencode(path.name)):08x}-"
+
+
+def cache_folder() -> Path | None:
+    """Where compiled code is kept between runs. None if there is nowhere to write."""
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "dagrad"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return None
+    return folder.absolute() if os.access(folder, os.W_OK) else None

@@ -78,9 +78,9 @@ def check_adjoint(
         raise InputError("also_at must be a list of states.")
     compiled, first = compiled_in(links), compiled_in(links[:1])
     cases = [Case(links, first[0].state(x) if first else x) for x in (at, *also_at)]
-    plan = CheckPlan(cases, weights, accuracy, seed, _calls(setup, compiled), waivers)
+    plan = CheckPlan(cases, weights, accuracy, seed, _calls(setup, compiled), waivers, timeout)
     is_isolated = bool(compiled) if isolate is None else isolate
-    return plan.elsewhere(timeout) if is_isolated else plan.here()
+    return plan.elsewhere() if is_isolated else plan.here()
 
 
 def _calls(setup: Any, compiled: list[CompiledRoutine]) -> list[Callable[[], PyTree]]:
@@ -141,8 +141,8 @@ def check_gradient(
     derivative = None if gradient is None else Routine(adjoint, "gradient")
     exact = None if reference is None else Routine(reference, "reference")
     link = ChainLink(None, forward, None, derivative, exact)
-    plan = CheckPlan([Case([link], at)], accuracy=accuracy, seed=seed)
-    return plan.elsewhere(timeout) if isolate else plan.here()
+    plan = CheckPlan([Case([link], at)], accuracy=accuracy, seed=seed, timeout=timeout)
+    return plan.elsewhere() if isolate else plan.here()
 
 
 def _times(factor: float, leaf: npt.ArrayLike) -> np.ndarray:

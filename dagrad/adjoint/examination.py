@@ -8,6 +8,7 @@ from jaxtyping import PyTree
 
 from dagrad.adjoint._diagnosis.blame import blame
 from dagrad.adjoint._diagnosis.mismatch import Mismatch
+from dagrad.adjoint._diagnosis.values import pattern_of_values
 from dagrad.adjoint._tests.autodiff import differentiate
 from dagrad.adjoint._tests.consistency import accumulation, linearity, repeatability
 from dagrad.adjoint._tests.dot_product import dot_products
@@ -41,7 +42,7 @@ class Examination:
         waivers: Sequence[Waiver],
     ) -> None:
         tangent, adjoint = link.tangent, link.adjoint
-        self.subject, self.reference, self._link = subject, link.reference, link
+        self.subject, self.reference, self.link = subject, link.reference, link
         self._waivers, self.used_waivers = waivers, set()
         self.tangent = subject.linear(tangent, False) if tangent else None
         self.adjoint = subject.linear(adjoint, True, weights) if adjoint else None
@@ -72,8 +73,9 @@ class Examination:
                 "Only the transpose was tested. Whether the tangent is the derivative of the "
                 "forward code was not tested, so a fault that both routines share would pass."
             )
+        self._duties()
         verdict = self._verdict(pairs, products, differences.negligible)
-        for routine in filter(None, self._link[1:4]):
+        for routine in filter(None, self.link[1:4]):
             self.notes += routine.remarks(self.subject.inputs.unpack(self.subject.x))  # type: ignore
         results = self.findings, self.tests, self.notes, differences.curves
         return Report(verdict, *map(tuple, results))  # type: ignore
@@ -163,6 +165,16 @@ class Examination:
                 return False
         return True
 
+    def _duties(self) -> None:
+        adjoint = self.link.adjoint
+        for test, problem in (
+            adjoint.duties(self.subject.inputs.unpack(self.subject.x)) if adjoint else ()
+        ):
+            self.tests.append(CheckResult(test, "failed" if problem else "passed"))
+            self.findings += (
+                [Finding(test, "adjoint", f"The adjoint {problem}.")] if problem else []
+            )
+
     def _locate(self, test: str, mismatches: list[Mismatch], also: str | None = None) -> None:
         for mismatch in mismatches:
             key = mismatch.part.name, mismatch.output.name
@@ -235,14 +247,18 @@ class Examination:
     def _check_reference(self, reference: Routine) -> None:
         subject = self.subject
         value = reference(lambda: (subject.inputs.unpack(subject.x),))
-        error = (subject.outputs.pack(value, reference.name) - subject.y) * subject.importance()
+        theirs = subject.outputs.pack(value, reference.name)
+        error = (theirs - subject.y) * subject.importance()
         for output in subject.outputs.variables:
             if not norm(error[output.span]) <= (subject.eps * error[output.span].size) ** 0.5:
-                misses = np.nan_to_num(abs(error[output.span]), nan=np.inf)
-                place = output.span.start + int(misses.argmax())
+                misses = np.nan_to_num(abs(error), nan=np.inf)
+                place = output.span.start + int(misses[output.span].argmax())
+                pattern = pattern_of_values(output, theirs, subject.y, misses > subject.eps**0.5)
                 raise InputError(
-                    f"{reference.name} and {subject.routine.name} are different functions: they "
-                    f"disagree in {output.label(place)}. Mend that, or leave the reference out."
+                    f"{reference.name} and {subject.routine.name} are different functions. In "
+                    f"{output.label(place)} they give {theirs[place]:.12g} and "
+                    f"{subject.y[place]:.12g}. Pattern: {pattern}. Mend that, or leave the "
+                    "reference out."
                 )
 
     def _explain(self, doubtful: list[Pair]) -> None:

@@ -1,6 +1,5 @@
 """`load`: routines from Fortran source, or from a shared library."""
 
-import shlex
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Literal
@@ -14,9 +13,10 @@ from dagrad.adjoint._compiled.library import Library, stated_call
 from dagrad.adjoint._compiled.routines import Code, Routines
 from dagrad.adjoint._compiled.signature import parse
 from dagrad.adjoint._compiled.symbols import find
-from dagrad.adjoint._source.binding import Binding
-from dagrad.adjoint._source.files import FORTRAN
-from dagrad.adjoint._source.program import Program, compile_program
+from dagrad.adjoint._fortran.compiler import compiler_of
+from dagrad.adjoint._fortran.project import FORTRAN
+from dagrad.adjoint._source.built import Built
+from dagrad.adjoint._source.program import Request
 from dagrad.errors import InputError
 
 Texts = str | Sequence[str]
@@ -39,11 +39,12 @@ def load(
     at: PyTree = None,
     arguments: Texts = (),
     flags: Texts = (),
+    compiler: str | None = None,
 ) -> Routines:
     """Routines from Fortran source files, or from a shared library and their argument lists.
 
     Args:
-        path: Fortran files in any order, or one shared library.
+        path: Fortran files and folders in any order, or one shared library.
         forward: for source, the routine's name. For a library, the routine with its arguments,
             such as "step(n=40, dt=0.05, x[n], out y[n])".
         tangent: likewise, such as "step_tl(n, dt, x, d_x, d_y)".
@@ -56,25 +57,29 @@ def load(
         setup: calls such as "configure(levels=30)", made once in each process before any other.
         at: for source, a state, from which sizes and passive inputs are taken.
         arguments: for source, corrections to what is inferred, such as "out y[n]".
-        flags: for source, further options of gfortran, such as "-DSINGLE -O2".
+        flags: for source, further options of the compiler, such as "-DSINGLE -O2".
+        compiler: for source, its command. The default is the variable FC, or else gfortran.
     """
     check_choice(language, "language", ("fortran", "c"))
     check_choice(precision, "precision", ("float64", "float32"))
-    given = [path] if isinstance(path, str | Path) else path
-    paths = list(dict.fromkeys(existing(each).resolve() for each in given))
+    paths = paths_of([path] if isinstance(path, str | Path) else path)
     texts = {"forward": forward}
     derivatives = {"tangent": tangent, "adjoint": adjoint}
     texts |= {role: text for role, text in derivatives.items() if text is not None}
     if is_source(paths):
         if precision != "float64":
             raise InputError(f"precision {OWN_KINDS}.")
-        program = built(paths, texts, language, setup, flags)
         state: dict = dict(at) if hasattr(at, "keys") else {} if at is None else {None: at}
-        return Binding(program, state, constants or {}, listed(arguments)).code().routines()
+        names = [name for name in state if name is not None]
+        options = listed(setup), listed(arguments), constants or {}, names
+        request = Request(paths, compiler_of(compiler, listed(flags)), texts, *options)
+        return built(request, language).code(state).routines()
     if len(paths) != 1:
         raise InputError("Give one shared library, or Fortran source files.")
-    if at is not None or arguments or flags:
-        raise InputError("at, arguments and flags are for source files, not for a library.")
+    if at is not None or arguments or flags or compiler:
+        raise InputError(
+            "at, arguments, flags and compiler are for source files, not for a library."
+        )
     constants = dict(constants or {})
     signatures, declared = parse(texts, constants, language, precision)
     known = {n: each.value for n, each in declared.items() if each.value is not None} | constants
@@ -85,31 +90,23 @@ def load(
     return Code(Library(paths[0], calls), signatures, declared, order).routines()
 
 
+def paths_of(given: Sequence[str | Path]) -> list[Path]:
+    found = (Path(each) if Path(each).is_dir() else existing(each) for each in given)
+    return list(dict.fromkeys(path.resolve() for path in found))
+
+
 def is_source(paths: Sequence[Path]) -> bool:
-    return any(path.suffix.lower() in FORTRAN for path in paths)
+    return any(path.is_dir() or path.suffix.lower() in FORTRAN for path in paths)
 
 
 def listed(texts: Texts) -> list[str]:
     return [texts] if isinstance(texts, str) else list(texts)
 
 
-def built(
-    paths: Sequence[Path],
-    texts: dict[str, str],
-    language: str,
-    setup: Texts,
-    flags: Texts,
-) -> Program:
+def built(request: Request, language: str) -> Built:
     if language != "fortran":
         raise InputError("Only Fortran is read from source. Build C code as a shared library.")
-    for role, text in texts.items():
+    for role, text in request.routines.items():
         if not isinstance(text, str):
             raise InputError(f"{role} must be the name of a routine, not {text!r}.")
-    options = []
-    for flag in (word for text in listed(flags) for word in shlex.split(text)):
-        if options[-1:] in (["-I"], ["-L"], ["-D"]):
-            flag = options.pop() + flag
-        # The build runs elsewhere, so folders must be given in full.
-        is_folder = flag[:2] in ("-I", "-L") and flag[2:]
-        options.append(flag[:2] + str(Path(flag[2:]).resolve()) if is_folder else flag)
-    return compile_program(paths, texts, listed(setup), options)
+    return Built(request)

@@ -15,14 +15,16 @@ from dagrad._core.checks import as_count, is_traced
 from dagrad._core.devices import in_float64
 from dagrad._tracing.matmuls import full_precision
 from dagrad.adjoint._compiled.isolation import isolated, running
-from dagrad.adjoint._compiled.routines import CompiledRoutine, ResultError
-from dagrad.adjoint.chain import ChainLink
+from dagrad.adjoint._compiled.routines import CompiledRoutine, ResultError, Routines
+from dagrad.adjoint._source.inner import located
+from dagrad.adjoint._source.review import Review, reviewed
+from dagrad.adjoint.chain import ChainLink, links_of
 from dagrad.adjoint.examination import Examination
 from dagrad.adjoint.report import CheckResult, Finding, Report
 from dagrad.adjoint.routine import Routine
 from dagrad.adjoint.subject import Subject
 from dagrad.adjoint.waivers import Waiver
-from dagrad.errors import InputError
+from dagrad.errors import AnalysisError, InputError
 
 _LOST = "If the code needs a set-up call, name it in `setup`, so that it is made there too."
 
@@ -40,6 +42,7 @@ class CheckPlan:
     seed: int = 0
     setup: Sequence[Callable[[], PyTree]] = ()
     waivers: Sequence[Waiver] = ()
+    timeout: float = 60.0
 
     def __post_init__(self) -> None:
         if is_traced([case.at for case in self.cases]):
@@ -54,10 +57,10 @@ class CheckPlan:
         self._prepare()
         return self._report()
 
-    def elsewhere(self, timeout: float) -> Report:
+    def elsewhere(self) -> Report:
         """In another process, which must be shown to run the same code as this one."""
         try:
-            result = isolated(self._with_answers, timeout)
+            result = isolated(self._with_answers, self.timeout)
         except ResultError as error:
             raise InputError(f"{error} It ran in another process. {_LOST}") from None
         if isinstance(result, Report):
@@ -90,7 +93,7 @@ class CheckPlan:
         """What each routine gives on set probes, variable by variable, and its rounding."""
         with self._precision():
             for case in self.cases:
-                for examination, _ in self._examinations(case, np.random.default_rng(0)):
+                for examination in self._examinations(case, np.random.default_rng(0)):
                     yield from examination.answers()
 
     def _differences(self, there: list[tuple[str, np.ndarray, float]]) -> Iterator[str]:
@@ -112,40 +115,45 @@ class CheckPlan:
         stack.enter_context(full_precision())
         return stack
 
-    def _examinations(
-        self, case: Case, rng: np.random.Generator
-    ) -> Iterator[tuple[Examination, str | None]]:
+    def _examination(self, link: ChainLink, at: PyTree, rng: np.random.Generator) -> Examination:
+        subject = Subject(link.forward or _frozen(link, at), at, self.accuracy, rng)
+        subject.has_forward = link.forward is not None
+        return Examination(subject, link, self.weights, self.waivers)
+
+    def _examinations(self, case: Case, rng: np.random.Generator) -> Iterator[Examination]:
         """Each link, at the state that reaches it."""
         at = case.at
         for link in case.links:
-            subject = Subject(link.forward or _frozen(link, at), at, self.accuracy, rng)
-            subject.has_forward = link.forward is not None
-            yield Examination(subject, link, self.weights, self.waivers), link.name
-            at = subject.outputs.unpack(subject.y)
+            examination = self._examination(link, at, rng)
+            yield examination
+            at = examination.subject.outputs.unpack(examination.subject.y)
 
     def _report(self) -> Report:
         rng = np.random.default_rng(self.seed)
         done = []
         with self._precision():
             reports = [self._follow(case, rng, done) for case in self.cases]
-            report = self._with_coverage(_merged(reports), done)
+            reviews = [review for case in self.cases for review in _reviews(case.links)]
+            exercise = partial(_exercise, done) if done else None
+            report = reviewed(_merged(reports), reviews, exercise)
         used = {waiver for each in done for waiver in each.used_waivers}
         stale = [f"The waiver for {w} was not needed." for w in self.waivers if w not in used]
         return replace(report, notes=(*report.notes, *stale))
 
     def _follow(self, case: Case, rng: np.random.Generator, done: list[Examination]) -> Report:
         reports = []
-        for examination, name in self._examinations(case, rng):
+        for examination in self._examinations(case, rng):
             try:
-                reports.append(replace(examination.report(), stage=name))
+                report = examination.report()
+                done.append(examination)
             except ResultError as error:
                 # With arguments read from the source, no mistake of the user's can explain it.
                 if not any(each.code.description for each in compiled_in(case.links)):
                     raise
-                return Report("failed", (Finding("result", error.role, str(error)),), stage=name)
-            done.append(examination)
-            if reports[-1].verdict == "failed":
-                return reports[-1]
+                report = Report("failed", (Finding("result", error.role, str(error)),))
+            reports.append(replace(report, stage=examination.link.name))
+            if report.verdict == "failed":
+                return self._located(examination, reports[-1])
         doubtful = [report for report in reports if not report.passed]
         if doubtful:
             return doubtful[0]
@@ -155,20 +163,38 @@ class CheckPlan:
         waived = tuple(f for r in reports for f in _placed(r.findings, r.stage))
         return replace(reports[-1], stage=None, notes=tuple(notes), findings=waived)
 
-    def _with_coverage(self, report: Report, done: list[Examination]) -> Report:
-        routines = compiled_in([link for case in self.cases for link in case.links])
-        counters = dict.fromkeys(getattr(each.code.library, "coverage", None) for each in routines)
-        for counter in filter(None, counters if done else ()):
-            with counter.measuring():
-                for examination in done:
-                    examination.exercise()
-            unrun = counter.unrun()
-            if not unrun:
-                note = "Every line of the derivatives ran."
-                note = note if unrun == [] else "gcov is not installed, so coverage is unknown."
-                report = replace(report, notes=(*report.notes, note))
-            report = replace(report, unrun=(*report.unrun, *(unrun or ())))
-        return report
+    def _located(self, examination: Examination, report: Report) -> Report:
+        """With the inner routine at fault. The search may crash, so it has its own process."""
+        reviews = [review for review in _reviews([examination.link]) if review.has_inner]
+        if not reviews:
+            return report
+        x = examination.subject.inputs.unpack(examination.subject.x)
+        check = partial(_check_alone, self.accuracy, self.seed)
+        work = partial(located, reviews[0], examination.link, x, report.findings, check)
+        try:
+            found = isolated(work, self.timeout)
+        except (InputError, AnalysisError) as error:
+            found = Report("failed", (Finding("inner", "", str(error)),))
+        if isinstance(found, Report):
+            found = (), [f"The inner routines could not be checked: {found.findings[0].message}"]
+        return replace(report, inside=found[0], notes=(*report.notes, *found[1]))
+
+
+def _check_alone(
+    accuracy: float | None, seed: int, routines: Routines, at: PyTree, has_forward: bool
+) -> Report:
+    forward, tangent, adjoint = routines
+    links = links_of(forward if has_forward else None, tangent, adjoint, None, None)
+    return CheckPlan([Case(links, at)], accuracy=accuracy, seed=seed).here()
+
+
+def _reviews(links: Sequence[ChainLink]) -> list[Review]:
+    return list(dict.fromkeys(each.code.review for each in compiled_in(links) if each.code.review))
+
+
+def _exercise(done: list[Examination]) -> None:
+    for examination in done:
+        examination.exercise()
 
 
 def compiled_in(links: Sequence[ChainLink]) -> list[CompiledRoutine]:

@@ -97,6 +97,8 @@ class Report:
             report is about that one.
         findings: one for each pair of input and output that fails, waived or not.
         unrun: after a build from source, the lines of the derivatives that no state ran.
+        inside: after a build from source, a fault for each inner routine that fails alone. Its
+            `routine` is the name in the source.
     """
 
     verdict: Verdict
@@ -106,6 +108,7 @@ class Report:
     taylor: tuple[TaylorCurve, ...] = ()
     stage: str | None = None
     unrun: tuple[Unrun, ...] = ()
+    inside: tuple[Finding, ...] = ()
 
     @property
     def passed(self) -> bool:
@@ -129,6 +132,7 @@ class Report:
         culprits = ", ".join(dict.fromkeys(f.routine for f in self.findings if not f.waiver))
         headline = self.verdict.upper() + (f" at {self.stage}" if self.stage else "")
         headline += ", with waivers" if any(each.waiver for each in self.findings) else ""
+        culprits += "".join(f", in {each.routine}" for each in self.inside)
         headline += f": look at the {culprits}." if culprits else "."
         # One slip often spoils many pairs. The table has them all, so a long account has one of
         # each kind for each input.
@@ -138,6 +142,7 @@ class Report:
             _wrapped(f"{number}. ", each.message + f"\nWaived: {each.waiver}" * bool(each.waiver))
             for number, each in enumerate(told, 1)
         ]
+        paragraphs += [_wrapped("", each.message) for each in self.inside]
         rows = [f"{t.name:<15}{t.verdict:<14}{t.detail}".rstrip() for t in self.tests]
         notes = [_wrapped("Note: ", note) for note in self.notes]
         if self.unrun:

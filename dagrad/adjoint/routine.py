@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from dagrad.adjoint._compiled.isolation import running
-from dagrad.adjoint._compiled.routines import CompiledRoutine, ResultError
+from dagrad.adjoint._compiled.routines import CompiledRoutine, Derivative, ResultError
 from dagrad.adjoint.layout import Flat, FlatLayout
 from dagrad.errors import InputError
 
@@ -63,6 +63,12 @@ class Routine:
         routine = inspect.unwrap(self.function)
         with running(self.name):
             return list(routine.remarks(x)) if isinstance(routine, CompiledRoutine) else []
+
+    def duties(self, x: PyTree) -> list[tuple[str, str | None]]:
+        """Each further test that compiled code is put to, and what is wrong if it fails."""
+        routine = inspect.unwrap(self.function)
+        with running(self.name):
+            return list(routine.duties(x)) if isinstance(routine, Derivative) else []
 
     def _attempt(self, arguments: tuple[PyTree, ...], in_jax: bool) -> PyTree:
         if in_jax:

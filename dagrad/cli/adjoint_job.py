@@ -8,17 +8,18 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import numpy as np
 from jaxtyping import PyTree
 
-from dagrad._core.paths import existing
 from dagrad.adjoint import Report, Waiver, check, load
 from dagrad.adjoint._compiled.isolation import isolated, running
 from dagrad.adjoint._compiled.library import parse_call, resolved
 from dagrad.adjoint._compiled.routines import Routines
-from dagrad.adjoint._source.binding import Binding
-from dagrad.adjoint._source.program import Program
+from dagrad.adjoint._fortran.compiler import compiler_of
+from dagrad.adjoint._source.built import Built
+from dagrad.adjoint._source.program import Request
 from dagrad.adjoint.chain import links_of
-from dagrad.adjoint.loading import OWN_KINDS, built, is_source
+from dagrad.adjoint.loading import OWN_KINDS, built, is_source, paths_of
 from dagrad.adjoint.operators import is_operator
 from dagrad.adjoint.plan import Case, CheckPlan
 from dagrad.cli.states import Given, as_state, constants_from, library_state, states_from
@@ -44,6 +45,7 @@ class Job:
     setup: list[str] = field(default_factory=list)
     argument: list[str] = field(default_factory=list)
     flags: list[str] = field(default_factory=list)
+    compiler: str | None = None
     transpose_only: bool = False
     accuracy: float | None = None
     timeout: float = 60.0
@@ -52,13 +54,13 @@ class Job:
 
     def run(self) -> Report:
         """Build here, and let the user's code run only in another process."""
-        paths = list(dict.fromkeys(existing(file).resolve() for file in self.files))
+        paths = paths_of(self.files)
         suffix = paths[0].suffix.lower()
         if not is_source(paths):
             if len(paths) > 1:
                 raise InputError("Give one Python file, one shared library, or Fortran files.")
-            self._refuse("is for Fortran source files", "argument", "flags")
-        if suffix == ".py":
+            self._refuse("is for Fortran source files", "argument", "flags", "compiler")
+        if suffix == ".py" and not paths[0].is_dir():
             self._refuse("is for compiled code; set it in the Python file", "set", "precision")
             return isolated(self._python, self.timeout)
         self._refuse("needs a Python file", "gradient", "reference")
@@ -67,8 +69,13 @@ class Job:
         if self.forward is None and not (self.transpose_only and self.tangent and self.adjoint):
             raise InputError("Name the routines, as in --forward step --adjoint step_ad.")
         self._refuse(OWN_KINDS, "precision")
-        program = built(paths, self._stated(), self.language, self.setup, self.flags)
-        return isolated(partial(self._source, program), self.timeout)
+        states, constants = self._states(), constants_from(self.set)
+        names = list({name: None for state in states for name in state if name is not None})
+        options = self._stated(), self.setup, self.argument, constants, names
+        request = Request(paths, compiler_of(self.compiler, self.flags), *options)
+        return isolated(
+            partial(self._source, built(request, self.language), states, constants), self.timeout
+        )
 
     def _refuse(self, why: str, *options: str) -> None:
         for option in options:
@@ -127,12 +134,11 @@ class Job:
         routines = load(file, constants=constants_from(self.set), setup=self.setup, **stated)
         return self._checked([(routines, given) for given in self._states()])
 
-    def _source(self, program: Program) -> Report:
+    def _source(self, program: Built, states: list[Given], constants: dict[str, Any]) -> Report:
         loaded = []
-        constants = constants_from(self.set)
-        for given in self._states():
+        for given in states:
             with running("reading of the shapes"):
-                code = Binding(program, given, constants, self.argument).code()
+                code = program.code(given, np.random.default_rng([abs(self.seed), 1]))
             routines = code.routines()
             if not loaded:
                 print(code.description, end="\n\n", file=sys.stderr)
@@ -153,7 +159,9 @@ class Job:
             judge = None if self.transpose_only else forward
             links = links_of(judge, tangent, adjoint, None, self.steps)
             cases.append(Case(links, library_state(given, forward, abs(self.seed) + index)))
-        return CheckPlan(cases, accuracy=self.accuracy, seed=self.seed, waivers=self.waivers).here()
+        return CheckPlan(
+            cases, (None, None), self.accuracy, self.seed, (), self.waivers, self.timeout
+        ).here()
 
 
 def _called(function: Callable[[], PyTree], what: str) -> PyTree:

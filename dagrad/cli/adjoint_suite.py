@@ -10,7 +10,17 @@ from dagrad.adjoint import Waiver
 from dagrad.cli.adjoint_job import Job
 from dagrad.errors import InputError
 
-_TEXTS = "forward", "tangent", "adjoint", "gradient", "reference", "language", "precision", "name"
+_TEXTS = (
+    "forward",
+    "tangent",
+    "adjoint",
+    "gradient",
+    "reference",
+    "language",
+    "precision",
+    "compiler",
+    "name",
+)
 _TYPES: dict[str, type | UnionType] = {
     **dict.fromkeys(_TEXTS, str),
     **dict.fromkeys(("files", "setup", "argument", "flags"), str | list),

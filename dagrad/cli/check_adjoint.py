@@ -35,6 +35,7 @@ def check_adjoint(
     setup: list[str] | None = None,
     argument: list[str] | None = None,
     flags: Annotated[list[str] | None, Parameter(allow_leading_hyphen=True)] = None,
+    compiler: str | None = None,
     transpose_only: bool = False,
     accuracy: float | None = None,
     timeout: float = 60.0,
@@ -46,8 +47,8 @@ def check_adjoint(
     """Test hand-coded tangent-linear and adjoint code, and locate what is wrong with it.
 
     Args:
-        file: Fortran source, a Python file, a shared library, or a TOML file with a suite.
-        more_files: The rest of the Fortran source, in any order.
+        file: Fortran source or its folder, a Python file, a shared library, or a suite in TOML.
+        more_files: The rest of the Fortran source, as files or as folders to search.
         forward: The routine's name (in Python, forward by default). In a library, the routine
             with its arguments, as in "step(n=40, dt=0.05, x[n], out y[n])".
         tangent: Likewise (tangent by default), as in "step_tl(n, dt, x, d_x, d_y)".
@@ -61,11 +62,13 @@ def check_adjoint(
         steps: Check each of this many time steps along the trajectory.
         language: Of a library. Fortran is column-major and passes scalars by reference.
         precision: Of a library's real arguments (float64 by default).
-        set: NAME=VALUE or NAME=FILE, for a constant among the arguments of compiled code.
+        set: NAME=VALUE or NAME=FILE, for a constant that compiled code reads.
         setup: A call to make before any other, as in "configure(levels=30, wet=true)".
         argument: A correction to what is read from the source: "out y[n]", "passive z", "+d_x",
-            or "xp=d_x" to say that the argument xp of a derivative is the perturbation of x.
-        flags: Further options for gfortran, as in --flags="-DSINGLE -Iinclude".
+            "zeroes d_y" or "skip timer"; or "xp=d_x" to say that the argument xp of a derivative
+            is the perturbation of x, and "*p=d_*" to say so of all such names.
+        flags: Further options for the compiler, as in --flags="-DSINGLE -Iinclude".
+        compiler: The Fortran compiler (by default the variable FC, or else gfortran).
         transpose_only: Test only that the adjoint is the transpose of the tangent.
         accuracy: The routines' relative accuracy, if it is worse than rounding.
         timeout: The seconds that one call may take.
@@ -75,7 +78,7 @@ def check_adjoint(
         junit: An XML file to write for a CI system.
     """
     options = dict(locals())
-    files = [existing(each) for each in (file, *more_files)]
+    files = [each if each.is_dir() else existing(each) for each in (file, *more_files)]
     for path, suffixes in ((plot, PICTURES), (junit, (".xml",))):
         if path is not None:
             check_suffix(path, suffixes)

@@ -1,11 +1,12 @@
 """What every command does before and while it works."""
 
-import os
 import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+
+from dagrad._core.paths import cache_folder
 
 CACHE_BYTES = 2**29
 
@@ -23,14 +24,12 @@ def start_jax(precision: str = "float64", *, can_narrow: bool = True) -> None:
             jax.config.update("jax_default_device", "cpu")
     jax.config.update("jax_enable_x64", precision == "float64")
     # JAX's own setting wins, and JAX_ENABLE_COMPILATION_CACHE=0 turns this off.
-    if jax.config.jax_compilation_cache_dir is None:  # type: ignore
-        with suppress(OSError, RuntimeError):  # with nowhere to write, it only compiles again
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "dagrad"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK):
-                jax.config.update("jax_compilation_cache_dir", str(folder))
-                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
-                prune(folder, CACHE_BYTES)
+    folder = cache_folder() if jax.config.jax_compilation_cache_dir is None else None  # type: ignore
+    if folder:
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
+        with suppress(OSError):
+            prune(folder, CACHE_BYTES)
 
 
 def prune(folder: Path, most: int) -> None:

@@ -53,10 +53,14 @@ def library_state(given: Given, routine: Forward, seed: int) -> PyTree:
     unknown = {name for name in given if name} - set(routine.inputs)
     if unknown:
         raise InputError(f"--at gives {min(unknown)}; the inputs are {', '.join(routine.inputs)}.")
-    if len(routine.inputs - given.keys()) > 1 and np.ndim(given.get(None, 0)):
+    lacking = [
+        name for name in routine.inputs - given.keys() if routine.declared[name].value is None
+    ]
+    if len(lacking) > 1 and np.ndim(given.get(None, 0)):
         raise InputError(f"--at needs NAME=FILE for each of {', '.join(routine.inputs)}.")
     for name in routine.inputs:
-        value = given.get(name, given.get(None))
+        usual = routine.declared[name].value
+        value = given.get(name, given.get(None) if usual is None else usual)
         if value is None:
             raise InputError(f"--at gives no value for {name}; add --at {name}=FILE or =NUMBER.")
         shape, dtype = routine.declared[name].shape, routine.declared[name].dtype
@@ -78,7 +82,7 @@ def _given(options: list[str], option: str) -> Given:
     given = {}
     for text in options:
         name, _, source = text.partition("=")
-        if not (source and re.fullmatch(r"[^\W\d][\w%.]*", name)) or Path(text).is_file():
+        if not (source and re.fullmatch(r"[^\W\d][\w%.:]*", name)) or Path(text).is_file():
             name, source = None, text
         is_text = option == "--set" and name and not re.search(r"[/.]", source)
         try:

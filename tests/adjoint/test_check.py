@@ -1,6 +1,7 @@
 """`check_adjoint` and `check_gradient` on Python routines, whose Jacobians are known."""
 
 import json
+import re
 
 import jax
 import jax.numpy as jnp
@@ -399,3 +400,28 @@ def test_the_operators_of_pylops():
         [pylops.Restriction(12, np.array([1, 4, 7])), pylops.Diagonal(X[:3])],
     ):
         dg.check_adjoint(operator).assert_passed()
+
+
+@pytest.mark.parametrize(
+    ("port", "pattern"),
+    [
+        (lambda x: 1.02 * x**2, "12 of the 12 values differ; a constant factor of 1.02"),
+        (
+            lambda x: (x**2).at[-1].add(0.5),
+            r"only the last row, y\[2, :\]; a constant offset of 0.5",
+        ),
+        (lambda x: jnp.roll(x**2, 1, 1), "index 1 of y is off by one"),
+        (lambda x: (x**2).T.reshape(3, 4), "by rows in one and by columns in the other"),
+    ],
+)
+def test_a_port_that_disagrees_is_told_where_and_how(port, pattern):
+    x = np.arange(1.0, 13).reshape(3, 4)
+    with pytest.raises(dg.InputError, match=pattern) as error:
+        dg.check_adjoint(np.square, at=x, tangent=lambda x, dx: 2 * x * dx, reference=port)
+    i, j, ours, theirs = re.search(
+        r"y\[(\d), (\d)\] they give (\S+) and (\S+)\. ", str(error.value)
+    ).groups()
+    place = int(i), int(j)
+    np.testing.assert_allclose(
+        [float(ours), float(theirs)], [port(jnp.asarray(x))[place], x[place] ** 2]
+    )

@@ -166,7 +166,7 @@ def test_a_linear_routine_is_its_own_tangent(tmp_path):
     [
         ("tile", {"adjoint": "b_drag"}, "no routine b_drag.*a_drag"),
         ("tile", {"constants": {"wieght": 1}}, "wieght is given a value, but no routine"),
-        ("tile", {"constants": {"n": 7}}, r"u has the shape \(8,\).*\(0:n \+ 1\)"),
+        ("tile", {"constants": {"n": 7}}, r"u has the shape \(8,\).*\(0:n\+1\)"),
         ("tile", {"constants": {"n": 6.5}}, "n is integer"),
         ("tile", {"at": {"u": TILE["u"]}}, "reads weight.*--set weight="),
         ("tile", {"arguments": "out g"}, "g is not an argument"),

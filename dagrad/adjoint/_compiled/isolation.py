@@ -101,10 +101,10 @@ def _obituary(name: str, code: int) -> str:
         how = f"stopped the program, with exit code {code}. See what it printed."
     else:
         how = (
-            f"crashed with {signal.Signals(-code).name} ({signal.strsignal(-code)}). Check the "
-            "order, types and sizes of its arguments, and compile it with bounds checks. An "
-            "assumed-shape array such as x(:), an optional argument or a derived type cannot be "
-            "passed to a library; give the source files instead."
+            f"crashed with {signal.Signals(-code).name} ({signal.strsignal(-code)}). From source, "
+            "look for an array that nothing allocates, and for a size that is too small. For a "
+            "library, check the order, types and sizes of the arguments. An assumed-shape array "
+            "such as x(:), an optional argument or a derived type cannot be passed to a library."
         )
     if name:
         return f"The {name} {how}"

@@ -2,9 +2,12 @@
 
 import ast
 import ctypes
+import hashlib
+import pickle
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,8 +18,11 @@ from dagrad.adjoint._compiled.isolation import running
 from dagrad.adjoint._compiled.symbols import find
 from dagrad.errors import InputError
 
+# What Tapenade's stack can hold, in the order of the runtime's counters.
+STACKED = "real", "integer", "control", "boolean", "character", "complex", "bit", "pointer"
+
 # The set-up that each file has had in this process.
-_prepared: dict[Path, list[tuple[str, list]]] = {}
+_prepared: dict[Path, bytes] = {}
 
 
 class Call(NamedTuple):
@@ -36,13 +42,21 @@ class Library:
         self.invoke(symbol, role, arguments)
 
     def prepare(self) -> None:
-        wanted = [(symbol, [np.array(a).tolist() for a in each]) for symbol, each in self.setup]
-        if wanted and _prepared.get(self.path) != wanted:
+        if self.setup and _prepared.get(self.path) != self._fingerprint:
             for symbol, arguments in self.setup:
                 copies = [a.copy("K") if isinstance(a, np.ndarray) else a for a in arguments]
                 with running(f"set-up ({symbol})"):
                     self.invoke(symbol, "setup", copies)
-            _prepared[self.path] = wanted
+            _prepared[self.path] = self._fingerprint
+
+    @cached_property
+    def _fingerprint(self) -> bytes:
+        values = [(symbol, [np.array(a) for a in each]) for symbol, each in self.setup]
+        return hashlib.sha256(pickle.dumps(values)).digest()
+
+    def stack(self) -> np.ndarray | None:
+        """What is on Tapenade's stack, where that is known."""
+        return None
 
     def invoke(self, symbol: str, role: str, arguments: Sequence[Any]) -> None:
         pointers = (address(a) if isinstance(a, np.ndarray) else a for a in arguments)

@@ -2,16 +2,19 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import numpy.typing as npt
 from jaxtyping import PyTree
 
 from dagrad.adjoint._compiled.buffers import Buffer, is_frame, unset
-from dagrad.adjoint._compiled.library import Library, c_scalar
+from dagrad.adjoint._compiled.library import STACKED, Library, c_scalar
 from dagrad.adjoint._compiled.signature import Declaration, Signature
 from dagrad.errors import InputError
+
+if TYPE_CHECKING:
+    from dagrad.adjoint._source.review import Review
 
 Arrays: TypeAlias = dict[str, np.ndarray]
 
@@ -29,6 +32,7 @@ class Code:
     Attributes:
         ignored: names that a state may hold beside the inputs and the constants.
         description: for a source build, what was inferred.
+        elements: the array and the index of each output that is a part of an array.
     """
 
     library: Library
@@ -38,6 +42,8 @@ class Code:
     ignored: frozenset[str] = frozenset()
     description: str = ""
     aliases: dict[str, str] = field(default_factory=dict)
+    elements: dict[str, tuple[str, tuple[int | slice, ...]]] = field(default_factory=dict)
+    review: "Review | None" = None
 
     def routines(self) -> "Routines":
         forward = Forward(self, "forward")
@@ -64,9 +70,14 @@ class CompiledRoutine:
 
     def state(self, at: PyTree) -> PyTree:
         """The inputs alone, from a state that may hold the constants that were loaded as well."""
+        usual = {name: self.declared[name].value for name in self.inputs}
+        lacking = [name for name, value in usual.items() if value is None]
+        if not isinstance(at, Mapping) and len(lacking) == 1 < len(usual):
+            at = {lacking[0]: at}
         if not (isinstance(at, Mapping) and self.code.description):
             return at
-        named = {self.code.aliases.get(str(key), str(key)): at[key] for key in at}
+        named = {name: value for name, value in usual.items() if value is not None}
+        named |= {self.code.aliases.get(str(key), str(key)): at[key] for key in at}
         for name in named.keys() - self.inputs - self.code.ignored:
             known = self.declared.get(name)
             if known is None or known.value is None:
@@ -99,7 +110,7 @@ class CompiledRoutine:
             if value is None:
                 value = (start or {}).get(key, 0 if argument.adds or argument.zeroed else None)
             value = step if declaration.kind == "step" else value
-            if declaration.kind == "absent":
+            if declaration.kind == "absent" or argument.stays:
                 passed.append(None)
             elif declaration.by_value and not argument.derivative:
                 passed.append(c_scalar(np.asarray(value, declaration.dtype)))
@@ -147,9 +158,11 @@ class Forward(CompiledRoutine):
 
     def run(self, x: PyTree, step: int) -> tuple[Arrays, Arrays]:
         """Every array after the call, and the cells of each output that it left alone, now 0."""
-        if not self._signature.symbol:
-            return {}, {}
         arrays = self._call(self._named(x, self.inputs), step)
+        if not self._signature.symbol:  # it is only implied, and has made room for the others
+            return {}, {}
+        for name, (whole, index) in self.code.elements.items():
+            arrays[name] = np.array(arrays[whole][index])
         halos = {name: unset(arrays[name]) for name in self._outputs}
         halos = {name: cells for name, cells in halos.items() if cells.any()}
         if len(halos) == len(self._outputs) and all(cells.all() for cells in halos.values()):
@@ -163,7 +176,7 @@ class Forward(CompiledRoutine):
         if halos:
             yield f"The forward routine leaves alone {_cells(halos)}. They count as 0."
         saved = [n for n, d in self.declared.items() if d.kind == "saved" and n.isidentifier()]
-        if saved:
+        if saved and not self.code.description:
             yield f"Passive outputs, whose derivatives are not tested: {', '.join(saved)}."
 
 
@@ -171,6 +184,7 @@ class Derivative(CompiledRoutine):
     def __init__(self, forward: Forward, role: str) -> None:
         super().__init__(forward.code, role)
         self._forward = forward
+        self._stacked: np.ndarray | None = None  # what the forward routine last left on the stack
         self._takes = self._outputs if role == "adjoint" else self.inputs
         gives = self.inputs if role == "adjoint" else self._outputs
         self._gives = {name: f"d_{name}" for name in gives}
@@ -189,9 +203,13 @@ class Derivative(CompiledRoutine):
         after, halos = self._forward.run(x, step)
         values = {n: a for n, a in after.items() if self.declared[n].kind in ("out", "saved")}
         values |= self._named(x, self.inputs) | self._named(v, self._takes, "d_")
+        self._stacked = self.code.library.stack()
         arrays = self._call(values, step, start)
         skipped = {}
         for name, key in self._gives.items():
+            # A routine leaves a perturbation as it was if it does not know of it.
+            untouched = values.get(key, np.zeros(self.declared[name].shape))
+            arrays.setdefault(key, np.array(untouched, self.declared[name].dtype))
             cells = unset(arrays[key])
             if cells.any() and self._may_skip(name, cells, halos):
                 arrays[key][cells], skipped[key] = 0, cells
@@ -215,38 +233,70 @@ class Derivative(CompiledRoutine):
                 )
         return self._results(arrays, self._gives)
 
-    def _again(self, x: PyTree, v: PyTree, step: int) -> tuple[Arrays, Arrays]:
-        """The results, and the same after a second call that starts from them."""
+    def _again(self, x: PyTree, v: PyTree, step: int) -> tuple[Arrays, Arrays, Arrays]:
+        """The results, something like them that is nowhere 0, and the results on top of that."""
         first = self._run(x, v, step)[0]
-        return first, self._run(x, v, step, {k: first[k] for k in self._added + self._zeroed})[0]
+        start = {
+            key: np.where(first[key] != 0, first[key], abs(first[key]).max(initial=0) or 1)
+            for key in self._added + self._zeroed
+        }
+        return first, start, self._run(x, v, step, start)[0]
 
     @property
     def adding_onto(self) -> Callable[..., PyTree] | None:
         """The same routine, run on results that already hold something, which it then takes off.
 
-        Where the source does not say which it should do, it may add or overwrite.
+        Where nothing says which it should do, it may add into an array or overwrite it, but not
+        a part of each.
         """
 
         def onto(x: PyTree, v: PyTree, step: int = 0) -> PyTree:
-            first, second = self._again(x, v, step)
-            for key in self._added + self._zeroed:
-                added = key in self._added or _was_added(first[key], second[key])
-                second[key] = second[key] - added * first[key]
+            first, start, second = self._again(x, v, step)
+            for key in start:
+                kept = _was_kept(first[key], start[key], second[key])
+                adds = key in self._added or (kept & (first[key] != 0)).any()
+                second[key] = second[key] - (kept | adds) * start[key]
             return self._results(second, self._gives)
 
         return onto if self._added or self._zeroed else None
 
-    def remarks(self, x: PyTree) -> Iterator[str]:
+    def _probe(self) -> Arrays:
         rng = np.random.default_rng(0)
-        shapes = {n: self.declared[n].shape for n in self._takes}
-        v = {name: rng.uniform(0.5, 1, shape) for name, shape in shapes.items()}
+        return {name: rng.uniform(0.5, 1, self.declared[name].shape) for name in self._takes}
+
+    def habits(self, x: PyTree) -> tuple[list[str], list[str]]:
+        """The variables whose results it adds into, and those whose results it overwrites."""
+        first, start, second = self._again(x, self._probe(), 0)
+        live = [key for key in self._zeroed if first[key].any()]
+        adds = [k for k in live if _was_kept(first[k], start[k], second[k])[first[k] != 0].any()]
+        return [key[2:] for key in adds], [key[2:] for key in live if key not in adds]
+
+    def duties(self, x: PyTree) -> Iterator[tuple[str, str | None]]:
+        """What it must do beside giving its results, and how it fails to, if it does."""
+        arrays = self._run(x, self._probe(), 0)[0]
+        before, after = self._stacked, self.code.library.stack()
+        # The forward routine may be the first half of the adjoint, and push what that pops.
+        if before is not None and after is not None and after[2].any():
+            left = [
+                kind
+                for kind, b, a in zip(STACKED, before[0], after[0], strict=True)
+                if a not in (0, b)
+            ]
+            problem = f"pushes and pops different amounts of {' and '.join(left)} values"
+            yield "stack", problem if left else None
+        cleared = [each.name for each in self._signature.arguments if each.clears]
+        if cleared:
+            halos = self._forward.run(x, 0)[1]
+            cells = {n: (arrays[f"d_{n}"] != 0) & ~halos.get(n, np.False_) for n in cleared}
+            left = {f"d_{name}": each for name, each in cells.items() if each.any()}
+            yield "zeroing", f"does not zero {_cells(left)}" if left else None
+
+    def remarks(self, x: PyTree) -> Iterator[str]:
+        v = self._probe()
         skipped = self._run(x, v, 0)[1] if self._role == "adjoint" else {}
         if skipped:
             yield f"The adjoint leaves alone {_cells(skipped)}. They count as 0."
-        first, second = self._again(x, v, 0)
-        live = [key for key in self._zeroed if first[key].any()]
-        adds = [key[2:] for key in live if _was_added(first[key], second[key]).any()]
-        others = [key[2:] for key in live if key[2:] not in adds]
+        adds, others = self.habits(x)
         if adds and others:
             yield (
                 f"The {self._role} overwrites its result for {', '.join(others)}, but adds into "
@@ -259,8 +309,8 @@ class Derivative(CompiledRoutine):
                 yield f"The tangent needs its result for {', '.join(needy)} to start at 0."
 
 
-def _was_added(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return abs(second - 2 * first) < abs(second - first)
+def _was_kept(first: np.ndarray, start: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return abs(second - first - start) < abs(second - first)
 
 
 def _cells(masks: Arrays) -> str:

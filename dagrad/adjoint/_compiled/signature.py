@@ -17,7 +17,7 @@ import numpy.typing as npt
 from dagrad.errors import InputError
 
 _TYPES = ("float32", "float64", "complex64", "complex128", "int32", "int64")
-_WORDS = ("in", "out", "inout", "value", "pointer", *_TYPES)
+_WORDS = ("in", "out", "inout", "value", "pointer", "zeroes", *_TYPES)
 _CALL = re.compile(r"\s*([\w:$.]+)\s*\((.*)\)\s*", re.DOTALL)
 _ARGUMENT = re.compile(r"((?:\w+\s+)*)(\+?)\s*([A-Za-z_]\w*)\s*(?:\[(.*)\])?\s*(?:=\s*(\S+))?")
 
@@ -33,12 +33,19 @@ class Declaration(NamedTuple):
 
 
 class Argument(NamedTuple):
-    """A result that `adds` must be added into. One that is `zeroed` may be."""
+    """A result that `adds` must be added into. One that is `zeroed` may be.
+
+    Attributes:
+        clears: the adjoint must leave this input at zero.
+        stays: the value lives in Fortran, and is not passed.
+    """
 
     name: str
     derivative: bool
     adds: bool
     zeroed: bool = False
+    clears: bool = False
+    stays: bool = False
 
     def __str__(self) -> str:
         return "d_" * self.derivative + self.name
@@ -74,7 +81,9 @@ def parse(
                         "for the perturbation or adjoint of NAME, and NAME=VALUE for a constant."
                     )
                 declared[name] = _declare(name, words.split(), shape, values, language, precision)
-            arguments.append(Argument(name, derivative, bool(plus)))
+            arguments.append(
+                Argument(name, derivative, bool(plus), clears="zeroes" in words.split())
+            )
         signatures[role] = Signature(symbol, tuple(arguments))
     perturbed = {a.name for each in signatures.values() for a in each.arguments if a.derivative}
     if any(declared[name].kind in ("out", "inout") for name in perturbed):
@@ -173,3 +182,11 @@ def _check(role: str, signature: Signature, declared: dict[str, Declaration]) ->
         result = "out" if role == "tangent" else "in"
         if argument.adds and not (argument.derivative and kinds[argument.name] == result):
             raise InputError(f"{who}: + marks a result that is added into; {argument} is not one.")
+        if argument.clears and (role, argument.derivative, kinds[argument.name]) != (
+            "adjoint",
+            True,
+            "out",
+        ):
+            raise InputError(
+                f"{who}: only the adjoint of an output can be zeroed, and not {argument}."
+            )

@@ -104,7 +104,7 @@ class _PatternSearch:
 
         if np.prod(variable.shape) == 1:
             return None, probe
-        for words, region in _regions(variable, variable.element(place), line):
+        for words, region in regions_around(variable, variable.element(place), line):
             rest = probe.copy()
             variable.view(rest)[region] = 0
             if miss(rest) <= self.tolerance and is_clue(rest):
@@ -188,7 +188,9 @@ def _written(variable: Variable, axis: int, index: str) -> str:
     return f"{variable.name}[{', '.join(slots)}]"
 
 
-def _regions(variable: Variable, index: tuple[int, ...], line: str) -> Iterator[tuple[str, tuple]]:
+def regions_around(
+    variable: Variable, index: tuple[int, ...], line: str
+) -> Iterator[tuple[str, tuple]]:
     """Regions around an element, the smallest first, with their descriptions."""
     name, rank = variable.name, len(index)
     if rank > 1:

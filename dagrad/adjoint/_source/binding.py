@@ -1,322 +1,172 @@
-"""From a program, a state and constants to routines with every argument accounted for."""
+"""The shape and the value of all that the forward routine uses, for a state and constants."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 
-from dagrad.adjoint._compiled.routines import Code
-from dagrad.adjoint._compiled.signature import Argument, Declaration, Signature, whole_number
-from dagrad.adjoint._source.description import describe
-from dagrad.adjoint._source.overrides import overrides_of
-from dagrad.adjoint._source.pairing import Meaning, pair
-from dagrad.adjoint._source.program import Entry, Program
-from dagrad.adjoint._source.project import Leaf
-from dagrad.adjoint._source.setup import setup_calls, setup_names
-from dagrad.adjoint._source.sizes import Shape, Sizes
+from dagrad.adjoint._compiled.signature import Declaration
+from dagrad.adjoint._source.entries import Leaf
+from dagrad.adjoint._source.library import SourceLibrary
+from dagrad.adjoint._source.overrides import covers
+from dagrad.adjoint._source.program import Program
+from dagrad.adjoint._source.roles import ACTIVE, Roles
+from dagrad.adjoint._source.setup import setup_calls
+from dagrad.adjoint._source.sizes import Sizes
 from dagrad.errors import InputError
 
-_ABSENT = Declaration("absent", (), np.dtype(float), False)
+ABSENT = Declaration("absent", (), np.dtype(float), False)
 
 
 class Binding:
-    """A state may hold one value under None, for the inputs that have no value by name."""
+    """A state may hold one value under None, for the inputs that have no value by name.
+
+    Args:
+        rng: varies each real array of constants for which the state has a single number.
+
+    Attributes:
+        declared: the kind, shape, type and value of each leaf of the forward routine.
+        own: the value and the lower bounds of each leaf that Fortran holds after the set-up.
+        library: with its set-up.
+        lower: the lower bounds of each array that must be allocated with them.
+        unsized: the leaves that are left to Fortran, with no shape known here.
+        varied: the constants that `rng` has changed.
+    """
 
     def __init__(
         self,
         program: Program,
+        library: SourceLibrary,
         at: Mapping[str | None, npt.ArrayLike],
         constants: Mapping[str, npt.ArrayLike],
-        arguments: Sequence[str],
+        rng: np.random.Generator | None = None,
     ) -> None:
-        self.program, self.forward = program, program.entry("forward")
-        self.roles = [role for role in ("adjoint", "tangent") if role in program.stated]
-        self.said = overrides_of(program, arguments)
-        self.aliases = {key: self._name(key) for key in (*at, *constants) if key is not None}
-        self.constants = {self.aliases[key]: value for key, value in constants.items()}
+        self.program, self.library, self._rng = program, library, rng
+        self.forward, self.said = program.entries["forward"], program.said
+        self.constants = {program.aliases.get(k, k): value for k, value in constants.items()}
         self.constants |= self.said.values
-        self.state = {self.aliases[key]: value for key, value in at.items() if key is not None}
-        self.given, self.unnamed = self.state | self.constants, at.get(None)
-        self.meanings: dict[str, dict[str, Meaning]] = {}
-        for role in self.roles:
-            self.meanings[role] = self._pair(role)
+        self.state = {program.aliases.get(k, k): v for k, v in at.items() if k is not None}
+        self.given, self._unnamed = self.state | self.constants, at.get(None)
+        self.roles = Roles(program, self.state, self.constants)
+        self.own: dict[str, tuple[np.ndarray, list[int]]] = {}
         self.declared: dict[str, Declaration] = {}
-        self.lower: dict[str, Shape] = {}
         self.remarks: dict[str, str] = {}
-
-    def code(self) -> Code:
-        kinds = {leaf.name: self._kind(leaf) for leaf in self.forward.leaves}
-        self._check_kinds(kinds)
-        sizes = self._sizes(kinds)
-        # Shapes that the user gave come first, since the bounds of others may speak of them.
+        self.lower: dict[str, list[int]] = {}
+        self.unsized: set[str] = set()
+        self.varied: set[str] = set()
+        sizes, kinds = self._sizes(), self.roles.kinds
+        self.library = sizes.library
+        self._require_values(sizes)
+        # Shapes that are known come first, since the bounds of others may speak of them.
         for leaf in sorted(self.forward.leaves, key=lambda each: each.name not in sizes.shapes):
             self.declared[leaf.name] = self._declare(leaf, kinds[leaf.name], sizes)
-        self.declared = {name: self.declared[name] for name in kinds}
-        arguments = tuple(Argument(name, False, False) for name in kinds)
-        signatures = {"forward": Signature(self.program.name("forward"), arguments)}
-        signatures |= {role: self._signature(role) for role in reversed(self.roles)}
-        used = {n.partition(" ")[2] or n for n, d in self.declared.items() if d.value is not None}
-        used |= {name for name, kind in kinds.items() if kind in ("in", "inout")}
-        used |= setup_names(self.program)
-        idle = sorted(self.constants.keys() - used)
-        if idle:
-            raise InputError(f"{idle[0]} is given a value, but no routine reads such an argument.")
-        unused = sorted(self.state.keys() - used)
-        text = describe(self.program, signatures, self.declared, self.remarks, unused)
-        library = replace(sizes.library, lower=self.lower)
-        ignored = frozenset(self.state.keys() - kinds.keys()).union(unused, self.constants)
-        return Code(library, signatures, self.declared, "F", ignored, text, self.aliases)
+        self.declared = {name: self.declared[name] for name in kinds} | self._elements()
 
-    def _name(self, key: str) -> str:
-        """Fortran ignores case, and a component may go by its own name where that is clear."""
-        name, leaves = str(key).lower().replace(".", "%"), self.forward.leaves
-        fits = [leaf.name for leaf in leaves if f"%{leaf.name}".endswith(f"%{name}")]
-        if len(fits) > 1 and name not in fits:
-            fits = [e.name for e in leaves if e.name in fits and self.forward.intent(e) != "out"]
-        if len(fits) > 1 and name not in fits:
-            raise InputError(f"{key} may be {' or '.join(fits)}; give the whole name.")
-        return fits[0] if len(fits) == 1 else name
-
-    def _pair(self, role: str) -> dict[str, Meaning]:
-        """The meaning of each leaf of a derivative."""
-        entry = self.program.entry(role)
-
-        def writes(routine: Entry, dummy: str) -> bool:
-            leaves = (leaf for leaf in routine.leaves if leaf.dummy.name == dummy)
-            return any(routine.intent(leaf) in ("out", "inout") for leaf in leaves)
-
-        def varies(dummy: str) -> bool:
-            if role == "tangent" and "adjoint" in self.meanings:
-                known = self.meanings["adjoint"].values()
-                return any(m.derivative and m.name.partition("%")[0] == dummy for m in known)
-            arrays = any(e.entity.bounds for e in entry.leaves if e.dummy.name == dummy)
-            passed = role == "tangent" and arrays and dummy not in self.constants
-            return writes(self.forward, dummy) or writes(entry, dummy) or passed
-
-        stated = self.said.meanings[role]
-        dummies = pair(self.forward.procedure, entry.procedure, role, stated, varies)
-        found = {}
-        forward_names = {leaf.name for leaf in self.forward.leaves}
-        for leaf in entry.leaves:
-            root, mark, rest = leaf.name.partition("%")
-            if root not in dummies:
-                continue
-            name = dummies[root].name + mark + rest
-            if name in forward_names:
-                found[leaf.name] = Meaning(name, dummies[root].derivative and leaf.is_real)
-        return found
-
-    def _perturbation(self, role: str, name: str) -> Leaf | None:
-        meanings = self.meanings[role]
-        leaves = self.program.entry(role).leaves
-        return next((leaf for leaf in leaves if meanings.get(leaf.name) == (name, True)), None)
-
-    def _intent(self, leaf: Leaf) -> str | None:
-        if leaf.name in self.said.intents:
-            return self.said.intents[leaf.name]
-        intent = self.said.intents.get(leaf.dummy.name) or self.forward.intent(leaf)
-        used = self.forward.uses[leaf.name]
-        if leaf.dummy.intent in ("in", "out") or leaf.dummy.name in self.said.intents:
-            return intent
-        # Code often declares inout for an input, or for an output whose halo is to be kept.
-        if used in (None, "in"):
-            return used if leaf.is_component else "in"
-        if used == "out" and leaf.name in self.given and "adjoint" in self.roles:
-            twin = self._perturbation("adjoint", leaf.name)
-            resets = twin and self.program.entry("adjoint").uses[twin.name] in ("out", "inout")
-            return "inout" if resets else "out"
-        return used
-
-    def _is_active(self, leaf: Leaf, intent: str) -> bool:
-        if not leaf.is_real or {leaf.name, leaf.dummy.name} & self.said.passive:
-            return False
-        if intent == "in" and leaf.name in self.constants:
-            return False
-        twins = {role: self._perturbation(role, leaf.name) for role in self.roles}
-        if any(twins.values()) and not all(twins.values()):
-            has, lacks = sorted(twins, key=lambda role: twins[role] is None)
-            raise InputError(
-                f"The {has} has a perturbation of {leaf.name}, but none was found in the {lacks}. "
-                f"Name it with --argument NAME=d_{leaf.name}, or write 'passive {leaf.name}'."
-            )
-        if leaf.is_component and not leaf.entity.bounds and twins:  # such as a grid's spacing
-            return any(t and self.program.entry(role).uses[t.name] for role, t in twins.items())
-        return all(twins.values())
-
-    def _kind(self, leaf: Leaf) -> str:
-        intent, is_given = self._intent(leaf), leaf.name in self.given
-        if intent is None or (leaf.is_component and not self.forward.uses[leaf.name]):
-            intent = "in" if is_given else None
-        has_default = leaf.is_component and leaf.entity.initial and not leaf.entity.is_deferred
-        may_lack = leaf.is_optional or (intent == "in" and has_default)
-        if intent is None or (may_lack and intent != "out" and not is_given):
-            return "absent"
-        if self._is_active(leaf, intent):
-            return intent
-        if intent == "out":
-            return "absent" if leaf.is_optional else "saved"
-        if leaf.name == "step" and leaf.entity.base == "integer" and not is_given:
-            return "step"
-        if intent == "inout" and (not is_given or self._is_read_later(leaf.name)):
-            return "saved"
-        return "constant"
-
-    def _is_read_later(self, name: str) -> bool:
-        """Whether the derivatives only read it, and so want it as the forward routine left it."""
-        return all(
-            self.program.entry(role).uses[leaf.name] in ("in", None)
-            for role in self.roles
-            for leaf in self.program.entry(role).leaves
-            if self.meanings[role].get(leaf.name) == (name, False)
-        )
-
-    def _check_kinds(self, kinds: dict[str, str]) -> None:
-        for what, wanted in (("input", {"in", "inout"}), ("output", {"out", "inout"})):
-            if not wanted & set(kinds.values()):
-                raise InputError(
-                    f"No {what} with a perturbation was found among {', '.join(kinds)}. Say what "
-                    "an argument of a derivative stands for, as in --argument xp=d_x, or state an "
-                    "intent, as in --argument 'out y'."
-                )
-
-    def _sizes(self, kinds: dict[str, str]) -> Sizes:
-        entry = self.forward if self.forward.symbol else self._stand_in()
-        inputs = [name for name, kind in kinds.items() if kind in ("in", "inout")]
-        lacking = [name for name in inputs if name not in self.given]
-        if self.unnamed is not None and np.ndim(self.unnamed) and len(lacking) != 1:
+    def _sizes(self) -> Sizes:
+        inputs = [e for e in self.forward.leaves if self.roles.kinds[e.name] in ("in", "inout")]
+        lacking = [
+            e.name for e in inputs if e.name not in self.given and not self.roles.is_preset(e)
+        ]
+        if self._unnamed is not None and np.ndim(self._unnamed) and len(lacking) != 1:
             raise InputError(f"Name each variable of the state: {', '.join(lacking)}.")
-        if self.unnamed is not None:
-            self.given |= dict.fromkeys(lacking, self.unnamed)
+        if self._unnamed is not None:
+            self.given |= dict.fromkeys(lacking, self._unnamed)
         # Bounds may rest on the set-up, or the set-up on sizes that the state gives.
-        calls = setup_calls(self.program, self.given, partial=True)
-        library = replace(self.program.library, setup=calls or ())
-        library.prepare()
-        sizes = Sizes(library, entry)
-        for name in filter(self.given.__contains__, kinds):
-            sizes.give(name, self.given[name])
-        sizes.solve()
+        calls = setup_calls(self.program, self.library, self.given, partial=True)
         if calls is None:
-            calls = setup_calls(self.program, self.given | sizes.values, partial=False)
-            sizes.library = replace(library, setup=calls)
-            sizes.library.prepare()
-        for name, text in self.said.shapes.items():
-            self._state_shape(name, text, sizes)
+            known = self.given | self._solved(self.library, is_set_up=False).values
+            calls = setup_calls(self.program, self.library, known, partial=False)
+        library = replace(self.library, setup=calls)
+        library.prepare()
+        sizes = self._solved(library, is_set_up=True)
+        for name in filter(self.forward.nodes().__contains__, self.said.shapes):
+            self.lower[name] = sizes.state(name, self.said.shapes[name], self.given)
         self.remarks |= {name: f"from the shape of {of}" for name, of in sizes.origins.items()}
         return sizes
 
-    def _stand_in(self) -> Entry:
-        """The tangent's wrapper, answering for a forward routine that is only implied."""
-        entry, meanings = self.program.entry("tangent"), self.meanings["tangent"]
-        leaves = [
-            Leaf(replace(leaf.entity, name=meanings[leaf.name].name), leaf.dummy)
-            for leaf in entry.leaves
-        ]
-        return entry._replace(leaves=leaves)
+    def _solved(self, library: SourceLibrary, is_set_up: bool) -> Sizes:
+        sizes, self.own = Sizes(library, self.forward), library.look(self.forward)
+        prepared = self.program.written | self.program.allocated
+        for leaf in self.forward.leaves:
+            name, kind = leaf.name, self.roles.kinds[leaf.name]
+            if name in self.given:
+                sizes.give(name, self.given[name])
+            is_ready = is_set_up or leaf.storage not in prepared
+            if name in self.own and is_ready and self.roles.has_room(leaf):
+                value, self.lower[name] = self.own[name]
+                sizes.shapes.setdefault(name, value.shape)
+                if name not in self.given and self.roles.is_preset(leaf) and kind != "saved":
+                    sizes.values[name] = value
+        sizes.solve()
+        return sizes
 
-    def _state_shape(self, name: str, text: str, sizes: Sizes) -> None:
-        arrays = {n: np.asarray(v) for n, v in (self.given | sizes.values).items()}
-        known = {n: int(a) for n, a in arrays.items() if not a.ndim and a.dtype.kind in "iu"}
-        axes = [f"1:{axis}".split(":")[-2:] for axis in text.split(",")]
-        bounds = [[whole_number(each, name, known) for each in axis] for axis in axes]
-        if name not in sizes.leaves or len(axes) != len(sizes.leaves[name].entity.bounds):
-            raise InputError(f"{name}[{text}] does not have the rank that the source declares.")
-        shape = sizes.shapes[name] = tuple(upper - lower + 1 for lower, upper in bounds)
-        declared = sizes.shape(name)
-        if declared != shape:
-            raise InputError(f"{name}[{text}] is {shape}, but the source declares {declared}.")
-        self.lower[f"{self.forward.symbol} {name}"] = tuple(lower for lower, _ in bounds)
+    def _require_values(self, sizes: Sizes) -> None:
+        """A global variable is not asked for, since the line that reads it may never run."""
+        lacking = []
+        for leaf in (each for each in self.forward.leaves if not each.home):
+            if self.roles.kinds[leaf.name] != "constant" or leaf.name in sizes.values:
+                continue
+            is_excused = self.roles.is_preset(leaf) or covers(self.program.skipped, leaf.name)
+            if self.roles.is_named(leaf) and not is_excused:
+                lacking.append(leaf)
+            elif leaf.is_argument:
+                sizes.give(leaf.name, "" if leaf.entity.base == "character" else 0)
+        if lacking:
+            listed = ", ".join(f"{leaf.name} ({leaf.entity.type})" for leaf in lacking)
+            raise InputError(
+                f"{self.forward.name or 'The tangent'} reads {listed}, which "
+                f"{'have' if lacking[1:] else 'has'} no value. Give one, as in --set "
+                f"{lacking[0].name}=VALUE, or name the routine that does with --setup."
+            )
 
     def _declare(self, leaf: Leaf, kind: Any, sizes: Sizes) -> Declaration:
         name = leaf.name
-        if kind == "absent" and name in sizes.origins:
-            kind = "constant"
+        kind = "constant" if kind == "absent" and name in sizes.origins else kind
         if kind == "absent":
-            return _ABSENT
-        if kind == "constant" and name not in sizes.values and self.forward.uses[name] is None:
-            sizes.give(name, "" if leaf.entity.base == "character" else 0)
-        if kind == "constant" and name not in sizes.values:
-            raise InputError(
-                f"{self.forward.procedure.name or 'The tangent'} reads {name} "
-                f"({leaf.entity.type}), which has no value. Give one, as in --set {name}=VALUE."
-            )
+            return ABSENT
         shape = sizes.shape(name)
-        like = self._like(leaf, sizes) if shape is None else None
-        if like:
-            shape = sizes.shape(name, sizes.shapes[like])
+        if shape is None and self._needs_shape(leaf, kind, name in sizes.values):
+            shape, like = sizes.borrowed(name, self.given)
             self.remarks[name] = f"shape taken from {like}"
-            if lower := self.lower.get(f"{self.forward.symbol} {like}"):
-                self.lower[f"{self.forward.symbol} {name}"] = lower
+            self.lower |= {name: self.lower[like]} if like in self.lower else {}
         if shape is None:
-            raise InputError(
-                f"The source leaves the shape of {name} open. Give it in the state, or state it, "
-                f'as in --argument "{name}[{",".join(["10"] * len(leaf.entity.bounds))}]".'
+            self.unsized.add(name)
+        value = sizes.values.get(name)
+        is_number = self._unnamed is not None and not np.ndim(self._unnamed)
+        # The value that an input has in Fortran is its state, unless one is given.
+        if (kind in ACTIVE and (name in self.given or kind == "out")) or (
+            kind in ACTIVE and is_number and not np.any(value)
+        ):
+            value = None
+        elif self._rng and leaf.is_real and shape and not np.ndim(self.state.get(name, [])):
+            value = (sizes.values[name] * self._rng.uniform(0.8, 1.2, shape)).astype(
+                sizes.dtypes[name]
             )
-        value = sizes.values.get(name) if kind in ("constant", "saved") else None
-        return Declaration(kind, shape, sizes.dtypes[name], False, value)
+            self.varied.add(name)
+        return Declaration(kind, shape or (), sizes.dtypes[name], False, value)
 
-    def _like(self, leaf: Leaf, sizes: Sizes) -> str | None:
-        """The same component of another argument, or else the one shape that this rank has."""
-        rank = len(leaf.entity.bounds)
-        part = leaf.name.partition("%")[2]
-        peers = [name for name, shape in sizes.shapes.items() if len(shape) == rank]
-        peers = [name for name in peers if sizes.leaves[name].is_real] or peers
-        peers = [name for name in peers if part and name.partition("%")[2] == part] or peers
-        return peers[0] if len({sizes.shapes[name] for name in peers}) == 1 else None
+    def _needs_shape(self, leaf: Leaf, kind: str, has_value: bool) -> bool:
+        if kind != "saved" or has_value:
+            return kind in ACTIVE or has_value or leaf.is_argument
+        if leaf.storage and self.forward.allocates(leaf.name):
+            return self.roles.is_fetched(leaf)
+        return not (leaf.home or self.roles.has_room(leaf))
 
-    def _signature(self, role: str) -> Signature:
-        entry, meanings = self.program.entry(role), self.meanings[role]
-        sizes = Sizes(self.program.library, entry)
-        for name, meaning in meanings.items():
-            known = self.declared[meaning.name]
-            if known.kind != "absent":
-                sizes.shapes[name] = known.shape
-            if known.value is not None and known.dtype.kind == "i" and not meaning.derivative:
-                sizes.values[name] = known.value.astype(sizes.dtypes[name])
-        for name in self.given.keys() & sizes.leaves.keys() - meanings.keys():
-            sizes.give(name, self.given[name])
-        arguments = []
-        for leaf in entry.leaves:
-            bind = self._paired if leaf.name in meanings else self._unpaired
-            arguments.append(bind(role, leaf, sizes))
-        return Signature(self.program.name(role), tuple(arguments))
-
-    def _paired(self, role: str, leaf: Leaf, sizes: Sizes) -> Argument:
-        name, derivative = self.meanings[role][leaf.name]
-        known, routine = self.declared[name], sizes.entry.procedure.name
-        if known.kind == "absent":
-            if leaf.is_optional or leaf.is_component:
-                return Argument(name, derivative, False)
-            return self._unpaired(role, leaf, sizes)
-        shape, dtype = sizes.shape(leaf.name), sizes.dtypes[leaf.name]
-        if (shape, dtype) != (known.shape, known.dtype):
-            raise InputError(
-                f"{routine} declares {leaf.name} as {dtype} of shape {shape}, but it stands for "
-                f"{'d_' * derivative}{name}, which is {known.dtype} of shape {known.shape}."
-            )
-        if lower := self.lower.get(f"{self.forward.symbol} {name}"):
-            self.lower[f"{sizes.entry.symbol} {leaf.name}"] = lower
-        is_result = derivative and known.kind == ("in" if role == "adjoint" else "out")
-        adds = is_result and bool({name, name.partition("%")[0]} & self.said.added)
-        is_set = is_result and leaf.dummy.intent == "out" and not leaf.is_component
-        return Argument(name, derivative, adds, zeroed=derivative and not (adds or is_set))
-
-    def _unpaired(self, role: str, leaf: Leaf, sizes: Sizes) -> Argument:
-        """An argument that the forward routine lacks: a further constant, or room to work in."""
-        key, entry = f"{role} {leaf.name}", sizes.entry
-        if leaf.name not in sizes.values and (leaf.is_optional or leaf.is_component):
-            self.declared[key] = _ABSENT
-            return Argument(key, False, False)
-        shape = sizes.shape(leaf.name)
-        is_read = entry.uses[leaf.name] in ("in", "inout") and leaf.dummy.intent != "out"
-        if shape is None or (leaf.name not in sizes.values and is_read):
-            raise InputError(
-                f"What is {leaf.name} in {entry.procedure.name}? If it is the perturbation of x, "
-                f"write --argument {leaf.name}=d_x; if x itself, --argument {leaf.name}=x; and if "
-                f"a constant or work space, --set {leaf.name}=VALUE."
-            )
-        value = sizes.values.get(leaf.name)
-        kind = "saved" if value is None else "constant"
-        self.declared[key] = Declaration(kind, shape, sizes.dtypes[leaf.name], False, value)
-        return Argument(key, False, False)
+    def _elements(self) -> dict[str, Declaration]:
+        found = {}
+        for name, (whole, index) in self.said.elements.items():
+            known = self.declared.get(whole, ABSENT)
+            try:
+                shape = np.broadcast_to(0, known.shape)[index].shape
+            except IndexError:
+                raise InputError(
+                    f"{name} is not in {whole}, of shape {known.shape}. Count from 0."
+                ) from None
+            if known.kind != "saved":
+                raise InputError(
+                    f"{name}: {whole} must be an output with no perturbation of its own."
+                )
+            found[name] = Declaration("out", shape, known.dtype, False)
+        return found

@@ -1,20 +1,27 @@
 """The lines of the derivatives that never ran, by gcov, on a second build that counts them."""
 
 import json
-import re
+import os
 import shutil
+import tempfile
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
+from unittest.mock import patch
 
 from dagrad.adjoint._compiled.symbols import find
-from dagrad.adjoint._source.files import Statement, compiler, run
+from dagrad.adjoint._fortran.compiler import run
+from dagrad.adjoint._fortran.effects import STACK
+from dagrad.adjoint._source.library import detour
+from dagrad.adjoint._source.sources import Sources
 from dagrad.adjoint.report import Unrun
 
 # gcov's own routines are hidden inside the library, so the library must offer them.
-HOOKS = "".join(
+_HOOKS = "".join(
     f"""subroutine dagrad_{word}() bind(c)
 interface
 subroutine hook() bind(c, name="__gcov_{word}")
@@ -26,73 +33,86 @@ end subroutine
     for word in ("reset", "dump")
 )
 
-_GUARDED = re.compile(r"if\s*\(.*\)\s*(?!then$)\w")
-_CALL = re.compile(r"\bcall\s+(\w+)")
+
+class Action(NamedTuple):
+    """A statement that the derivatives reach. It `is_shared` if the forward routine does too."""
+
+    file: str
+    first: int
+    last: int
+    routine: str
+    is_guarded: bool
+    is_shared: bool
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Coverage:
+    gcov: str
     path: Path
     objects: list[Path]
-    statements: list[Statement]
-    is_on: bool = False
+    actions: list[Action]
+
+    def measure(
+        self, library: Path, exercise: Callable[[], None]
+    ) -> tuple[list[Action], list[Unrun]]:
+        """The statements that `exercise` leaves out, and those of them that are worth listing."""
+        with tempfile.TemporaryDirectory() as folder:
+            with detour(library, self.path, partial(self._counting, folder)):
+                exercise()
+            notes = [shutil.copy(each.with_suffix(".gcno"), folder) for each in self.objects]
+            text = run(
+                [self.gcov, "--json-format", "--stdout", *notes], Path(folder), "gcov failed"
+            )
+        lines = defaultdict(list)
+        for unit in map(json.loads, text.encode("latin-1").splitlines()):
+            for file in unit["files"]:
+                for line in file["lines"]:
+                    lines[file["file"], line["line_number"]].append(line)
+        ran, missed, found, last = set(), [], defaultdict(set), None
+        for action in self.actions:
+            counts = lines.get((action.file, action.first), ())
+            was_run = any(line["count"] for line in counts)
+            # In `if (wet) q = 0` the test may have run without the assignment.
+            in_part = action.is_guarded and any(line["unexecuted_block"] for line in counts)
+            key = action.file, action.routine
+            if counts and (in_part or not was_run):
+                missed.append(action)
+                first = last.last if last and (last.file, last.routine) == key else action.first
+                found[key].update(range(min(first, action.first), action.last + 1))
+            if was_run or not action.is_shared:
+                ran.add(key)
+            last = (None if was_run else action) if counts else last
+        return missed, [
+            Unrun(key[0], key[1], tuple(sorted(found[key]))) for key in found if key in ran
+        ]
 
     @contextmanager
-    def measuring(self) -> Iterator[None]:
-        """Calls inside go to the build that counts."""
-        for each in self.objects:
-            each.with_suffix(".gcda").unlink(missing_ok=True)
-        self.is_on = True
-        try:
-            yield
-        finally:
-            self.is_on = False
-
-    @contextmanager
-    def counting(self, counts: bool) -> Iterator[None]:
+    def _counting(self, folder: str, role: str) -> Iterator[None]:
         reset, dump = (find(self.path, f"dagrad_{word}", "gcov") for word in ("reset", "dump"))
         reset()
         try:
             yield
         finally:
-            if not counts:
+            if role == "forward":
                 reset()
-            dump()  # which also keeps gcov from writing at exit, when its folder has gone
+            with patch.dict(os.environ, GCOV_PREFIX=folder, GCOV_PREFIX_STRIP="1000"):
+                dump()  # which also keeps gcov from writing at exit
 
-    def unrun(self) -> list[Unrun] | None:
-        """For each routine that the derivatives reach, or would. None if there is no gcov."""
-        tool = Path(compiler())
-        gcov = shutil.which(tool.with_name(tool.name.replace("gfortran", "gcov")))
-        gcov = gcov or shutil.which("gcov")
-        if not gcov:
-            return None
-        lines = defaultdict(list)
-        for each in self.objects:
-            text = run([gcov, "--json-format", "--stdout", each.name], each.parent, "gcov failed")
-            for file in json.loads(text.encode("latin-1"))["files"]:
-                for line in file["lines"]:
-                    lines[file["file"], line["line_number"]].append(line)
-        ran = set()
-        missed = defaultdict(list)
-        for statement in self.statements:
-            numbers = range(statement.first, statement.last + 1)
-            counts = [line for n in numbers for line in lines.get((statement.file, n), ())]
-            if not counts:
-                continue
-            routine = re.sub(r"^__\w+?_MOD_|_$|\.\d+$", "", counts[0].get("function_name", ""))
-            was_run = any(line["count"] for line in counts)
-            if was_run:
-                ran.add(routine)
-            # In `if (wet) q = 0` the test may have run without the assignment.
-            in_part = _GUARDED.match(statement.text) and any(c["unexecuted_block"] for c in counts)
-            if not was_run or in_part:
-                missed[routine].append(statement)
-        reached = sorted(ran)
-        for routine in reached:
-            called = {name for each in missed[routine] for name in _CALL.findall(each.text)}
-            reached += sorted(called - set(reached))
-        found = defaultdict(set)
-        for routine in reached:
-            for each in missed[routine]:
-                found[each.file, routine].update(range(each.first, each.last + 1))
-        return [Unrun(file, name, tuple(sorted(each))) for (file, name), each in found.items()]
+
+def coverage_of(sources: Sources) -> Coverage | None:
+    """None without gfortran and its gcov."""
+    compiler = sources.request.compiler
+    tool = Path(compiler.command[0])
+    beside = tool.with_name(tool.name.replace("gfortran", "gcov"))
+    gcov = shutil.which(beside if beside != tool else "gcov") or shutil.which("gcov")
+    scopes = dict.fromkeys(sources.reached("tangent") + sources.reached("adjoint"))
+    if not (compiler.is_gnu and gcov and scopes):
+        return None
+    shared = sources.reached("forward")[1:]
+    actions = [
+        Action(*line.statement[2:5], scope.name, bool(line.guard), scope in shared)
+        for scope in scopes
+        if not STACK.match(scope.name)
+        for line in scope.lines("action")
+    ]
+    return Coverage(gcov, *sources.build(["--coverage"], _HOOKS), actions)

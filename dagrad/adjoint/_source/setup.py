@@ -4,14 +4,16 @@ from collections.abc import Mapping
 
 import numpy.typing as npt
 
-from dagrad.adjoint._compiled.library import Call, Name, parse_call
-from dagrad.adjoint._source.program import Entry, Program
+from dagrad.adjoint._compiled.library import Call, Name
+from dagrad.adjoint._source.library import SourceLibrary
+from dagrad.adjoint._source.objects import stated_in
+from dagrad.adjoint._source.program import Program
 from dagrad.adjoint._source.sizes import Sizes
 from dagrad.errors import InputError
 
 
 def setup_calls(
-    program: Program, known: Mapping[str, npt.ArrayLike], partial: bool
+    program: Program, library: SourceLibrary, known: Mapping[str, npt.ArrayLike], partial: bool
 ) -> tuple[Call, ...] | None:
     """An argument that is left out takes the value `known` under its name.
 
@@ -19,47 +21,54 @@ def setup_calls(
     """
     calls = []
     for text in program.setup:
-        symbol, entry, stated = _stated(program, text)
-        sizes = Sizes(program.library, entry)
+        entry, stated = program.entries[text], _values(program, text)
+        sizes = Sizes(library, entry)
         for name, value in stated.items():
             if not isinstance(value, Name):
                 sizes.give(name, value)
             elif value.lower() in known:
                 sizes.give(name, known[value.lower()])
         sizes.solve()
-        for leaf in entry.leaves:
-            is_left = leaf.is_optional or leaf.is_component or entry.intent(leaf) == "out"
-            was_named = stated[leaf.name] != leaf.name if leaf.name not in sizes.values else False
-            if leaf.name not in sizes.values and (was_named or not is_left):
+        lacking = [e for e in entry.leaves if e.is_argument and e.name not in sizes.values]
+        for leaf in lacking:
+            is_left = leaf.is_optional or leaf.root.is_deferred or entry.intent(leaf) == "out"
+            if stated[leaf.name] != leaf.name or not is_left:
                 if partial:
                     return None
-                raise InputError(f"setup: {symbol} needs a value, as in {leaf.name}=VALUE.")
-        for leaf in entry.leaves:
-            if leaf.name not in sizes.values and not (leaf.is_optional or leaf.is_component):
+                raise InputError(f"setup: {entry.name} needs a value, as in {leaf.name}=VALUE.")
+        for leaf in lacking:
+            if not (leaf.is_optional or leaf.root.is_deferred):
                 sizes.give(leaf.name, "".ljust(256) if leaf.entity.base == "character" else 0)
-            if leaf.name in sizes.values and sizes.shape(leaf.name) is None:
+        for leaf in (each for each in entry.leaves if each.name in sizes.values):
+            if sizes.shape(leaf.name) is None and leaf.is_argument:
                 raise InputError(f"setup: {leaf.name} is an array; give a list, as in [1, 2].")
-        calls.append(Call(symbol, tuple(sizes.values.get(leaf.name) for leaf in entry.leaves)))
+        arguments = (
+            sizes.values.get(e.name) if e.name in sizes.shapes else None for e in entry.leaves
+        )
+        calls.append(Call(text, tuple(arguments)))
     return tuple(calls)
 
 
 def setup_names(program: Program) -> set[str]:
     """The constants that the set-up may take."""
-    values = (v for text in program.setup for v in _stated(program, text)[2].values())
+    values = (v for text in program.setup for v in _values(program, text).values())
     return {value.lower() for value in values if isinstance(value, Name)}
 
 
-def _stated(program: Program, text: str) -> tuple[str, Entry, dict[str, npt.ArrayLike]]:
-    symbol, items = parse_call(text)
-    symbol = symbol.lower()
-    entry = program.library.entries[symbol]
-    stated: dict[str, npt.ArrayLike] = {leaf.name: Name(leaf.name) for leaf in entry.leaves}
-    order = [each.name for each in entry.procedure.dummies]
-    for index, (key, value) in enumerate(items):
-        name = key.lower() if key else order[index] if index < len(order) else f"number {index + 1}"
-        if name not in stated:
+def _values(program: Program, text: str) -> dict[str, npt.ArrayLike]:
+    entry = program.entries[text]
+    names = {leaf.storage: leaf.name for leaf in program.entries["forward"].leaves if leaf.storage}
+    found: dict[str, npt.ArrayLike] = {
+        leaf.name: Name(leaf.name if leaf.is_argument else names.get(leaf.storage, leaf.name))
+        for leaf in entry.leaves
+    }
+    passed = [dummy.name for dummy in entry.dummies]
+    for name, value in stated_in(entry, text).items():
+        if name in found:
+            found[name] = value
+        elif name not in passed or not isinstance(value, Name):
             raise InputError(
-                f"setup: {symbol} has no argument {name}. It has: {', '.join(stated)}."
+                f"setup: {entry.name} has no argument {name} that takes a value. It has: "
+                f"{', '.join(passed)}."
             )
-        stated[name] = value
-    return symbol, entry, stated
+    return found

@@ -1,14 +1,14 @@
 """The values and shapes of one routine's arguments, and the sizes that follow from them."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import numpy.typing as npt
 
-from dagrad.adjoint._source.declarations import names_in
-from dagrad.adjoint._source.program import Entry, SourceLibrary
-from dagrad.adjoint._source.project import Leaf
+from dagrad.adjoint._compiled.signature import whole_number
+from dagrad.adjoint._source.entries import Entry, Leaf, within
+from dagrad.adjoint._source.library import SourceLibrary
 from dagrad.adjoint._source.wrappers import extents_of
 from dagrad.errors import InputError
 
@@ -23,8 +23,9 @@ class Sizes:
 
     def __init__(self, library: SourceLibrary, entry: Entry) -> None:
         self.library, self.entry = library, entry
+        self.routine = entry.name or "the tangent"
         self.leaves = {leaf.name: leaf for leaf in entry.leaves}
-        self.dtypes = library.dtypes(entry)
+        self.dtypes, self._fixed = library.kinds(entry)
         self.values: dict[str, np.ndarray] = {}
         self.shapes: dict[str, Shape] = {}
         self.origins: dict[str, str] = {}
@@ -44,14 +45,14 @@ class Sizes:
         }
         if not fits[entity.base]:
             raise InputError(
-                f"{name} is {entity.type} in {self.entry.procedure.name}, so it cannot take the "
+                f"{name} is {entity.type} in {self.routine}, so it cannot take the "
                 f"value {value!r:.40}."
             )
         if entity.base == "character":
             length = max(map(int, re.findall(r"\d+", entity.type)), default=0)
             array = np.frombuffer(str(value).encode().ljust(length), np.uint8)
         self.values[name] = np.array(array, self.dtypes[name], order="F")
-        if entity.base == "character" or (array.ndim and array.ndim == len(entity.bounds)):
+        if entity.base == "character" or (array.ndim and array.ndim == self.leaves[name].rank):
             self.shapes.setdefault(name, array.shape)
 
     def solve(self) -> None:
@@ -62,7 +63,7 @@ class Sizes:
     def _solve_one(self, name: str) -> bool:
         leaf = self.leaves[name]
         for axis, extent in enumerate(extents_of(leaf)):
-            unknown = self._unknown(leaf, extent)
+            unknown = self._unknown(leaf, axis) if extent else []
             if len(unknown) != 1 or self.leaves[unknown[0]].entity.base != "integer":
                 continue
             size = unknown[0]
@@ -75,47 +76,87 @@ class Sizes:
                 return True
         return False
 
-    def _unknown(self, leaf: Leaf, extent: str | None) -> list[str]:
-        spoken = sorted(names_in(extent or "") & self.leaves.keys() - {leaf.name})
-        return [n for n in spoken if n not in self.values and n not in self.shapes]
+    def _unknown(self, leaf: Leaf, axis: int) -> list[str]:
+        spoken = sorted(leaf.speaks[axis] & self.leaves.keys() - {leaf.name})
+        return [n for n in spoken if n not in self.values and not self.shapes.get(n)]
 
     def _extents(self, leaf: Leaf, trial: Mapping[str, int]) -> list[int]:
         known = {}
-        for name in names_in(" ".join(filter(None, extents_of(leaf)))) & self.leaves.keys():
-            rank, dtype = len(self.leaves[name].entity.bounds), self.dtypes[name]
-            if name != leaf.name:
-                value = trial.get(name, self.values.get(name, 1))
-                known[name] = np.full(self.shapes.get(name, (1,) * rank), value, dtype, order="F")
+        for name in frozenset().union(*leaf.speaks) & self.leaves.keys() - {leaf.name}:
+            value = trial.get(name, self.values.get(name, 1))
+            shape = self.shapes.get(name, [abs(n) for n in self._fixed[name]])
+            known[name] = np.full(shape, value, self.dtypes[name], order="F")
         return self.library.extents(self.entry, leaf, known)
 
     def shape(self, name: str, guess: Shape | None = None) -> Shape | None:
         """As declared. Open axes come from a value, or else from `guess`; None if from neither."""
-        leaf, routine = self.leaves[name], self.entry.procedure.name
-        extents = extents_of(leaf)
-        given = self.shapes.get(name)
+        leaf, given = self.leaves[name], self.shapes.get(name)
         if leaf.entity.base == "character":
-            return given or (256,)
-        missing = [n for extent in extents for n in self._unknown(leaf, extent)]
+            return self.shapes.setdefault(name, (256,))
+        extents, found = extents_of(leaf), list(self._fixed[name])
+        if extents and leaf.root.bounds[-1] == ("1", "1") and given:
+            extents[-1] = None  # old code's way to write *
+        axes = [axis for axis, extent in enumerate(extents) if extent]
+        missing = sorted({n for axis in axes for n in self._unknown(leaf, axis)})
         if missing:
             raise InputError(
-                f"The shape of {name} in {routine} needs {missing[0]}, which does not follow from "
-                f"the state. Give it, as in --set {missing[0]}=40."
+                f"The shape of {name} in {self.routine} needs {', '.join(missing)}, which the "
+                f"state does not settle. Give each, as in --set {missing[0]}=40."
             )
-        found = self._extents(leaf, {}) if any(extents) else [0] * len(extents)
-        if extents and leaf.entity.bounds[-1] == ("1", "1") and given:
-            extents[-1] = None  # old code's way to write *
-        if not all(extents):
-            open_axes = given or guess or ()
-            if len(open_axes) != len(extents):
-                return None
-            found = [n if e else m for n, e, m in zip(found, extents, open_axes, strict=True)]
-        shape = tuple(max(n, 0) for n in found)
+        computed = self._extents(leaf, {}) if axes else []
+        for axis in axes:
+            found[axis] = max(computed[axis], 0)
+        known = given or guess or self._outer_shape(leaf)
+        shape = tuple(known[a] if n < 0 and a < len(known) else n for a, n in enumerate(found))
+        if min(shape, default=0) < 0:
+            return None
         if np.prod(shape, dtype=float) > MOST_ELEMENTS:
-            raise InputError(f"{name} would have the shape {shape} in {routine}; check its sizes.")
+            raise InputError(
+                f"{name} would have the shape {shape} in {self.routine}; check its sizes."
+            )
         self.shapes[name] = shape
         if name in self.values:
             self.values[name] = self._fitted(name, shape)
         return shape
+
+    def state(self, name: str, text: str, given: Mapping[str, npt.ArrayLike]) -> list[int]:
+        """Take a shape as the user wrote it, and give its lower bounds."""
+        arrays = {n: np.asarray(v) for n, v in {**given, **self.values}.items()}
+        known = {n: int(a) for n, a in arrays.items() if not a.ndim and a.dtype.kind in "iu"}
+        axes = [f"1:{axis}".split(":")[-2:] for axis in text.split(",")]
+        bounds = [[whole_number(each, name, known) for each in axis] for axis in axes]
+        if name not in self.leaves or len(axes) != self.leaves[name].rank:
+            raise InputError(f"{name}[{text}] does not have the rank that the source declares.")
+        shape = self.shapes[name] = tuple(upper - lower + 1 for lower, upper in bounds)
+        self.solve()
+        declared = self.shape(name)
+        if declared != shape:
+            raise InputError(f"{name}[{text}] is {shape}, but the source declares {declared}.")
+        return [lower for lower, _ in bounds]
+
+    def borrowed(self, name: str, given: Collection[str]) -> tuple[Shape | None, str]:
+        """An open shape, and the leaf that lends it: the most alike, if those agree on one."""
+        rank, part = self.leaves[name].rank, name.partition("%")[2]
+        peers = [other for other, shape in self.shapes.items() if len(shape) == rank]
+        for is_likely in (
+            lambda other: self.leaves[other].is_real,
+            lambda other: part and other.partition("%")[2] == part,
+            lambda other: not self.leaves[other].home,
+            lambda other: other in given,
+        ):
+            if len({self.shapes[other] for other in peers}) != 1:
+                peers = list(filter(is_likely, peers)) or peers
+        if len({self.shapes[other] for other in peers}) != 1:
+            raise InputError(
+                f"The source leaves the shape of {name} open. Give it in the state, or state it, "
+                f'as in --argument "{name}[{",".join(["10"] * rank)}]".'
+            )
+        return self.shape(name, self.shapes[peers[0]]), peers[0]
+
+    def _outer_shape(self, leaf: Leaf) -> Shape:
+        """That of the arrays of derived types around a leaf, if another leaf shows it."""
+        parent, rank = leaf.name.rpartition("%")[0], leaf.rank - len(leaf.entity.bounds)
+        return next((s[:rank] for name, s in self.shapes.items() if within(name, parent)), ())
 
     def _fitted(self, name: str, shape: Shape) -> np.ndarray:
         value = self.values[name]
@@ -123,10 +164,10 @@ class Sizes:
             return np.full(shape, value, order="F")
         if value.shape == shape or (value.ndim == 1 and value.size == np.prod(shape)):
             return value.reshape(shape, order="F")
-        declared = self.leaves[name].entity.bounds
+        declared = [axis for part in self.leaves[name].parts for axis in part.bounds]
         bounds = ", ".join(f"{lo}:{hi}".removeprefix("1:") for lo, hi in declared)
         turned = " Its axes seem to be reversed." if value.shape == shape[::-1] else ""
         raise InputError(
-            f"{name} has the shape {value.shape}, but {self.entry.procedure.name} declares "
+            f"{name} has the shape {value.shape}, but {self.routine} declares "
             f"({bounds}), which is {shape}.{turned}"
         )
