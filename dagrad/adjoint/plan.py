@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from dagrad._core.checks import as_count, is_traced
 from dagrad._core.devices import in_float64
 from dagrad._tracing.matmuls import full_precision
 from dagrad.adjoint._compiled.isolation import isolated, running
-from dagrad.adjoint._compiled.routines import CompiledRoutine, ResultError, Routines
+from dagrad.adjoint._compiled.routines import CompiledRoutine, Forward, ResultError, Routines
 from dagrad.adjoint._source.inner import located
 from dagrad.adjoint._source.review import Review, reviewed
 from dagrad.adjoint.chain import ChainLink, links_of
@@ -123,10 +124,12 @@ class CheckPlan:
     def _examinations(self, case: Case, rng: np.random.Generator) -> Iterator[Examination]:
         """Each link, at the state that reaches it."""
         at = case.at
-        for link in case.links:
+        for link, following in pairwise([*case.links, case.links[-1]]):
             examination = self._examination(link, at, rng)
             yield examination
-            at = examination.subject.outputs.unpack(examination.subject.y)
+            y = examination.subject.outputs.unpack(examination.subject.y)
+            steps = [each for each in compiled_in([link, following]) if isinstance(each, Forward)]
+            at = steps[0].next_state(at, y) if steps[1:] and steps[0] is steps[1] else y
 
     def _report(self) -> Report:
         rng = np.random.default_rng(self.seed)

@@ -198,6 +198,63 @@ def test_an_adjoint_zeroes_its_input_where_asked(checked):
         checked(SIMPLE, at=AT, arguments="zeroes d_t")
 
 
+@pytest.mark.parametrize(
+    ("setup", "use"),
+    [
+        ("namelist /g/ other; character(20) :: s = '&g other=4*0 /'; read(s, g)", "other"),
+        ("real(8) w(2); common /b/ w; w = [0, 1]", "u"),
+    ],
+)
+def test_a_zero_that_the_set_up_gives_is_a_value(checked, setup, use):
+    code = SIMPLE.replace(
+        "use kept; real(8) t(4), p, t_tl", "use kept; common /b/ u, v; real(8) u, v, t(4), p, t_tl"
+    )
+    code += f"subroutine start; use kept; {setup}; end\n"
+    edits = "e_tl = slope", f"e_tl = {use} * t_tl + slope", "e = p *", f"e = {use} * t + p *"
+    code = code.replace(
+        "use kept; real(8) t(4), p, e(4)", "use kept; common /b/ u, v; real(8) u, v, t(4), p, e(4)"
+    )
+    checked(code, *edits, at=AT, setup="start").assert_passed()
+
+
+def test_work_space_in_a_module_must_be_left_at_zero(checked):
+    code = """
+    module work; real(8) :: w(4), w_tl(4), w_ad(4) = 0; end module
+    subroutine f(x, y); use work; real(8) x(4), y(4); w = x**2; y = 3 * w; end
+    subroutine f_tl(x, xd, yd); use work; real(8) x(4), xd(4), yd(4)
+      w_tl = 2 * x * xd; yd = 3 * w_tl
+    end
+    subroutine f_ad(x, xb, yb); use work; real(8) x(4), xb(4), yb(4)
+      w_ad = w_ad + 3 * yb; xb = xb + 2 * x * w_ad; w_ad = 0
+    end
+    """
+    assert checked(code).passed
+    assert [each.test for each in checked(code, "; w_ad = 0", "").findings] == ["zeroing"]
+
+
+def test_an_arm_of_a_where_that_never_ran_is_listed(checked):
+    arms = "\nwhere (t > 0)\ne_ad = 0\nelsewhere\ne_ad = 1\nend where"
+    assert checked(SIMPLE, "; e_ad = 0", arms, at=AT).unrun
+    assert not checked(SIMPLE, "; e_ad = 0", arms, at=AT | {"t": X - 1.5}).unrun
+
+
+def test_a_tangent_that_returns_another_trajectory_is_noted(checked):
+    report = checked(SIMPLE, "* p_tl\n", "* p_tl; t = 2 * t\n", at=AT)
+    assert any(note.startswith("The tangent leaves t neither") for note in report.notes)
+
+
+def test_an_input_that_is_only_read_stays_over_several_steps(fortran):
+    edits = "e = p * t**2; slope = 2 * p * t", "slope = 2 * p * t; t = p * t**2"
+    edits += "e_tl = slope", "t_tl = slope", "t_ad = t_ad + slope * e_ad; p_ad", "p_ad"
+    edits += "t**2 * e_ad); e_ad = 0", "t**2 * t_ad); t_ad = slope * t_ad"
+    at = AT | {"e": X}
+    forward, tangent, adjoint = fortran(SIMPLE, *edits, at=at)
+    report = dg.check_adjoint(
+        forward, at=at, tangent=tangent, adjoint=adjoint, steps=2, isolate=False
+    )
+    assert report.passed and "All 2 stages" in report.notes[0]
+
+
 def renamed(tangent, adjoint):
     code = SIMPLE.replace("f_tl", "f@tl").replace("f_ad", "f@ad")
     for name in "tpe":

@@ -108,6 +108,22 @@ BASES = {
         "src/old/build/k.f90": module("k", "real(8), parameter :: c = 4"),
         "m.f90": triple("use k", factor="c"),
     },
+    "a BLOCK with names of its own": module("a", THREE.replace("3", "9"))
+    + module("m", THREE, triple("", "block\nuse a\ninteger k\nk = c\nend block", "c")),
+    "a name that another USE renames": module("a", THREE.replace("3", "9"))
+    + module("m", THREE, triple("use a\nuse a, only: other => c", "", "c")),
+    "old declarations": module("a", "real(8) p(8/2), q(8/2) /4*1d0/\ndata k /3/")
+    + triple("use a", "", "k * q"),
+    "a long chain of constants": module(
+        "a", "\n".join(f"parameter (k{n + 1} = k{n} + 1)" for n in range(300)).replace("k0", "-297")
+    )
+    + triple("use a", "", "k300"),
+    "an include that is commented out": {
+        "a.f90": module("a", THREE),
+        "m.f90": "! include 'a.f90'\n" + triple("use a", "", "c"),
+    },
+    "a routine that is known by its label": "function g() bind(c, name='three')\ng = 3\nend\n"
+    + triple("interface\nfunction c() bind(c, name='three')\nend\nend interface", "", "c()"),
     "words that are no keywords, and statements side by side": triple(
         "real(8) real_part, data(2), c, t\nc(t) = 3 * t",
         "value_loop: do i = 1, 2; data(i) = 1; end do value_loop; real_part = data(2)\n"

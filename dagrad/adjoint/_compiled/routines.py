@@ -156,6 +156,13 @@ class Forward(CompiledRoutine):
     def __call__(self, x: PyTree, step: int = 0) -> PyTree:
         return self._results(self.run(x, step)[0], {name: name for name in self._outputs})
 
+    def next_state(self, x: PyTree, y: PyTree) -> PyTree:
+        """After one step. An input that it only reads stays as it was."""
+        before, after = self._named(x, self.inputs), self._named(y, self._outputs)
+        if after.keys().isdisjoint(before):
+            return y
+        return self._results(before | after, {name: name for name in self.inputs})
+
     def run(self, x: PyTree, step: int) -> tuple[Arrays, Arrays]:
         """Every array after the call, and the cells of each output that it left alone, now 0."""
         arrays = self._call(self._named(x, self.inputs), step)
@@ -302,11 +309,34 @@ class Derivative(CompiledRoutine):
                 f"The {self._role} overwrites its result for {', '.join(others)}, but adds into "
                 "the others. A caller that counts on a sum would lose what was there."
             )
+        elif others and self._role == "adjoint":
+            yield f"The adjoint overwrites its result for {', '.join(others)}, and does not add."
+        # A derivative may compute the trajectory again, or use it up.
+        before = self._named(x, self.inputs)
+        after, left = self._forward.run(x, 0)[0], self._run(x, v, 0)[0]
+        variables = (
+            dict.fromkeys([*self.inputs, *self._outputs]).keys() & left.keys() & after.keys()
+        )
+        changed = [
+            name
+            for name in sorted(variables)
+            if not any(_is_close(left[name], each) for each in (after[name], before.get(name)))
+        ]
+        if changed:
+            yield (
+                f"The {self._role} leaves {', '.join(changed)} neither as the forward routine gets "
+                "it nor as that leaves it. A caller must not go on from there."
+            )
         if self._role == "tangent" and self._zeroed:
             after = self._run(x, v, 0, dict.fromkeys(self._zeroed))[0]
             needy = [key[2:] for key in self._zeroed if np.isnan(after[key]).any()]
             if needy:
                 yield f"The tangent needs its result for {', '.join(needy)} to start at 0."
+
+
+def _is_close(first: np.ndarray, second: np.ndarray | None) -> bool:
+    slack = np.finfo(first.dtype).eps ** 0.5 * abs(first).max(initial=0)
+    return second is not None and bool((abs(first - second) <= slack).all())
 
 
 def _was_kept(first: np.ndarray, start: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -6,8 +6,16 @@ from collections.abc import Iterator
 from typing import Literal, NamedTuple, TypeAlias
 
 from dagrad.adjoint._fortran.reach import Reach
-from dagrad.adjoint._fortran.scopes import Line, Scope
-from dagrad.adjoint._fortran.syntax import Reference, flat, groups, items, references, variable_in
+from dagrad.adjoint._fortran.scopes import Entity, Line, Scope
+from dagrad.adjoint._fortran.syntax import (
+    Reference,
+    flat,
+    groups,
+    items,
+    operators_in,
+    references,
+    variable_in,
+)
 
 Mode: TypeAlias = Literal["read", "write", "allocate"]
 
@@ -37,6 +45,12 @@ class Effect(NamedTuple):
     mode: Mode
 
 
+def layout_of(scope: Scope, entity: Entity) -> tuple[str, int] | None:
+    """Its COMMON block, and the number of members there. Another list may cover the same memory."""
+    blocks = [each.common[0] for each in scope.entities.values() if each.common]
+    return (entity.common[0], blocks.count(entity.common[0])) if entity.common else None
+
+
 class Effects:
     """Found from the text alone, so a branch that never runs counts too.
 
@@ -48,8 +62,9 @@ class Effects:
     def __init__(self, reach: Reach) -> None:
         self._reach, self._names = reach, reach.names
         self._known: dict[Scope, list[Effect]] = {}
-        self._commons: dict[tuple[str, int], Variable] = {}
+        self._commons: dict[tuple, Variable] = {}
         self._place = "", 0
+        self._callers: list[Scope] = []
         self.callees: dict[Scope, dict[Scope, None]] = defaultdict(dict)
         self.places: dict[Effect, set[tuple[str, int]]] = defaultdict(set)
 
@@ -59,14 +74,18 @@ class Effects:
         if procedure not in self._known:
             self._known[procedure] = []  # a routine may call itself
             passed = (*procedure.dummies, procedure.result)
-            found = {}
-            for line in procedure.lines("declaration", "action"):
+            found, self._callers = {}, [*self._callers, procedure]
+            for scope, line in procedure.body("declaration", "action"):
                 if line in self._reach.kept and line not in self._reach.lacks:
-                    for effect in self._line(procedure, line):
+                    for effect in self._line(scope, line):
                         home, name = effect.variable
-                        if home is not procedure or name in passed or effect.variable.is_global:
+                        is_local = home.kind == "block" or (
+                            home is procedure and name not in passed
+                        )
+                        if effect.variable.is_global or not is_local:
                             found[effect] = None
             self._known[procedure] = list(found)
+            self._callers.pop()
         return self._known[procedure]
 
     def reached(self, procedure: Scope) -> list[Scope]:
@@ -88,15 +107,22 @@ class Effects:
         if "parameter" in entity.attributes or entity.base == "procedure":
             return None
         variable = Variable(home, own)
-        return self._commons.setdefault(entity.common, variable) if entity.common else variable
+        place = entity.common, layout_of(home, entity), len(entity.bounds)
+        return self._commons.setdefault(place, variable) if entity.common else variable
 
     def _line(self, scope: Scope, line: Line) -> Iterator[Effect]:
         self._place = line.statement.file, line.statement.first
         if line.kind == "declaration":
-            if not scope.entity(line.defines[0]).common:
+            if not line.statement.code.startswith(("common", "namelist")):
                 yield from self._read(scope, line.operands)
             return
         yield from self._read(scope, line.guard)
+        for name in operators_in(line.statement.code):
+            if self._names.find(scope, name):
+                for callee in filter(
+                    self._reach.kept.__contains__, self._names.procedures(scope, name)
+                ):
+                    yield from (each for each in self._called(callee) if each.variable.is_global)
         action, shape = line.action, flat(line.action)
         first, *rest = items(line.operands) or [""]
         target = variable_in(first)
@@ -117,6 +143,8 @@ class Effects:
                 yield from self._pass(scope, item.rpartition("::")[2], *modes)
         elif action.startswith("read"):
             yield from self._read(scope, "".join(groups(line.operands)[:1]))
+            for group in references("".join(groups(line.operands)[:1])):
+                yield from self._namelist(scope, group.names[0])
             for item in items(line.operands[flat(line.operands).find(")") + 1 :]):
                 for reference in references(item):
                     yield from self._touch(scope, reference, "write")
@@ -125,6 +153,13 @@ class Effects:
                 yield from self._pass(scope, item.rpartition("=>")[2])
         else:
             yield from self._read(scope, line.operands)
+
+    def _namelist(self, scope: Scope, name: str) -> Iterator[Effect]:
+        for home, own, *_ in self._names.find(scope, name):
+            for line in home.lines("declaration") if home else ():
+                if home and own in line.defines and line.statement.code.startswith("namelist"):
+                    for member in references(line.operands):
+                        yield from self._touch(home, member, "write")
 
     def _is_idle(self, scope: Scope, called: Reference) -> bool:
         """Whether a call is to the stack, or to a routine that is nowhere and so cannot return."""
@@ -144,14 +179,17 @@ class Effects:
             if self._is_call(scope, reference):
                 yield from self._call(scope, reference, ("read",))
             elif reference.names[0] not in _INQUIRIES or self.variable(scope, reference.names[0]):
-                yield from self._pass(scope, reference, "read")
+                yield from self._use(scope, reference, "read")
 
-    def _pass(self, scope: Scope, actual: str | Reference, *modes: Mode) -> Iterator[Effect]:
+    def _pass(self, scope: Scope, code: str, *modes: Mode) -> Iterator[Effect]:
         """A variable is used in these ways, and an expression is read."""
-        reference = variable_in(actual) if isinstance(actual, str) else actual
-        if reference is None or self._is_call(scope, reference):
-            yield from self._read(scope, str(actual))
-            return
+        reference = variable_in(code)
+        if reference and not self._is_call(scope, reference):
+            yield from self._use(scope, reference, *modes)
+        else:
+            yield from self._read(scope, code)
+
+    def _use(self, scope: Scope, reference: Reference, *modes: Mode) -> Iterator[Effect]:
         yield from self._read(scope, ",".join(reference.lists))
         yield from self._touch(scope, reference, *modes)
 
@@ -173,11 +211,32 @@ class Effects:
         return reference.arguments is not None and bool(self._callees(scope, reference))
 
     def _callees(self, scope: Scope, reference: Reference) -> list[Scope]:
+        """Through a pointer, a dummy or a binding, it may be any of several."""
+        owners, last = self._names.owners(scope, reference.names), reference.names[-1]
+        owner = owners[-1] if len(owners) == len(reference.names) else None
+        if owner and last in owner.entities:
+            entity = owner.entity(last)
+            is_function = last in owner.dummies and not entity.bounds and entity.base != "character"
+            if is_function or (entity.base == "procedure" and entity.is_deferred):
+                targets = [text.strip() for text in scope.aliases.get(last, ())]
+                known = [each for name in targets for each in self._names.procedures(scope, name)]
+                return known or list(self._reach.passed)
         if len(reference.names) == 1:
-            return self._names.procedures(scope, reference.names[0])
-        owners = self._names.owners(scope, reference.names)
-        is_found = len(owners) == len(reference.names)
-        return self._bound(owners[-1], reference.names[-1]) if is_found else []
+            return self._names.procedures(scope, last)
+        types = (
+            [each for each in self._reach.scopes() if each.kind == "type"]
+            if owner and last not in owner.entities
+            else []
+        )
+        heirs = [each for each in types if owner in list(self._names.ancestry(each))]
+        found = [callee for each in heirs for callee in self._bound(each, last)]
+        return [each for each in found if each.has_body] or found
+
+    def _called(self, callee: Scope) -> list[Effect]:
+        place, inner = self._place, self.of(callee) if callee.has_body else []
+        self._place = place
+        self.callees[self._callers[-1]] |= {callee: None} if callee.has_body else {}
+        return inner
 
     def _bound(self, definition: Scope, name: str) -> list[Scope]:
         found = []
@@ -190,7 +249,6 @@ class Effects:
 
     def _call(self, scope: Scope, called: Reference, unknown: tuple[Mode, ...]) -> Iterator[Effect]:
         """What a routine with no source does to its arguments is taken to be `unknown`."""
-        place = self._place
         actuals = ["%".join(called.names[:-1])] if called.names[1:] else []
         actuals += items(called.arguments or "")
         keyed = [re.fullmatch(r"(?:(\w+)\s*=(?!=))?(.*)", actual) for actual in actuals]
@@ -201,15 +259,12 @@ class Effects:
             texts = {
                 k[1] or dummy: k[2] for k, dummy in zip(keyed, callee.dummies, strict=False) if k
             }
-            inner = self.of(callee) if callee.has_body else []
-            self._place = place
-            self.callees[scope] |= {callee: None} if callee.has_body else {}
-            variables = {}
+            inner, variables = self._called(callee), {}
             for dummy, text in texts.items():
                 reference, intent = variable_in(text), callee.entity(dummy).intent
                 if reference and callee.has_body and not self._is_call(scope, reference):
                     variables[dummy] = reference
-                    yield from self._pass(scope, reference)
+                    yield from self._use(scope, reference)
                 else:
                     modes = _BY_INTENT.get(intent, unknown)
                     yield from self._pass(scope, text, *modes)

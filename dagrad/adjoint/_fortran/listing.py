@@ -15,6 +15,12 @@ from dagrad.adjoint._fortran.statements import Statement
 from dagrad.adjoint._fortran.syntax import flat, groups, items, mentions
 from dagrad.errors import InputError
 
+# Tapenade's own routines, and not a user's that are named alike.
+_COUNTED = re.compile(
+    r"(push|pop|look)(?:(?:real|integer|complex)\d+|boolean|character|pointer\d*|control\d+b|bit)"
+    r"(?:array)?"
+)
+
 # Statements that open or divide a construct, and have no condition that could be replaced.
 _STRUCTURAL = re.compile(
     r"(select|case|associate|where|else\s*where|forall|type\s+is|class\s+is)\b"
@@ -99,13 +105,15 @@ class _Writer:
         prelude = list(self.preludes.get(scope, ()))
         prelude += [f"call dg_lack({quoted(whole)})"] if whole else []
         for part in scope.parts:
-            if isinstance(part, Scope):
-                yield from self._scope(part) if self._is_written(part) else ()
-                continue
-            if part.statement.code == "contains" or self._is_executable(scope, part):
+            if part.kind == "block" or (
+                isinstance(part, Line) and self._ends_declarations(scope, part)
+            ):
                 yield from map(header.rewritten, prelude)
                 prelude = []
-            if part.kind in ("action", "gap"):
+            if isinstance(part, Scope):
+                is_dropped = whole and part.kind == "block"
+                yield from self._scope(part) if self._is_written(part) and not is_dropped else ()
+            elif part.kind in ("action", "gap"):
                 yield from () if whole else self._action(scope, part)
             elif part in self.reach.kept:
                 yield part.statement
@@ -116,10 +124,10 @@ class _Writer:
         is_hollow = is_hollow and not any(each in self.reach.kept for each in part.parts)  # type: ignore
         return part in self.reach.kept and not is_hollow
 
-    def _is_executable(self, scope: Scope, line: Line) -> bool:
+    def _ends_declarations(self, scope: Scope, line: Line) -> bool:
         """A statement function looks like an assignment to an element of a scalar."""
-        if line.statement.code.startswith("!$omp") or line.kind != "action":
-            return line.statement.code.startswith(("!$omp parallel", "!$omp do"))
+        if line.kind != "action":
+            return line.statement.code.startswith(("!$omp parallel", "!$omp do", "contains"))
         element = re.match(r"(\w+)\s*\([\w\s,]*\)\s*=", line.statement.code)
         origins = self.reach.names.find(scope, element[1]) if element else []
         return not element or any(not e.home or e.home.entity(e.name).bounds for e in origins)
@@ -147,7 +155,7 @@ class _Writer:
             return
         elif self.reach.is_skipped(scope, line):
             yield statement.rewritten(f"{head}continue")
-        elif not STACK.match(scope.name) and (counted := _counted(line)):
+        elif not _COUNTED.fullmatch(scope.name) and (counted := _counted(line)):
             texts = [f"{head}then", counted, "end if"] if line.guard else [counted]
             yield statement.rewritten(texts[0])
             yield from map(statement._replace(label="").rewritten, texts[1:])
@@ -173,7 +181,7 @@ def _is_structural(line: Line) -> bool:
 def _counted(line: Line) -> str | None:
     """A push or a pop that the runtime counts, and that is skipped if there is nothing to pop."""
     call = re.match(r"call\s*(\w+)\s*\(", line.action)
-    stack = STACK.fullmatch(call[1]) if call else None
+    stack = STACK.fullmatch(call[1]) if call and _COUNTED.fullmatch(call[1]) else None
     if not stack or stack[1] == "look":
         return None
     arguments = items(groups(line.action)[0])

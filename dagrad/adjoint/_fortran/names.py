@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from dagrad.adjoint._fortran.outline import outline
 from dagrad.adjoint._fortran.project import Project
-from dagrad.adjoint._fortran.scopes import Line, Scope
+from dagrad.adjoint._fortran.scopes import Entity, Line, Scope
 from dagrad.adjoint._fortran.statements import Statement
 from dagrad.adjoint._fortran.syntax import Reference, is_keyword, mentions
 from dagrad.errors import InputError
@@ -50,6 +50,7 @@ class Names:
         self._lacks: dict[tuple[Scope, str], str] = {}
         self._searching: set[tuple[str, str]] = set()
         self.find, self.gaps = cache(self._find), cache(self._gaps)
+        self._spoken = cache(self._called_and_assigned)
         self._module, self._exported = cache(self._source_of), cache(self._export)
 
     def _source_of(self, name: str) -> Scope | str:
@@ -87,7 +88,7 @@ class Names:
         if found and not _is_generic(found[0]):
             return found
         for use in scope.uses:
-            remote = use.remote(name)
+            remote = scope.remote(use, name)
             origins = self._exported(use.module, remote) if remote else []
             if remote and not origins and name in use.names:
                 module = self._module(use.module)
@@ -95,6 +96,9 @@ class Names:
                 source = " or ".join(gaps) or f"the module {use.module}, which does not offer it"
                 origins = [Origin(None, name, lack=f"{name} comes from {source}")]
             found += [each._replace(user=scope) for each in origins]
+        if not found and scope.kind == "module" and name in scope.definers:  # by DATA alone
+            scope.entities[name] = Entity(name)
+            return [Origin(scope, name)]
         return list(dict.fromkeys(found))
 
     def _export(self, name: str, wanted: str) -> list[Origin]:
@@ -149,7 +153,8 @@ class Names:
 
     def body_of(self, interface: Scope) -> Scope | None:
         if "module" not in re.findall(r"\w+", interface.header.statement.code):
-            return self.external(interface.name)
+            label = interface.label
+            return self.project.labelled(label) if label else self.external(interface.name)
         owner = interface.host and interface.host.host
         for submodule in self.project.units("submodule"):
             for body in filter(lambda each: each.has_body, submodule.scopes(interface.name)):
@@ -234,13 +239,19 @@ class Names:
             return True
         if len(reference.names) > 1:
             return False
-        code = "\n".join(line.statement.code for host in hosts for line in host.lines("action"))
-        if re.search(rf"\bcall\s*{re.escape(name)}\b(?!.*\w\s*=(?!=))", code):
+        called, assigned = self._spoken(scope)
+        if name in called:
             return True  # it needs no interface, so the linker decides
         if reference.lists:
             return bool(self.external(name)) or self.project.compiler.accepts(f"intrinsic {name}")
-        is_assigned = re.search(rf"\b{re.escape(name)}\s*=(?!=)", code)
-        return bool(is_assigned and scope.implicit_type(name))
+        return name in assigned and bool(scope.implicit_type(name))
+
+    def _called_and_assigned(self, scope: Scope) -> tuple[set[str], set[str]]:
+        """The routines that are called with no keywords, and the names that are given values."""
+        lines = (line for host in self.hosts(scope) for _, line in host.body("action"))
+        code = "\n".join(line.statement.code for line in lines)
+        called = re.findall(r"\bcall\s*([\w$]+)\b(?!.*\w\s*=(?!=))", code)
+        return set(called), set(re.findall(r"([\w$]+)\s*=(?!=)", code))
 
 
 def _is_generic(origin: Origin) -> bool:

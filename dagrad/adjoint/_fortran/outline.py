@@ -24,7 +24,7 @@ _PROCEDURE = re.compile(
 )
 _UNIT = re.compile(rf"(module|submodule|program|block\s*data)\s*({GROUP})?\s*(\w*)")
 _END = re.compile(
-    r"end\s*(?:(?:subroutine|function|module|submodule|program|procedure|block\s*data|type"
+    r"end\s*(?:(?:subroutine|function|module|submodule|program|procedure|block|type"
     r"|interface|enum).*)?"
 )
 _ASSIGNMENT = re.compile(rf"{PATH}\s*=(?!=)[^,]*")
@@ -51,7 +51,10 @@ def outline(statements: Iterable[Statement], form: str) -> Scope:
     file = scope = Scope("file", form, None, nothing)
     for statement in statements:
         shape = flat(statement.code)
-        if _ASSIGNMENT.fullmatch(shape) or _NAMED.match(shape):
+        if re.fullmatch(r"(?:\w+\s*:\s*)?block", shape):
+            scope, host = Scope("block", "", scope, Line(statement, "setting")), scope
+            host.add(scope)
+        elif _ASSIGNMENT.fullmatch(shape) or _NAMED.match(shape):
             _action(scope, statement)
         elif _END.fullmatch(shape):
             scope.end = statement
@@ -160,6 +163,7 @@ def _specified(scope: Scope, statement: Statement, shape: str) -> bool:
     elif re.match(r"data\b|equivalence", code):
         listed = code.removeprefix("data").removeprefix("equivalence")
         names = tuple(re.findall(r"[a-z]\w*", re.sub("/.*?/", " ", listed)))
+        names = tuple(name for name in names if not re.search(rf"\b{name}\s*=", listed))
         scope.add(Line(statement, "tie", listed, names), *names)
     else:
         return False
@@ -196,7 +200,8 @@ def _declare(scope: Scope, statement: Statement, start: int, stated: str, words:
     common_shape = "".join(groups(w)[0] for w in words if w.startswith("dimension"))
     words = [word for word in words if not word.startswith("dimension")]
     # Old code gives initial values between slashes, as in x(2) /1, 2/.
-    masked = code if "::" in code else re.sub(r"/[^/]*/", _blanked, code)
+    shape = flat(code)
+    masked = shape if "::" in shape else re.sub("/[^/]*/", lambda v: v[0].replace(",", " "), shape)
     for span in spans(masked, start):
         single = statement.rewritten(f"{text[:start]} {text[span]}")
         item, entity = code[span], _ENTITY.fullmatch(flat(code[span]))
@@ -205,16 +210,12 @@ def _declare(scope: Scope, statement: Statement, start: int, stated: str, words:
             if names:
                 scope.add(Line(single, "declaration", item, names), *names)
             continue
-        name, shape = entity[1], item[slice(*entity.span(2))][1:-1] or common_shape
+        name, bounds = entity[1], item[slice(*entity.span(2))][1:-1] or common_shape
         own = "character" + item[slice(*entity.span(3))] if entity[3] else stated
         has_initial = bool(entity[4]) and not entity[4].startswith("=>")
-        _note(scope, name, shape, words, type=own, has_initial=has_initial)
-        operands = ",".join([*groups(own), shape, item[entity.start(4) :]])
+        _note(scope, name, bounds, words, type=own, has_initial=has_initial)
+        operands = ",".join([*groups(own), bounds, item[entity.start(4) :]])
         scope.add(Line(_public(scope, single, [name]), "declaration", operands, (name,)), name)
-
-
-def _blanked(found: re.Match) -> str:
-    return found[0] if found[0].count("(") != found[0].count(")") else found[0].replace(",", " ")
 
 
 def _procedures(scope: Scope, statement: Statement, shape: str) -> None:

@@ -21,7 +21,8 @@ FORTRAN = (*_UNITS, ".inc")
 
 # What a file may define or include. It need only be true of the files that do.
 _HINT = re.compile(
-    r"(?:module|subroutine|function|procedure|entry)[\s&]+(?=([\w$]+))"
+    r"(?:(?:module|subroutine|function|procedure|entry)(?:\n {5}[^\sa-z]|[\s&])+|name\s*=\s*['\"])"
+    r"(?=([\w$]+))"
     r"|(submodule|block\s*data)|include\s*['\"<](?:[^'\"\n]*/)?([^'\"<>\n/]+)"
 )
 
@@ -48,6 +49,7 @@ class Project:
         self._homes: dict[str, list[Path]] = defaultdict(list)
         self._includers: dict[str, list[Path]] = defaultdict(list)
         self.choices: dict[Scope, Path] = {}
+        self._parts: dict[Path, set[str]] = {}
         self._read: dict[Path, Scope] = {}
         for path in self._ranks:
             self._by_name[path.name].append(path)
@@ -76,6 +78,13 @@ class Project:
         ]
         return self._one(name, found)
 
+    def labelled(self, label: str) -> Scope | None:
+        """The procedure that C calls by this name."""
+        found = [
+            (p, s) for p, file in self._files(label) for s in _procedures(file) if s.label == label
+        ]
+        return self._one(label, [(path, scope) for path, scope in found if scope.has_body])
+
     def units(self, kind: str) -> list[Scope]:
         """All the submodules, or all the units of BLOCK DATA."""
         parts = (part for _, file in self._files(f"<{kind[:3]}>") for part in file.parts)
@@ -87,11 +96,8 @@ class Project:
         found = [
             (path, scope)
             for path, file in self._files(name)
-            for host in (file, *(part for part in file.parts if isinstance(part, Scope)))
-            for scope in host.scopes(name)
-            if scope.is_procedure and not host.is_procedure and module in ("", scope.module)
-            if scope.has_body or _is_separate(scope)
-            if host.kind in ("file", "module")
+            for scope in _procedures(file)
+            if scope.name == name and module in ("", scope.module)
         ]
         try:
             scope = self._one(name, found, f"Write MODULE::{name}, or name the file that you mean.")
@@ -100,7 +106,8 @@ class Project:
         if scope is None:
             close = difflib.get_close_matches(name, sorted(self._homes.keys() - {name}), 5, 0.4)
             hint = f" They have: {', '.join(close)}." if close else ""
-            hint = " Is it under an #if? Set the macro in --flags." if name in self._homes else hint
+            if name in self._homes:
+                hint += " A generic name or an ENTRY will not do, and an #if may need its macro."
             raise InputError(f"{role}: the files define no routine {stated}.{hint}")
         return scope
 
@@ -130,17 +137,21 @@ class Project:
 
     def _files(self, name: str) -> Iterator[tuple[Path, Scope]]:
         hosts = (host for path in self._homes.get(name, ()) for host in self._hosts(path, ()))
-        for path in dict.fromkeys(hosts):
-            if path not in self._read:
-                self._read[path] = self._outline(path)
-            yield path, self._read[path]
+        return ((path, self._file(path)) for path in dict.fromkeys(hosts))
+
+    def _file(self, path: Path) -> Scope:
+        if path not in self._read:
+            self._read[path] = self._outline(path)
+        return self._read[path]
 
     def _hosts(self, path: Path, seen: tuple[Path, ...]) -> list[Path]:
-        """The files to compile for this one: those that include it, or else itself."""
+        """The files to compile for this one: those that do include it, or else itself."""
+        seen = (*seen, path)
         includers = [
-            p for p in self._includers.get(path.name.lower(), ()) if p not in (*seen, path)
+            each for each in self._includers.get(path.name.lower(), ()) if each not in seen
         ]
-        hosts = [host for each in includers for host in self._hosts(each, (*seen, path))]
+        hosts = [host for each in includers for host in self._hosts(each, seen)]
+        hosts = [host for host in hosts if self._file(host) and seen[0].name in self._parts[host]]
         return hosts or [path] * (path.suffix.lower() in FORTRAN)
 
     def _outline(self, path: Path) -> Scope:
@@ -152,12 +163,15 @@ class Project:
         usual = "fixed" if "-ffixed-form" in flags else usual
         is_open = path.suffix.lower() in (*_FIXED, ".inc") or usual == "fixed"
         form = (form_of(text) if is_open else None) or usual
-        if {"-fopenmp", "-qopenmp", "-mp"} & set(flags):
-            text = re.sub(r"(?m)^( *)!\$(?=[\s&])", r"\1  ", text)
+        has_openmp = bool({"-fopenmp", "-qopenmp", "-mp"} & set(flags))
         widths = re.findall(r"-ffixed-line-length[-=](\w+)", " ".join(flags)) or ["72"]
         columns = int(widths[-1].replace("none", "0")) or 10**6
-        found = statements_of(text, path, columns if form == "fixed" else None, self._included)
-        return outline(found, form)
+        found = statements_of(
+            text, path, columns if form == "fixed" else None, self._included, has_openmp
+        )
+        statements = list(found)
+        self._parts[path] = {Path(statement.file).name for statement in statements}
+        return outline(statements, form)
 
     def _included(self, name: str, asker: Path) -> Path | None:
         near = [folder / name for folder in (asker.parent, *self._folders)]
@@ -185,9 +199,14 @@ class Project:
                 stand_in.write_text(f'#include "{found}"\n' if found else gap)
 
 
-def _is_separate(scope: Scope) -> bool:
-    """Whether it is the interface of a procedure whose body is in a submodule."""
-    return bool(re.search(r"\bmodule\b", scope.header.statement.code))
+def _procedures(file: Scope) -> Iterator[Scope]:
+    """Those that can be called from outside. One in a submodule is found by its interface."""
+    modules = [part for part in file.parts if isinstance(part, Scope) and part.kind == "module"]
+    for host in (file, *modules):
+        for scope in (each for name in host.definers for each in host.scopes(name)):
+            is_separate = re.search(r"\bmodule\b", scope.header.statement.code)
+            if scope.has_body or (scope.is_procedure and is_separate):
+                yield scope
 
 
 def _files_in(folder: Path) -> Iterator[Path]:

@@ -2,12 +2,11 @@
 
 import re
 from collections import defaultdict, deque
+from itertools import dropwhile
 
 from dagrad.adjoint._fortran.names import Names, Origin
 from dagrad.adjoint._fortran.scopes import Line, Scope
-from dagrad.adjoint._fortran.syntax import mentions, operator_name
-
-_OPERATOR = re.compile(r"\.[a-z]+\.|\*\*|//|[=/<>]=|[-+*/<>=]")
+from dagrad.adjoint._fortran.syntax import mentions, operators_in
 
 
 class Reach:
@@ -17,6 +16,7 @@ class Reach:
         kept: every line and scope that is needed.
         imports: for each scope, where each name that it gets by USE is declared.
         lacks: why a kept action, or the whole body of a kept procedure, cannot be built.
+        passed: the procedures that are arguments, or that pointers point to.
     """
 
     def __init__(self, names: Names) -> None:
@@ -24,6 +24,7 @@ class Reach:
         self.kept: dict[Line | Scope, None] = {}
         self.imports: dict[Scope, dict[tuple[str, Origin], None]] = defaultdict(dict)
         self.lacks: dict[Line | Scope, str] = {}
+        self.passed: dict[Scope, None] = {}
         self._members: set[str] = set()
         self._queue: deque[tuple[Scope, Line | Scope]] = deque()
         self._waiting: list[tuple[Scope, Line | Scope]] = []
@@ -42,8 +43,9 @@ class Reach:
             for holder, part in list(self._waiting):
                 if part not in self.kept and self._is_called_for(holder, part):
                     self._keep(holder, part)
-            for unit in self.names.project.units("blockdata"):
-                if _blocks_of(unit) & {b for s in self.scopes() for b in _blocks_of(s)}:
+            blocks = {name for scope in self.scopes() for name in _blocks_of(scope)}
+            for unit in self.names.project.units("blockdata") if blocks else ():
+                if _blocks_of(unit) & blocks:
                     self._keep(unit.file, unit)
 
     def scopes(self) -> list[Scope]:
@@ -69,6 +71,8 @@ class Reach:
         for part in scope.parts if scope.kind != "file" else ():
             if part.kind == "binding" or (scope.kind == "interface" and scope.name):
                 self._waiting.append((scope, part))
+            elif part.kind == "block":
+                self._keep(scope, part)
             elif isinstance(part, Line):
                 is_sound = (
                     is_whole and part.kind != "action" and not self.names.lack_of_part(scope, part)
@@ -78,9 +82,9 @@ class Reach:
 
     def _note_gaps(self, procedure: Scope) -> None:
         """A file that is included in a procedure, or above it, may change what it does."""
-        first = next(iter(procedure.lines("action")), None)
-        body = procedure.parts[procedure.parts.index(first) :] if first else []
-        for line in (*procedure.file.lines("gap"), *procedure.lines("gap")):
+        lines = [line for _, line in procedure.body("gap", "action")]
+        body = set(dropwhile(lambda line: line.kind == "gap", lines))
+        for line in (each for each in (*procedure.file.lines("gap"), *lines) if each.kind == "gap"):
             if line.defines[0].lower() not in self.names.skipped:
                 lack = f"{line.defines[0]} is included, but is not among the sources"
                 self.lacks[line if line in body else procedure] = lack
@@ -99,8 +103,8 @@ class Reach:
                 self.lacks[line] = lack
             elif not is_skipped:
                 self._need(scope, line.operands, line.action.startswith("call"))
-                for symbol in dict.fromkeys(_OPERATOR.findall(line.statement.code)):
-                    self._need_name(scope, operator_name(symbol))
+                for name in operators_in(line.statement.code):
+                    self._need_name(scope, name)
 
     def is_skipped(self, scope: Scope, line: Line) -> bool:
         """Whether it is a call that the user does without, or has switched off."""
@@ -120,6 +124,8 @@ class Reach:
             is_passed = any(entity.base == "procedure" for entity in entities)
             if not members and (reference.lists or is_passed or (is_call and not index)):
                 for procedure in self.names.procedures(scope, name):
+                    if not (reference.lists or (is_call and not index)):
+                        self.passed[procedure] = None
                     if procedure.host and procedure.host.kind == "file":
                         self._keep_procedure(procedure)
 

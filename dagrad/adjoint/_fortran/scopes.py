@@ -1,6 +1,7 @@
 """The modules, procedures and types of a file, and what each declares."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
@@ -79,14 +80,10 @@ class Use(NamedTuple):
     names: dict[str, str]
     only: bool
 
-    def remote(self, name: str) -> str | None:
-        is_hidden = self.only or name in self.names.values()
-        return self.names.get(name, None if is_hidden else name)
-
 
 @dataclass(eq=False)
 class Scope:
-    """A file, a program unit, a procedure, a derived type, an interface or an enumeration.
+    """A file, a program unit, a procedure, a BLOCK, a derived type, an interface or an ENUM.
 
     Attributes:
         header: its first statement. The operands of a procedure's are its dummies.
@@ -133,6 +130,20 @@ class Scope:
     def lines(self, *kinds: str) -> list[Line]:
         return [part for part in self.parts if isinstance(part, Line) and part.kind in kinds]
 
+    def body(self, *kinds: str) -> "Iterator[tuple[Scope, Line]]":
+        """Its lines in order, with those of its BLOCK constructs, and the scope of each."""
+        for part in self.parts:
+            if isinstance(part, Line):
+                yield from [(self, part)] * (part.kind in kinds)
+            elif part.kind == "block":
+                yield from part.body(*kinds)
+
+    def remote(self, use: Use, name: str) -> str | None:
+        """The module's own name for a local one. A name that any USE of it renames is hidden."""
+        renamed = (each.names.values() for each in self.uses if each.module == use.module)
+        is_hidden = use.only or any(name in names for names in renamed)
+        return use.names.get(name, None if is_hidden else name)
+
     def scopes(self, name: str) -> "list[Scope]":
         return [part for part in self.definers.get(name, ()) if isinstance(part, Scope)]
 
@@ -143,6 +154,13 @@ class Scope:
     def define(self, part: "Line | Scope", *names: str) -> None:
         for name in names:
             self.definers.setdefault(name, []).append(part)
+
+    @property
+    def label(self) -> str:
+        """The name that BIND(C) gives a procedure, if it has that."""
+        text = self.header.statement.text
+        bound = re.search(r"""bind\s*\(\s*c\s*(?:,\s*name\s*=\s*['"](\w+))?""", text, re.IGNORECASE)
+        return (bound[1] or self.name).lower() if bound else ""
 
     def is_public(self, name: str) -> bool:
         return self.access.get(name, self.access.get("", True))

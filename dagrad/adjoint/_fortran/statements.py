@@ -1,5 +1,6 @@
 """From the lines of a file, in either source form, to whole statements."""
 
+import os
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -46,14 +47,22 @@ def form_of(text: str) -> str | None:
 
 
 def statements_of(
-    text: str, file: Path, columns: int | None, include: Callable[[str, Path], Path | None]
+    text: str,
+    file: Path,
+    columns: int | None,
+    include: Callable[[str, Path], Path | None],
+    has_openmp: bool = False,
 ) -> Iterator[Statement]:
     """With the files that it includes. An `include` that is not found stays as a statement.
 
     Args:
         columns: where a line of fixed form ends; None for free form.
         include: finds the file of a name, for the file that asks for it.
+        has_openmp: whether the comments that begin with its sentinel are code.
     """
+    if has_openmp:
+        sentinel = r"(?m)^()[cC*!]\$(?=[\s\d])" if columns else r"(?m)^( *)!\$(?=[\s&])"
+        text = re.sub(sentinel, r"\1  ", text)
     for joined, origin, first, last in _joined(_numbered(text, str(file)), columns):
         if _OPENMP.match(joined):
             yield Statement(joined, joined.lower(), origin, first, last)
@@ -65,7 +74,7 @@ def statements_of(
             named = _INCLUDE.fullmatch(words)
             path = include(named[1], Path(origin)) if named else None
             if path and path != file:
-                yield from statements_of(text_of(path), path, columns, include)
+                yield from statements_of(text_of(path), path, columns, include, has_openmp)
             elif words:
                 yield Statement(words, _code(words), origin, first, last, label)
 
@@ -91,7 +100,9 @@ def _numbered(text: str, file: str) -> Iterator[tuple[str, str, int]]:
         marker = _MARKER.match(line)
         if not line.startswith("#"):
             yield line, file, number
-        file, number = (marker[2], int(marker[1])) if marker else (file, number + 1)
+        number += 1
+        if marker:
+            file, number = os.fsdecode(marker[2].encode("latin-1", "replace")), int(marker[1])
 
 
 def _joined(

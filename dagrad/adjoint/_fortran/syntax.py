@@ -90,6 +90,11 @@ def operator_name(symbol: str) -> str:
     return "assignment(=)" if symbol == "=" else f"operator({old.get(symbol, symbol)})"
 
 
+def operators_in(code: str) -> list[str]:
+    symbols = re.findall(r"\.[a-z]+\.|\*\*|//|[=/<>]=|[-+*/<>=]", code)
+    return list(dict.fromkeys(map(operator_name, symbols)))
+
+
 def generic_name(text: str) -> str:
     text = text.replace(" ", "")
     return operator_name(groups(text)[0]) if text.startswith("operator(") else text

@@ -31,6 +31,7 @@ class Binding:
         own: the value and the lower bounds of each leaf that Fortran holds after the set-up.
         library: with its set-up.
         lower: the lower bounds of each array that must be allocated with them.
+        outer: the shape of the array of derived types that each leaf is in, if it is a dummy.
         unsized: the leaves that are left to Fortran, with no shape known here.
         varied: the constants that `rng` has changed.
     """
@@ -63,6 +64,8 @@ class Binding:
         for leaf in sorted(self.forward.leaves, key=lambda each: each.name not in sizes.shapes):
             self.declared[leaf.name] = self._declare(leaf, kinds[leaf.name], sizes)
         self.declared = {name: self.declared[name] for name in kinds} | self._elements()
+        self.outer = {leaf.name: sizes.outer_shape(leaf) for leaf in self.forward.leaves}
+        self._refuse_overlaps()
 
     def _sizes(self) -> Sizes:
         inputs = [e for e in self.forward.leaves if self.roles.kinds[e.name] in ("in", "inout")]
@@ -97,7 +100,8 @@ class Binding:
             if name in self.own and is_ready and self.roles.has_room(leaf):
                 value, self.lower[name] = self.own[name]
                 sizes.shapes.setdefault(name, value.shape)
-                if name not in self.given and self.roles.is_preset(leaf) and kind != "saved":
+                is_start = kind != "saved" or self.roles.is_restored(leaf)
+                if name not in self.given and self.roles.is_preset(leaf) and is_start:
                     sizes.values[name] = value
         sizes.solve()
         return sizes
@@ -129,7 +133,12 @@ class Binding:
         shape = sizes.shape(name)
         if shape is None and self._needs_shape(leaf, kind, name in sizes.values):
             shape, like = sizes.borrowed(name, self.given)
-            self.remarks[name] = f"shape taken from {like}"
+            # Fortran may allocate it by assignment.
+            if shape is None and not (
+                kind == "saved" and leaf.entity.is_deferred and not self.roles.is_fetched(leaf)
+            ):
+                raise sizes.unknown(name)
+            self.remarks |= {name: f"shape taken from {like}"} if like else {}
             self.lower |= {name: self.lower[like]} if like in self.lower else {}
         if shape is None:
             self.unsized.add(name)
@@ -153,6 +162,28 @@ class Binding:
         if leaf.storage and self.forward.allocates(leaf.name):
             return self.roles.is_fetched(leaf)
         return not (leaf.home or self.roles.has_room(leaf))
+
+    def _refuse_overlaps(self) -> None:
+        pointers = [
+            e.name
+            for e in self.forward.leaves
+            if "pointer" in e.entity.attributes and e.name in self.own
+        ]
+        varied = {
+            name: self.declared[name] for name in pointers if self.declared[name].kind in ACTIVE
+        }
+        marks = {
+            n: np.full(d.shape, i, d.dtype, order="F") for i, (n, d) in enumerate(varied.items())
+        }
+        after = self.library.held(self.forward, marks) if len(marks) > 1 else marks
+        for index, name in enumerate(marks):
+            if (after[name] != index).any():
+                other = list(marks)[int(abs(after[name]).max())]
+                part = min(name, other, key=lambda each: marks[each].size)
+                raise InputError(
+                    f"{name} and {other} share memory, so only one can be varied. Leave out each "
+                    f'that is a part of another, as in --argument "skip {part}".'
+                )
 
     def _elements(self) -> dict[str, Declaration]:
         found = {}

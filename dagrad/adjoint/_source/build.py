@@ -121,7 +121,8 @@ def _compiled(
 
 def _lines(statement: Statement, is_fixed: bool, is_gnu: bool) -> str:
     """gfortran takes lines of any length, and names the user's line in its messages."""
-    text, marker = statement.text, f'# {statement.first} "{statement.file}"\n' * is_gnu
+    text, file = statement.text, os.fsencode(statement.file).decode("latin-1")
+    marker = f'# {statement.first} "{file}"\n' * is_gnu
     if text.startswith("!"):
         return marker + text
     pieces = [text] if is_gnu else [text[i : i + 66] for i in range(0, len(text), 66)]
@@ -141,10 +142,11 @@ def _object(name: str, text: str, suffix: str, command: Sequence[str], tools: ob
         (work / f"{key}{suffix}").write_text(text + "\n", "latin-1", errors="replace")
         run([*command, "-c", f"{key}{suffix}"], work, f"{name} does not compile")
         (work / f"{key}{suffix}").unlink()
-        if not (folder / f"{key}.o").exists():
-            shutil.rmtree(folder, ignore_errors=True)
-            with suppress(OSError):
-                work.rename(folder)
+        try:
+            work.rename(folder)
+        except OSError:  # another run was first, or a part of the folder was deleted
+            for made in sorted(work.iterdir(), key=lambda each: each.suffix == ".o"):
+                made.replace(folder / made.name)
     return folder / f"{key}.o"
 
 

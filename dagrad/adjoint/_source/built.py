@@ -14,12 +14,13 @@ from dagrad.adjoint._source.library import SourceLibrary
 from dagrad.adjoint._source.passing import code_of
 from dagrad.adjoint._source.program import Request
 from dagrad.adjoint._source.review import Review
-from dagrad.adjoint._source.sources import Sources
+from dagrad.adjoint._source.sources import Sources, deeply
 from dagrad.adjoint._source.triples import triples_in
 from dagrad.errors import InputError
 
 
 class Built:
+    @deeply()
     def __init__(self, request: Request) -> None:
         """Read and build the files. None of the user's code runs."""
         sources = Sources(request)

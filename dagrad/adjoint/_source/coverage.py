@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import tempfile
 from collections import defaultdict
@@ -11,11 +12,11 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
-from unittest.mock import patch
 
 from dagrad.adjoint._compiled.symbols import find
 from dagrad.adjoint._fortran.compiler import run
 from dagrad.adjoint._fortran.effects import STACK
+from dagrad.adjoint._fortran.syntax import flat
 from dagrad.adjoint._source.library import detour
 from dagrad.adjoint._source.sources import Sources
 from dagrad.adjoint.report import Unrun
@@ -95,8 +96,11 @@ class Coverage:
         finally:
             if role == "forward":
                 reset()
-            with patch.dict(os.environ, GCOV_PREFIX=folder, GCOV_PREFIX_STRIP="1000"):
-                dump()  # which also keeps gcov from writing at exit
+            before = dict(os.environ)
+            os.environ.update(GCOV_PREFIX=folder, GCOV_PREFIX_STRIP="1000")
+            dump()  # which also keeps gcov from writing at exit
+            del os.environ["GCOV_PREFIX"], os.environ["GCOV_PREFIX_STRIP"]
+            os.environ.update({key: before[key] for key in before.keys() - os.environ.keys()})
 
 
 def coverage_of(sources: Sources) -> Coverage | None:
@@ -109,10 +113,16 @@ def coverage_of(sources: Sources) -> Coverage | None:
     if not (compiler.is_gnu and gcov and scopes):
         return None
     shared = sources.reached("forward")[1:]
-    actions = [
-        Action(*line.statement[2:5], scope.name, bool(line.guard), scope in shared)
-        for scope in scopes
-        if not STACK.match(scope.name)
-        for line in scope.lines("action")
-    ]
+    actions = []
+    for scope in (each for each in scopes if not STACK.match(each.name)):
+        lines = [line for _, line in scope.body("action")]
+        for index, line in enumerate(lines):
+            file, first, last = line.statement[2:5]
+            # gcov counts all of a WHERE construct on its first line.
+            is_mask = bool(re.fullmatch(r"where\s*\( *\)", flat(line.action)))
+            ends = (e.statement.last for e in lines[index:] if re.match(r"end\s*where", e.action))
+            last = next(ends, last) if is_mask else last
+            actions.append(
+                Action(file, first, last, scope.name, bool(line.guard) or is_mask, scope in shared)
+            )
     return Coverage(gcov, *sources.build(["--coverage"], _HOOKS), actions)

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple, TypeAlias
 
-from dagrad.adjoint._fortran.effects import Effect, Effects, Mode, Variable
+from dagrad.adjoint._fortran.effects import Effect, Effects, Mode, Variable, layout_of
 from dagrad.adjoint._fortran.names import Names
 from dagrad.adjoint._fortran.scopes import Entity, Scope
 from dagrad.adjoint._fortran.syntax import mentions
@@ -23,7 +23,7 @@ class Leaf(NamedTuple):
     Under arrays of derived types it is one array, with their axes before its own.
 
     Attributes:
-        parts: the variable, and each component on the way.
+        parts: the variable, and each component on the way. Its `common` is its `layout_of`.
         home: for a variable of a module or a COMMON block, a module and its name there.
         speaks: for each axis that a dummy declares, the leaves that its bounds rest on.
         storage: where it lives between calls, unless it is a plain dummy.
@@ -222,7 +222,8 @@ class EntryReader:
             (b, n) for b in blocks for n, e in b.entities.items() if e.common == entity.common
         ]
         ties = (part for scope, own in owners for part in scope.definers[own] if part.kind == "tie")
-        entity = replace(entity, has_initial=entity.has_initial or any(True for _ in ties))
+        has_initial = entity.has_initial or any(True for _ in ties)
+        entity = replace(entity, has_initial=has_initial, common=layout_of(home, entity))
         if home.kind != "module":
             module = f"{self._prefix}_common_{len(self.commons)}"
             self.commons[module] = variable

@@ -13,7 +13,7 @@ from dagrad.adjoint._fortran.scopes import Scope
 from dagrad.adjoint._source.overrides import patterns_in
 from dagrad.adjoint._source.recording import Recorder, Triple
 from dagrad.adjoint._source.review import Review
-from dagrad.adjoint._source.sources import Sources
+from dagrad.adjoint._source.sources import Sources, deeply
 from dagrad.adjoint._source.trial import Check, Trial, perturbation_of
 from dagrad.adjoint._source.triples import triples_in
 from dagrad.adjoint.chain import ChainLink
@@ -21,6 +21,7 @@ from dagrad.adjoint.report import Finding
 from dagrad.errors import InputError
 
 
+@deeply()
 def located(
     review: Review, link: ChainLink, x: PyTree, findings: Sequence[Finding], check: Check
 ) -> tuple[tuple[Finding, ...], list[str]]:

@@ -146,6 +146,12 @@ class SourceLibrary(Library):
             if array is not None and not column[wrappers.MISSED]
         }
 
+    def held(self, entry: Entry, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """What these leaves hold after they have all been given these values, in order."""
+        copies = {name: value.copy("F") for name, value in values.items()}
+        self._ask(entry, wrappers.LOOK, [copies.get(leaf.name) for leaf in entry.leaves])
+        return copies
+
     def adopt(self, name: str, start: int, shape: tuple[int, ...]) -> None:
         """Make an object of the wrappers a copy of the one at this address."""
         addresses, extents = np.array([start], np.uintp), np.array([*shape, 0], np.int64)
@@ -170,5 +176,5 @@ class SourceLibrary(Library):
 
 def table_for(entry: Entry, mode: int = wrappers.PUT) -> Table:
     table = np.ones((len(entry.leaves), wrappers.ROWS), np.int64)
-    table[:, wrappers.MODE], table[:, wrappers.MISSED] = mode, 0
+    table[:, wrappers.MODE], table[:, wrappers.MISSED], table[:, wrappers.OUTER] = mode, 0, -1
     return table

@@ -25,8 +25,16 @@ def prepared_by(setup: Mapping[str, Entry]) -> tuple[frozenset[str], frozenset[s
     written, allocated = set(), set()
     for text, entry in setup.items():
         stated = stated_in(entry, text)
+        filled = {
+            each.root.common
+            for each in entry.leaves
+            if each.root.common and entry.writes(each.name)
+        }
         for leaf in (each for each in entry.leaves if each.storage):
-            written |= {leaf.storage} if entry.writes(leaf.name) or leaf.name in stated else set()
+            block, count = leaf.root.common or (None, 0)
+            is_overlaid = any(name == block and other != count for name, other in filled)
+            is_written = entry.writes(leaf.name) or leaf.name in stated or is_overlaid
+            written |= {leaf.storage} if is_written else set()
             allocated |= {leaf.storage} if entry.allocates(leaf.name) else set()
     return frozenset(written), frozenset(allocated)
 

@@ -108,6 +108,11 @@ class Pairing:
                 if meaning not in found.values() and not (marks and self._is_coefficient(name)):
                     found[name] = meaning
                     self.inferred |= {} if form in known else {form: meaning.derivative}
+        result = Meaning(self.forward.name, True)
+        if self.forward.is_function and result not in found.values():
+            reals = [each.name for each in entry.dummies if each.base in ("real", "complex")]
+            left = [name for name in reals if name not in (*found, *self.originals, *self.given)]
+            found |= {left[0]: result} if len(left) == 1 else {}
         return self._with_plain_names(role, found)
 
     def _matches(self, entry: Entry) -> dict[str, dict[str, str]]:
@@ -160,7 +165,12 @@ class Pairing:
             if "%" not in name and name not in found:
                 is_left = Meaning(name, False) in taken and Meaning(name, True) not in taken
                 found[name] = Meaning(name, is_left)
-        for leaf in () if is_marked else entry.leaves:
+        # Code may mark its inputs, and leave the plain name to an output's perturbation.
+        has_output = any(each.derivative and self.forward.writes(each.name) for each in taken)
+        outputs = [e for e in entry.leaves if e.is_argument and self.forward.writes(e.name)]
+        for leaf in (
+            entry.leaves if not is_marked else () if has_output or self.said.elements else outputs
+        ):
             is_free = not any(within(leaf.name, each.name) for each in taken)
             is_plain = meaning_of(leaf.name, found) == (leaf.name, False)
             if leaf.is_real and is_free and is_plain and self._varies(role, leaf.name):

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from dagrad.adjoint._compiled.routines import Code
 from dagrad.adjoint._compiled.signature import Argument, Declaration, Signature
 from dagrad.adjoint._source import wrappers
@@ -31,7 +33,9 @@ def code_of(binding: Binding) -> tuple[Code, list[str]]:
     used |= setup_names(program) | program.supplied
     unused = sorted(binding.state.keys() - used)
     unsized = sorted(name for name in binding.unsized if kinds[name] == "constant")
-    asides = {"In the state, but not read": unused, "Never allocated": unsized}
+    blank = [n for n, (a, _) in binding.own.items() if np.isnan(a).any() and n not in binding.given]
+    unset = [name for name in blank if kinds[name] == "constant"]
+    asides = {"In the state, but not read": unused, "Never allocated": unsized, "Never set": unset}
     code = Code(
         replace(binding.library, tables={role: passing.table(role) for role in signatures}),
         signatures,
@@ -73,7 +77,12 @@ class _Passing:
             return wrappers.STAYS
         # A value that Fortran has already is put back only if a perturbation takes its place.
         is_shared = any(e.storage == leaf.storage for e in self.roles.partners(leaf, True).values())
-        is_ours = name in binding.given or name in binding.remarks or is_shared
+        is_ours = (
+            name in binding.given
+            or name in binding.remarks
+            or is_shared
+            or self.roles.is_restored(leaf)
+        )
         if known.kind in ACTIVE or not leaf.storage or (is_ours and known.value is not None):
             return wrappers.PUT
         if name in binding.unsized or self.roles.has_room(leaf):
@@ -107,7 +116,9 @@ class _Passing:
             return self._unpaired(role, leaf, sizes)
         is_same = leaf.storage and not derivative and leaf.storage == self._originals[name].storage
         is_changed = self.binding.forward.writes(name) and known.kind in ("inout", "constant")
-        if is_absent or name in self.binding.unsized or (is_same and not is_changed):
+        # Work space in a module is left as the last call left it, which shows if that matters.
+        is_work = derivative and leaf.home and known.kind == "saved"
+        if is_absent or is_work or name in self.binding.unsized or (is_same and not is_changed):
             self._modes[role, leaf.name] = wrappers.ABSENT if is_absent else wrappers.STAYS
             return Argument(name, derivative, False, stays=True)
         shape, dtype = sizes.shape(leaf.name), sizes.dtypes[leaf.name]
@@ -122,7 +133,9 @@ class _Passing:
         adds = is_result and covers(said.added, name)
         is_set = is_result and leaf.root.intent == "out" and leaf.is_argument
         is_seed = role == "adjoint" and derivative and known.kind == "out"
-        clears = is_seed and covers(said.cleared, name.partition("[")[0])
+        is_summed = leaf.home and sizes.entry.use(leaf.name) == "inout"
+        is_scratch = is_seed and is_summed and self.roles.is_reused(self._originals.get(name, leaf))
+        clears = bool(is_scratch) or (is_seed and covers(said.cleared, name.partition("[")[0]))
         return Argument(name, derivative, adds, derivative and not (adds or is_set), clears)
 
     def _unpaired(self, role: str, leaf: Leaf, sizes: Sizes) -> Argument:
@@ -147,8 +160,8 @@ class _Passing:
             )
         if stated:
             self._lower[name] = sizes.state(name, stated, self.binding.given)
-        if sizes.shape(name) is None:
-            sizes.borrowed(name, ())
+        if sizes.shape(name) is None and sizes.borrowed(name, ())[0] is None:
+            raise sizes.unknown(name)
         kind, shape = "constant" if has_value else "saved", sizes.shapes[name]
         value = sizes.values.get(name)
         self.declared[key] = Declaration(kind, shape, sizes.dtypes[name], False, value)
@@ -159,6 +172,8 @@ class _Passing:
         table = table_for(entry)
         for leaf, column in zip(entry.leaves, table, strict=True):
             column[wrappers.MODE] = self._modes.get((role, leaf.name), wrappers.PUT)
-            lower = self._lower.get(meanings.get(leaf.name, leaf).name, [])
+            name = meanings.get(leaf.name, leaf).name
+            lower, outer = self._lower.get(name, []), self.binding.outer.get(name, ())
             column[wrappers.LOWER :][: len(lower)] = lower
+            column[wrappers.OUTER :][: len(outer)] = outer
         return table

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from dagrad.adjoint._source.binding import Binding
 from dagrad.adjoint._source.coverage import Coverage
 from dagrad.adjoint._source.entries import Leaf, root_of
@@ -80,7 +82,7 @@ def reviewed(
             if ran is None or not places or places & ran
         ]
         if unset:
-            notes.append(f"Read but never set, and so 0 or false: {_listed(unset)}.")
+            notes.append(f"Read but never set, and so 0, false or NaN: {_listed(unset)}.")
         if doubts:
             verdict = "inconclusive" if verdict == "passed" else verdict
             notes.append(
@@ -99,7 +101,7 @@ def _may_hide_a_term(binding: Binding, leaf: Leaf) -> bool:
     uses = roles.uses(leaf, False)
     if not (leaf.is_real and roles.is_read_later(leaf)) or forward.writes(leaf.name):
         return False
-    is_zero = leaf.name not in binding.own or not binding.own[leaf.name][0].any()
+    is_zero = leaf.name not in binding.own or not np.nan_to_num(binding.own[leaf.name][0]).any()
     if not roles.is_preset(leaf):
         return is_zero
     is_coefficient = forward.reads(leaf.name) or list(uses.values()) == ["in", "in"]
@@ -111,7 +113,18 @@ def _notes(binding: Binding, named: set[str]) -> Iterator[str]:
     held, carried, passive, absent, others = [], [], [], [], []
     for leaf in (each for each in forward.leaves if each.name not in named):
         kind, use = roles.kinds[leaf.name], forward.use(leaf.name)
-        if kind == "absent" and leaf.is_optional:
+        if (
+            kind == "out"
+            and roles.is_reused(leaf)
+            and roles.uses(leaf, True).get("adjoint") == "out"
+        ):
+            yield (
+                f"The adjoint overwrites d_{leaf.name} before it reads it. If {leaf.name} is work "
+                f'space, write --argument "passive {leaf.name}".'
+            )
+        elif any(whole == leaf.name for whole, _ in program.said.elements.values()):
+            passive.append(f"the rest of {leaf.name}")
+        elif kind == "absent" and leaf.is_optional:
             absent.append(root_of(leaf.name))
         elif kind == "saved" and use and leaf.storage and roles.is_read_later(leaf):
             carried.append(leaf.name)

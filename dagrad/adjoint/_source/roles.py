@@ -23,6 +23,11 @@ class Roles:
             if leaf.name in meanings
         }
         self.kinds = {leaf.name: self._kind(leaf) for leaf in self.forward.leaves}
+        if not {"in", "inout"} & {*self.kinds.values()}:  # such as u(1) = 0; u(2:) = 2 * u(2:)
+            updated = (
+                e.name for e in self.forward.leaves if e.root.intent != "out" and self.is_reused(e)
+            )
+            self.kinds |= {name: "inout" for name in updated if self.kinds[name] == "out"}
         kinds = {*self.kinds.values(), *["out"] * len(self.said.elements)}
         for what, wanted in (("input", {"in", "inout"}), ("output", {"out", "inout"})):
             if not wanted & kinds:
@@ -44,6 +49,15 @@ class Roles:
 
     def is_read_later(self, leaf: Leaf) -> bool:
         return bool({"in", "inout"} & set(self.uses(leaf, False).values()))
+
+    def is_reused(self, leaf: Leaf) -> bool:
+        """Whether the forward routine reads what it has written there, as in work space."""
+        return self.forward.use(leaf.name) == "out" and "read" in self.forward.modes(leaf.name)
+
+    def is_restored(self, leaf: Leaf) -> bool:
+        """Whether the forward routine updates it behind a pointer, which copies share."""
+        has_pointer = any("pointer" in part.attributes for part in leaf.parts)
+        return has_pointer and not leaf.home and self.forward.use(leaf.name) == "inout"
 
     def is_named(self, leaf: Leaf) -> bool:
         """Whether a routine reads it by its own name, and not just as a part of a whole."""
@@ -72,6 +86,8 @@ class Roles:
 
     def _kind(self, leaf: Leaf) -> str:
         intent, is_given = self._intent(leaf), leaf.name in self.given
+        if leaf.storage and leaf.name in self.program.skipped:
+            return "absent"
         if leaf.is_optional and intent != "out" and not self._is_present(leaf):
             return "absent"
         if intent and self._is_active(leaf, intent):

@@ -7,7 +7,7 @@ import numpy as np
 import numpy.typing as npt
 
 from dagrad.adjoint._compiled.signature import whole_number
-from dagrad.adjoint._source.entries import Entry, Leaf, within
+from dagrad.adjoint._source.entries import Entry, Leaf, root_of, within
 from dagrad.adjoint._source.library import SourceLibrary
 from dagrad.adjoint._source.wrappers import extents_of
 from dagrad.errors import InputError
@@ -29,6 +29,9 @@ class Sizes:
         self.values: dict[str, np.ndarray] = {}
         self.shapes: dict[str, Shape] = {}
         self.origins: dict[str, str] = {}
+        self._partial: dict[
+            str, Shape
+        ] = {}  # with -1 for what is open, and also of arrays of types
 
     def give(self, name: str, value: npt.ArrayLike) -> None:
         entity, array = self.leaves[name].entity, np.asarray(value)
@@ -77,12 +80,22 @@ class Sizes:
         return False
 
     def _unknown(self, leaf: Leaf, axis: int) -> list[str]:
-        spoken = sorted(leaf.speaks[axis] & self.leaves.keys() - {leaf.name})
+        spoken = sorted(self._spoken(leaf.speaks[axis]) - {leaf.name})
         return [n for n in spoken if n not in self.values and not self.shapes.get(n)]
+
+    def _spoken(self, paths: frozenset[str]) -> set[str]:
+        """For an array of derived types, as in size(x), one of its leaves stands in."""
+        found = set()
+        for path in paths:
+            inside = [name for name in self.leaves if within(name, path)]
+            found.update(
+                sorted(inside, key=lambda n: (n not in self.values, n not in self.shapes))[:1]
+            )
+        return found
 
     def _extents(self, leaf: Leaf, trial: Mapping[str, int]) -> list[int]:
         known = {}
-        for name in frozenset().union(*leaf.speaks) & self.leaves.keys() - {leaf.name}:
+        for name in self._spoken(frozenset().union(*leaf.speaks)) - {leaf.name}:
             value = trial.get(name, self.values.get(name, 1))
             shape = self.shapes.get(name, [abs(n) for n in self._fixed[name]])
             known[name] = np.full(shape, value, self.dtypes[name], order="F")
@@ -106,8 +119,9 @@ class Sizes:
         computed = self._extents(leaf, {}) if axes else []
         for axis in axes:
             found[axis] = max(computed[axis], 0)
-        known = given or guess or self._outer_shape(leaf)
+        known = given or guess or self._around(leaf)
         shape = tuple(known[a] if n < 0 and a < len(known) else n for a, n in enumerate(found))
+        self._partial[name] = shape
         if min(shape, default=0) < 0:
             return None
         if np.prod(shape, dtype=float) > MOST_ELEMENTS:
@@ -125,18 +139,29 @@ class Sizes:
         known = {n: int(a) for n, a in arrays.items() if not a.ndim and a.dtype.kind in "iu"}
         axes = [f"1:{axis}".split(":")[-2:] for axis in text.split(",")]
         bounds = [[whole_number(each, name, known) for each in axis] for axis in axes]
-        if name not in self.leaves or len(axes) != self.leaves[name].rank:
+        shape = tuple(upper - lower + 1 for lower, upper in bounds)
+        inside = [leaf for leaf in self.leaves.values() if within(leaf.name, name)]
+        parts = inside[0].parts[: name.count("%") + 1] if inside else ()
+        if len(axes) != sum(len(part.bounds) for part in parts):
             raise InputError(f"{name}[{text}] does not have the rank that the source declares.")
-        shape = self.shapes[name] = tuple(upper - lower + 1 for lower, upper in bounds)
+        (self.shapes if name in self.leaves else self._partial)[name] = shape
         self.solve()
-        declared = self.shape(name)
+        declared = self.shape(name) if name in self.leaves else shape
         if declared != shape:
             raise InputError(f"{name}[{text}] is {shape}, but the source declares {declared}.")
         return [lower for lower, _ in bounds]
 
     def borrowed(self, name: str, given: Collection[str]) -> tuple[Shape | None, str]:
         """An open shape, and the leaf that lends it: the most alike, if those agree on one."""
-        rank, part = self.leaves[name].rank, name.partition("%")[2]
+        leaf, rank, part = self.leaves[name], self.leaves[name].rank, name.partition("%")[2]
+        outers = {self.outer_shape(each): root_of(each.name) for each in self.leaves.values()}
+        if not any(outers):
+            outers = {s: n for n, s in self.shapes.items() if self.leaves[n].is_argument}
+        alike = [shape for shape in outers if shape and len(shape) == len(leaf.root.bounds)]
+        if len(alike) == 1 and not (leaf.is_argument or leaf.home) and not self.outer_shape(leaf):
+            self._partial[root_of(name)] = alike[0]
+            if self.shape(name) is not None:
+                return self.shapes[name], outers[alike[0]]
         peers = [other for other, shape in self.shapes.items() if len(shape) == rank]
         for is_likely in (
             lambda other: self.leaves[other].is_real,
@@ -147,16 +172,31 @@ class Sizes:
             if len({self.shapes[other] for other in peers}) != 1:
                 peers = list(filter(is_likely, peers)) or peers
         if len({self.shapes[other] for other in peers}) != 1:
-            raise InputError(
-                f"The source leaves the shape of {name} open. Give it in the state, or state it, "
-                f'as in --argument "{name}[{",".join(["10"] * rank)}]".'
-            )
+            return None, ""
         return self.shape(name, self.shapes[peers[0]]), peers[0]
 
-    def _outer_shape(self, leaf: Leaf) -> Shape:
-        """That of the arrays of derived types around a leaf, if another leaf shows it."""
-        parent, rank = leaf.name.rpartition("%")[0], leaf.rank - len(leaf.entity.bounds)
-        return next((s[:rank] for name, s in self.shapes.items() if within(name, parent)), ())
+    def unknown(self, name: str) -> InputError:
+        example = ",".join(str(10 if n < 0 else n) for n in self._partial[name])
+        return InputError(
+            f"The source leaves the shape of {name} open. Give it in the state, or state it, as "
+            f'in --argument "{name}[{example}]".'
+        )
+
+    def outer_shape(self, leaf: Leaf) -> Shape:
+        """That of the dummy, if that is an array of derived types and its shape is known."""
+        rank = 0 if leaf.home or leaf.is_argument else len(leaf.root.bounds)
+        return self._around(leaf)[:rank]
+
+    def _around(self, leaf: Leaf) -> Shape:
+        """That of the arrays of derived types around a leaf, as far as anything shows it."""
+        known, names = self._partial | self.shapes, leaf.name.split("%")
+        for depth in range(len(names) - 1, 0, -1):
+            path = "%".join(names[:depth])
+            rank = sum(len(part.bounds) for part in leaf.parts[:depth])
+            for shape in (s[:rank] for name, s in known.items() if rank and within(name, path)):
+                if min(shape) >= 0:
+                    return shape
+        return ()
 
     def _fitted(self, name: str, shape: Shape) -> np.ndarray:
         value = self.values[name]

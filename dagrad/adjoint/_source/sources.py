@@ -1,7 +1,9 @@
 """From a request to programs, and to libraries that hold their wrappers."""
 
 import re
-from collections.abc import Mapping, Sequence
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,6 +17,7 @@ from dagrad.adjoint._fortran.names import Names
 from dagrad.adjoint._fortran.project import Project
 from dagrad.adjoint._fortran.reach import Reach
 from dagrad.adjoint._fortran.scopes import Scope
+from dagrad.adjoint._fortran.statements import text_of
 from dagrad.adjoint._source.build import CHECKS, build, generated
 from dagrad.adjoint._source.entries import Entry, EntryReader, Leaf
 from dagrad.adjoint._source.implied import implied_forward
@@ -32,6 +35,17 @@ from dagrad.adjoint._source.wrappers import Wrapper
 from dagrad.errors import InputError
 
 
+@contextmanager
+def deeply() -> Iterator[None]:
+    """Names are followed by recursion, and one constant may rest on hundreds of others."""
+    limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(max(limit, 10_000))
+    try:
+        yield
+    finally:
+        sys.setrecursionlimit(limit)
+
+
 class Sources:
     """The code that the routines reach, and the wrappers that are written for it."""
 
@@ -47,6 +61,11 @@ class Sources:
             key: self._routine(name, key if key in request.routines else "setup")
             for key, name in stated.items()
         }
+        for file in (each for each in self.project.linked if each.suffix == ".c"):
+            for name in dict.fromkeys(re.findall(r"(\w+)\s*\(", text_of(file).lower())):
+                called = self.project.labelled(name) or self.names.external(name.removesuffix("_"))
+                if called:
+                    self.reach.add(called)
         self._wrappers: list[str] = []
 
     def _routine(self, name: str, role: str) -> Scope:

@@ -20,8 +20,9 @@ from dagrad.adjoint._source.entries import Entry, Leaf
 CALL, KINDS, LOOK = 0, -1, -2
 
 # Where a column of the table has each thing after the extents. An open extent is -1. A leaf is
-# MISSED if it is not allocated, or has another shape than the array for it.
-LOWER, BYTES, MODE, MISSED, ROWS = 15, 30, 31, 32, 33
+# MISSED if it is not allocated, or has another shape than the array for it. OUTER are the
+# extents of the dummy that it is in, if that is an array of derived types.
+LOWER, BYTES, MODE, MISSED, OUTER, ROWS = 15, 30, 31, 32, 33, 48
 
 # The modes, of which each does more than the last before a call.
 ABSENT, STAYS, ALLOCATED, PUT = range(4)
@@ -136,12 +137,20 @@ class Wrapper:
         if dummy.definition and not dummy.is_deferred:
             shape = f"({', '.join('0' * len(dummy.bounds))})" if dummy.bounds else ""
             yield f"if (.not. allocated({name})) allocate({name}{shape}{self._source(dummy)})"
+            for number in self._numbers(dummy)[: bool(dummy.bounds)]:
+                rows = [f"dg_box({OUTER + a}, {number})" for a in range(1, len(dummy.bounds) + 1)]
+                yield f"if ({rows[0]} >= 0 .and. any(shape({name}) /= [{', '.join(rows)}])) then"
+                yield f"deallocate({name})\nallocate({name}{_listed(rows)}{self._source(dummy)})"
+                yield "end if"
+
+    def _numbers(self, dummy: Entity) -> list[int]:
+        return [n for n, leaf in self.numbered if not leaf.home and leaf.root.name == dummy.name]
 
     def _after_puts(self, dummy: Entity) -> Iterator[str]:
         name = self.entry.objects[dummy.name]
         if self.entry.tenures[dummy.name] == "fresh" and dummy.definition:
             yield f"if (allocated({name})) allocate({name}_kept, source={name})"
-        numbers = [n for n, leaf in self.numbered if not leaf.home and leaf.root.name == dummy.name]
+        numbers = self._numbers(dummy)
         given = " .or. ".join(
             [".false.", *(f"dg_box({MODE + 1}, {n}) /= {ABSENT}" for n in numbers)]
         )
