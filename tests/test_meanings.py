@@ -3,6 +3,7 @@
 import functools
 from collections import OrderedDict
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -55,6 +56,12 @@ def test_an_unclear_argument_is_refused_if_it_matters(argument):
         )
         == 12
     )
+
+
+@pytest.mark.parametrize("partial", [functools.partial, eqx.Partial])
+def test_a_partial_is_given_its_step(partial):
+    model = partial(lambda rate, x, step=0: x + rate * step, 2.0)
+    assert dg.trajectory(model, 0.0, 4) == 12
 
 
 def test_a_count_of_substeps_is_the_models_own():

@@ -106,11 +106,11 @@ def _after(value: T, one: Float[Array, ""]) -> T:
 def _one_unless(failed: Array, index: Array, messages: list[str]) -> Float[Array, ""]:
     """A TPU may swallow an error, and Equinox then waits for the keyboard. So there the message is
     logged as well as raised, and the 1 becomes NaN."""
-    one = jnp.float32(1)
+    one, texts = jnp.float32(1), tuple(messages)  # with a list, no two traces would be equal
 
     def report(index: np.ndarray) -> None:
-        logging.getLogger("dagrad").error(messages[int(index)])
-        raise AnalysisError(messages[int(index)])
+        logging.getLogger("dagrad").error(texts[int(index)])
+        raise AnalysisError(texts[int(index)])
 
     def on_tpu() -> Array:
         def fail() -> Array:

@@ -3,6 +3,7 @@
 On a CPU a stencil runs on halos. A custom rule holds to every order, and in both modes.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -14,6 +15,7 @@ from jaxtyping import PyTree
 from dagrad._core.checks import is_traced
 from dagrad._core.conversion import owned
 from dagrad._core.devices import on_cpu
+from dagrad._core.flax import call_nnx, is_flax
 from dagrad._tracing.halos import is_stencil, marked, padded
 from dagrad._tracing.layout import by_rows, has_transform
 from dagrad._tracing.matmuls import full_precision
@@ -24,6 +26,7 @@ from dagrad._tracing.rules import sealed
 @full_precision()
 def call(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """`function(*arguments)`, with derivatives of any order in either mode, and fast stencils."""
+    function = functools.partial(call_nnx, function) if is_flax(function, "nnx") else function
     closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
     results = run_jaxpr(closed, jax.tree.leaves(arguments))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

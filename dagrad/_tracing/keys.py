@@ -38,7 +38,7 @@ class Key:
             return False
 
 
-class _Same:
+class Same:
     """Equal only for the same object, which it keeps alive so that no other takes its address."""
 
     def __init__(self, value: object) -> None:
@@ -48,7 +48,7 @@ class _Same:
         return id(self.value)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and self.value is other.value
+        return isinstance(other, Same) and self.value is other.value
 
 
 class _Callback:
@@ -90,7 +90,7 @@ def _by_equality(value: object) -> Hashable:
     try:
         return Key(type(value), value)
     except TypeError:
-        return _Same(value)
+        return Same(value)
 
 
 class _Rule:
@@ -165,7 +165,7 @@ def _rule_of(equation: JaxprEqn) -> Hashable:
             return None
         # JAX 0.10 and 0.12 remember only the last trace of such a rule, which ours would displace.
         if equation.params.get("symbolic_zeros"):
-            return _Same(equation)
+            return Same(equation)
     return _Rule(equation)
 
 
@@ -206,7 +206,7 @@ def _of_value(value: object, with_rules: bool) -> Hashable:
         return key_of(getattr(value, "jaxpr", value), with_rules), constants  # type: ignore
     if isinstance(value, Tracer):
         # One whose trace has ended was an argument of the program.
-        return _Same(value) if value._trace.is_valid() else value.aval  # noqa: SLF001
+        return Same(value) if value._trace.is_valid() else value.aval  # noqa: SLF001
     if isinstance(value, np.ndarray | jax.Array):
         forget_cast(value)
         contents = np.asarray(tree.without_keys(value)).tobytes()

@@ -2,7 +2,8 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Literal
+from functools import partial
+from typing import Any, Literal
 
 from jaxtyping import PyTree
 
@@ -12,10 +13,18 @@ _DURATIONS = ("dt", "delta_t", "deltat", "step_size")
 Role = Literal["step", "setting", "unclear"]
 
 
+def _readable(function: Any) -> Callable[..., PyTree]:
+    """Equinox's partial, and JAX's about a plain one, hide their function's signature."""
+    is_partial = all(hasattr(function, name) for name in ("func", "args", "keywords"))
+    if not is_partial or hasattr(function, "__wrapped__"):
+        return function
+    return partial(_readable(function.func), *function.args, **function.keywords)
+
+
 def _parameter(function: Callable[..., PyTree], index: int) -> inspect.Parameter | None:
     """The parameter that a positional argument would go to. Unreadable ones count as `*args`."""
     try:
-        parameters = list(inspect.signature(function).parameters.values())
+        parameters = list(inspect.signature(_readable(function)).parameters.values())
     except (TypeError, ValueError):
         return inspect.Parameter("args", inspect.Parameter.VAR_POSITIONAL)
     found = parameters[index] if index < len(parameters) else None
@@ -59,7 +68,7 @@ def second_argument(model: Callable[..., object]) -> tuple[Role, str]:
 def place_of_key(model: Callable[..., PyTree]) -> int | None:
     """Which of its arguments is a required `key`, if one is. −1 is for one given by name."""
     try:
-        parameters = inspect.signature(model).parameters
+        parameters = inspect.signature(_readable(model)).parameters
     except (TypeError, ValueError):
         return None
     key = parameters.get("key")

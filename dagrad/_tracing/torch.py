@@ -4,8 +4,10 @@ import functools
 import inspect
 import sys
 import threading
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, TypeAlias
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -15,12 +17,19 @@ from jaxtyping import Array, PyTree
 
 from dagrad._tracing.host import call_on_host
 from dagrad._tracing.products import Arrays, Places, Products, Some
+from dagrad._tracing.torch_derivatives import (
+    NO_SECOND,
+    OnTensors,
+    abilities,
+    no_tangent,
+    pulled,
+    pushed,
+)
 from dagrad.errors import InputError
 
 if TYPE_CHECKING:
     from torch import Tensor
 
-OnTensors: TypeAlias = "Callable[[list[Tensor]], list[Tensor]]"
 
 # XLA may call back from several threads, and a call lends the module other weights.
 _ONE_AT_A_TIME = threading.RLock()
@@ -52,35 +61,89 @@ class Torch(eqx.Module):
         first = jax.tree.leaves(layout.unflatten(leaves)[1])[0]
         precision = getattr(torch, jnp.result_type(jnp.real(first), 0.0).name)
 
-        def whole(tensors: "list[Tensor]") -> PyTree:
-            _require_steady(module)
-            own = dict(module.named_parameters()) | dict(module.named_buffers())
+        def run(tensors: "list[Tensor]", own: "Mapping[str, Tensor]") -> PyTree:
             device = next((each.device for each in own.values()), None)
             # A module may change its argument in place, which autograd allows only of a copy.
             weights, given = layout.unflatten(each.to(device, copy=True) for each in tensors)
             state = {name: each.detach() for name, each in own.items()} | weights
             state = {n: a.to(precision) if a.is_floating_point() else a for n, a in state.items()}
-            return torch.func.functional_call(module, state, tuple(given))
+            with _differentiable_kernels():
+                return torch.func.functional_call(module, state, tuple(given))
 
-        with _ONE_AT_A_TIME, torch.no_grad():
-            example = whole([torch.from_numpy(np.zeros(a.shape, a.dtype)) for a in leaves])
-        results, returned = jax.tree.flatten(example)
+        def whole(tensors: "list[Tensor]") -> "list[Tensor]":
+            if [part.training for part in module.modules()] != modes:
+                raise InputError("The module was switched to or from training since it was traced.")
+            return jax.tree.leaves(run(tensors, _own(module)))
+
+        modes = [part.training for part in module.modules()]
+        with _ONE_AT_A_TIME:
+            x, example = _tried(run, module, leaves)
+            results, returned = jax.tree.flatten(example)
+            is_twice, has_tangent = abilities(whole, x)
         like = [
             jax.ShapeDtypeStruct(a.shape, jax.dtypes.canonicalize_dtype(_numpy(a).dtype))
             for a in results
         ]
-        function = _lifted(lambda x: jax.tree.leaves(whole(x)), like, (module, layout), True)
-        return returned.unflatten(function(leaves))
+        products = _lifted(whole, like, (module, layout, *modes), True)
+        if not is_twice:
+            products = replace(products, no_second=NO_SECOND)
+        if not has_tangent:
+            products = replace(products, tangent=no_tangent, has_tangent=False)
+        return returned.unflatten(products(leaves))
 
 
-def _require_steady(module: Any) -> None:
-    for part in module.modules():
-        name = type(part).__name__
-        if part.training and ("BatchNorm" in name or ("Dropout" in name and part.p)):
-            raise InputError(
-                f"The module's {name} is in training mode, so it answers differently each time. "
-                "Call `module.eval()` first."
-            )
+def _own(module: Any) -> "dict[str, Tensor]":
+    return dict(module.named_parameters()) | dict(module.named_buffers())
+
+
+@contextmanager
+def _differentiable_kernels() -> Iterator[None]:
+    """The fused kernels of attention have no second derivative, from which a tangent is made."""
+    import torch
+    from torch.nn.attention import SDPBackend, sdpa_kernel
+
+    with sdpa_kernel(SDPBackend.MATH), torch.backends.cudnn.flags(enabled=False):
+        yield
+
+
+def _tried(run: Callable[..., PyTree], module: Any, like: Arrays) -> "tuple[list[Tensor], PyTree]":
+    """Arguments that the module takes, and its result. It must give the same each time."""
+    import torch
+
+    rng = np.random.default_rng(0)
+    is_real = [jnp.issubdtype(a.dtype, jnp.inexact) for a in like]
+    signs = [rng.normal(size=a.shape) * real for a, real in zip(like, is_real, strict=True)]
+    buffers = {name: each.clone() for name, each in module.named_buffers()}
+    found: tuple[list[Tensor], PyTree] = [], None
+    with torch.no_grad(), torch.random.fork_rng([]):
+        for shares in ([0 * a for a in signs], list(map(np.abs, signs)), signs):
+            trial = [
+                torch.from_numpy(np.array(a, b.dtype)) for a, b in zip(shares, like, strict=True)
+            ]
+            with suppress(*[Exception] * any(np.any(a) for a in shares)):  # outside its domain
+                seed, own = torch.get_rng_state(), _own(module) | buffers
+                result = run(trial, own)
+                # If it draws numbers, two results may well agree by chance.
+                count = 1 if torch.equal(seed, torch.get_rng_state()) else 20
+                is_steady = all(_agree(result, run(trial, own)) for _ in range(count))
+                found = trial, result
+                if not (is_steady and _agree(buffers, dict(module.named_buffers()))):
+                    break
+        else:
+            return found
+    raise InputError(
+        "The module answers differently each time, or changes its own buffers, as dropout and "
+        "batch normalisation do in training. Call `module.eval()` first."
+    )
+
+
+def _agree(first: PyTree, second: PyTree) -> bool:
+    """To rounding, since a GPU may add in any order."""
+    pairs = zip(*(map(_numpy, jax.tree.leaves(each)) for each in (first, second)), strict=True)
+    return all(
+        np.allclose(a, b, 1e-5, 1e-6 * np.nan_to_num(abs(a * 1.0)).max(initial=0), True)
+        for a, b in pairs
+    )
 
 
 def _numpy(tensor: "Tensor") -> np.ndarray:
@@ -92,7 +155,7 @@ def _lifted(
     like: list[jax.ShapeDtypeStruct],
     source: object = None,
     at_once: bool = False,
-) -> Callable[[Arrays], Arrays]:
+) -> Products:
     """Each derivative is again a function of tensors, and is lifted in the same way."""
 
     def value(x: Arrays) -> Arrays:
@@ -100,11 +163,11 @@ def _lifted(
         return list(call_on_host(on_host, like, *x, vmap_method="expand_dims"))
 
     def tangent(x: Arrays, dx: Some) -> Arrays:
-        return _lifted(functools.partial(_pushed, function, tuple(dx)), like)([*x, *dx.values()])
+        return _lifted(functools.partial(pushed, function, tuple(dx)), like)([*x, *dx.values()])
 
     def adjoint(x: Arrays, dy: Arrays, places: Places) -> Arrays:
         shapes = [jax.ShapeDtypeStruct(x[i].shape, x[i].dtype) for i in places]
-        return _lifted(functools.partial(_pulled, function, len(x), places), shapes)([*x, *dy])
+        return _lifted(functools.partial(pulled, function, len(x), places), shapes)([*x, *dy])
 
     return Products(value, tangent, adjoint, source)
 
@@ -133,41 +196,3 @@ def _on_host(
             results = [torch.stack(column) for column in zip(*each, strict=True)]
     pairs = zip(results, like, strict=True)
     return [_numpy(a).reshape((*batch, *b.shape)).astype(b.dtype) for a, b in pairs]
-
-
-def _gradients(y: "list[Tensor]", x: "list[Tensor]", dy: "list[Tensor]") -> "list[Tensor]":
-    """In JAX's convention for complex values, which is the plain transpose."""
-    import torch
-
-    live = [i for i, each in enumerate(y) if each.requires_grad]
-    if not live:
-        return [torch.zeros_like(each) for each in x]
-    outputs, seeds = [y[i] for i in live], [dy[i].conj() for i in live]
-    found = torch.autograd.grad(outputs, x, seeds, create_graph=True, materialize_grads=True)
-    return [each.conj() for each in found]
-
-
-def _watched(x: "list[Tensor]", places: Places) -> "list[Tensor]":
-    fresh = {i for i in places if not x[i].requires_grad}
-    return [a.detach().requires_grad_() if i in fresh else a for i, a in enumerate(x)]
-
-
-def _pulled(
-    function: OnTensors, count: int, places: Places, tensors: "list[Tensor]"
-) -> "list[Tensor]":
-    import torch
-
-    with torch.enable_grad():
-        x = _watched(tensors[:count], places)
-        return _gradients(function(x), [x[i] for i in places], tensors[count:])
-
-
-def _pushed(function: OnTensors, places: Places, tensors: "list[Tensor]") -> "list[Tensor]":
-    """The transpose of the adjoint, since many layers have no forward mode."""
-    import torch
-
-    with torch.enable_grad():
-        x = _watched(tensors[: -len(places)], places)
-        y = function(x)
-        dy = [torch.zeros_like(each, requires_grad=True) for each in y]
-        return _gradients(_gradients(y, [x[i] for i in places], dy), dy, tensors[-len(places) :])

@@ -20,7 +20,7 @@ def holds_user_code(value: object) -> bool:
         seen[id(part)] = part
         if _is_user_code(part):
             return True
-        pending += _parts(part)
+        pending += parts_of(part)
     return False
 
 
@@ -28,19 +28,19 @@ def _is_user_code(value: object) -> bool:
     if isinstance(value, type):
         return _has_user_code(value)
     if isinstance(value, types.FunctionType):
-        reads_array = any(isinstance(part, np.ndarray) for part in _parts(value))
-        return reads_array or not _is_library(value.__globals__.get("__name__"))
+        reads_array = any(isinstance(part, np.ndarray) for part in parts_of(value))
+        return reads_array or not is_library(value.__globals__.get("__name__"))
     if isinstance(value, types.MethodType | jax.tree_util.Partial):
         return False
     if type(value).__name__ == "_HashableCallableShim":  # a `functools.partial` within a `Partial`
         return True
     # A wrapper such as `jax.jit` takes on the module of its function.
-    return callable(value) and not _is_library(getattr(value, "__module__", None))
+    return callable(value) and not is_library(getattr(value, "__module__", None))
 
 
 def _has_user_code(kind: type) -> bool:
     """A container that is only data, such as the class of a model's state, has none."""
-    if _is_library(kind.__module__):
+    if is_library(kind.__module__):
         return False
     extends_dagrad = any(base.__module__.startswith("dagrad.") for base in kind.__mro__)
     is_called = any("__call__" in vars(base) for base in kind.__mro__)
@@ -48,11 +48,11 @@ def _has_user_code(kind: type) -> bool:
     return extends_dagrad or is_called or is_optimiser
 
 
-def _is_library(module: str | None) -> bool:
+def is_library(module: str | None) -> bool:
     return str(module).partition(".")[0] in _LIBRARIES
 
 
-def _parts(value: object) -> list[object]:
+def parts_of(value: object) -> list[object]:
     if isinstance(value, PyTreeDef):
         return [*(value.node_data() or ()), *value.children()]  # type: ignore
     if isinstance(value, types.FunctionType):

@@ -1,7 +1,7 @@
 """A JAX function as an operation of PyTorch's autograd."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -13,19 +13,26 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from dagrad._core.partition import Packed
 from dagrad._tracing.compiled import compiled
+from dagrad._tracing.snapshots import snapshot
 from dagrad._tracing.traced import traced
 
 _OnArrays: TypeAlias = Callable[[list[Array]], PyTree]
 
+# For each kind of call, the snapshot of the function when it was last traced, and that trace.
+_Traces: TypeAlias = dict[Hashable, tuple[list[object] | None, _OnArrays]]
+
+_KEPT = 16
 _apply_pullback = jax.jit(lambda pull, dy: pull(dy))
 
 
 def bridged(function: Callable[..., PyTree], jit: bool) -> Callable[..., PyTree]:
+    traces: _Traces | None = {} if jit else None
+
     @functools.wraps(function, updated=())
     def on_tensors(*arguments: PyTree, **keywords: PyTree) -> PyTree:
         leaves, layout = jax.tree.flatten((arguments, keywords))
         others = [None if torch.is_tensor(leaf) else leaf for leaf in leaves]
-        call = _Invocation(_Flat(function, layout, others), jit)
+        call = _Invocation(_Flat(function, layout, others), traces)
         return call([leaf for leaf in leaves if torch.is_tensor(leaf)])
 
     return on_tensors
@@ -101,23 +108,45 @@ _compiled_with_pullback = compiled(_with_pullback)
 class _Invocation:
     """One call, which carries what autograd cannot: the pullback and the results' structure."""
 
-    def __init__(self, function: _OnArrays, jit: bool) -> None:
-        self.function, self.jit = function, jit
+    def __init__(self, function: _OnArrays, traces: _Traces | None) -> None:
+        self.function, self.traces, self.jit = function, traces, traces is not None
+        self.is_wide = False
         self.result: Any = None
         self.pull: Any = None
 
     def __call__(self, x: list[torch.Tensor]) -> PyTree:
         wanted = torch.is_grad_enabled()
         self.moving = tuple(i for i, a in enumerate(x) if wanted and a.requires_grad)
-        # JAX would round float64 tensors to float32 without a word.
-        wide = any(a.dtype in (torch.float64, torch.complex128) for a in x)
-        self.is_wide = wide or jax.config.read("jax_enable_x64")
         y = iter(_Operation.apply(self, *x))  # type: ignore
         pairs = zip(self.result.arrays, self.result.others, strict=True)
         return self.result.layout.unflatten(other if a is None else next(y) for a, other in pairs)
 
     def then(self, function: _OnArrays) -> "_Invocation":
-        return _Invocation(function, self.jit)
+        return _Invocation(function, self.traces)
+
+    def traced(self, arrays: list[Array]) -> _OnArrays:
+        """Tracing takes longer than a small analysis, so it waits until something changes."""
+        if self.traces is None:
+            return self.function
+        key = type(self.function), self.is_wide, *map(jax.typeof, arrays)
+        now, (before, function) = snapshot(self.function), self.traces.pop(key, (None, None))
+        if now is None or now != before or function is None:
+            function = traced(self.function, arrays)
+        self.traces[key] = now, function
+        if len(self.traces) > _KEPT:
+            del self.traces[next(iter(self.traces))]
+        return function
+
+
+def _needs_64_bits(x: tuple[torch.Tensor, ...]) -> bool:
+    """JAX would round float64 to float32, and wrap int64 round, without a word.
+
+    Whole numbers beside narrower floats are most often indices, and count only if they are large.
+    """
+    floats = [a.dtype for a in x if _has_derivative(a)]
+    longs = [a for a in x if a.dtype in (torch.int64, torch.uint64)]
+    is_large = any(bool((a != a.int().to(a.dtype)).any()) for a in longs) if floats else bool(longs)
+    return is_large or bool({torch.float64, torch.complex128} & {*floats})
 
 
 def _to_jax(tensor: torch.Tensor) -> Array:
@@ -135,11 +164,11 @@ def _has_derivative(tensor: torch.Tensor) -> bool:
 class _Operation(torch.autograd.Function):
     @staticmethod
     def forward(call: _Invocation, *x: torch.Tensor) -> tuple[torch.Tensor, ...]:
+        call.is_wide = jax.config.read("jax_enable_x64") or _needs_64_bits(x)
         with jax.enable_x64(call.is_wide):
-            function, arrays = call.function, list(map(_to_jax, x))
+            arrays = list(map(_to_jax, x))
             run = _compiled_with_pullback if call.jit else _with_pullback
-            function = traced(function, arrays) if call.jit else function
-            call.result, call.pull = run(function, arrays, call.moving)
+            call.result, call.pull = run(call.traced(arrays), arrays, call.moving)
             return tuple(_to_torch(a) for a in call.result.arrays if a is not None)
 
     @staticmethod
@@ -164,7 +193,8 @@ class _Operation(torch.autograd.Function):
             with jax.enable_x64(call.is_wide):
                 given = [_to_jax(a.conj()) for a in dy]
                 (found,) = _apply_pullback(call.pull, given) if call.jit else call.pull(given)
-                dx = [_to_torch(a).conj().resolve_conj() for a in found]
+                # Autograd adds into a gradient in place, and JAX may give one array for several.
+                dx = [_to_torch(a).conj().resolve_conj().clone() for a in found]
         return None, *map(dict(zip(moving, dx, strict=True)).get, range(ctx.count))
 
     @staticmethod

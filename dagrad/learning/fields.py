@@ -10,6 +10,7 @@ import jax
 from jaxtyping import PyTree
 
 from dagrad._core.conversion import as_float
+from dagrad._core.flax import Linen, is_setting
 from dagrad._core.partition import with_leaf
 from dagrad.errors import InputError
 from dagrad.filters._base.filter import Filter
@@ -40,6 +41,7 @@ class NamedLeaf(NamedTuple):
     owner: eqx.Module | None
     attribute: str
     incidental: bool  # part of a grid, or the like
+    is_setting: bool = False  # of a Flax module, and not one of its parameters
 
     @property
     def is_ours(self) -> bool:
@@ -66,6 +68,10 @@ def fields_of(root: PyTree) -> dict[str, NamedLeaf]:
             return
         for key, child in _children(node):
             below = at._replace(value=child)
+            if is_setting(node) is not None:
+                below = below._replace(is_setting=is_setting(node))
+            elif isinstance(at.owner, Linen) and node is at.owner.variables:
+                below = below._replace(is_setting=key != "params")
             if isinstance(node, eqx.Module):
                 below = below._replace(owner=node, attribute=key)
                 fixed = isinstance(node, Grid) or (below.is_ours and key in _FIXED)
@@ -92,10 +98,12 @@ def select(root: PyTree, names: Iterable[str] | None) -> dict[str, NamedLeaf]:
     every = fields_of(root)
     chosen = {}
     arrays = {name: field for name, field in every.items() if eqx.is_inexact_array(field.value)}
+    weights = {n: f for n, f in arrays.items() if not (f.incidental or f.is_setting)}
     if names is None:
-        return {name: field for name, field in arrays.items() if not field.incidental}
+        return weights
     for name in map(dotted, names):
-        inside = {n: f for n, f in arrays.items() if n.startswith(f"{name}.") and not f.incidental}
+        inside = {n: f for n, f in weights.items() if n.startswith(f"{name}.")}
+        name += ".value" * (f"{name}.value" in arrays and not inside)  # one variable of NNX
         if name in arrays or (name in every and type(every[name].value) in (float, int)):
             inside = {name: every[name]}
         if not inside:

@@ -102,7 +102,8 @@ def train(
             background's variances. For a `Problem` alone it is the misfit to a random fifth of the
             observations that the analysis did not see, or for a filter minus the log-likelihood.
         validation: further cases, which are scored after each epoch and never trained on.
-        optimiser: from optax; by default Adam with a rate of 0.001 and clipped gradients.
+        optimiser: from optax; by default Adam with a rate of 0.001 and clipped gradients. One that
+            needs the loss, such as `lbfgs` or `reduce_on_plateau`, gets that of the batch.
         epochs: the most passes through the cases.
         batch_size: the cases in one step.
         patience: stop after this many epochs with no better validation score. None never does.
@@ -232,7 +233,16 @@ class _Steps:
                 lambda a: jnp.where(kept, jnp.moveaxis(a, 0, -1), 0).sum(-1), (values, slopes)
             )
             slope = jax.tree.map(lambda a: a / jnp.maximum(kept.sum(), 1).astype(a.dtype), slope)
-            change, after = rule.update(slope, state, free)
+
+            def mean_loss(free: Parameters) -> Scalar:
+                losses = jax.vmap(one, (None, None, 0, 0))(free, shared, *sound)
+                return jnp.where(kept, losses, 0).sum().astype(wide) / count
+
+            # A dropped case gives way to a kept one, or its NaN would reach a line search's slopes.
+            sound = tree.take((cases, keys), jnp.where(kept, jnp.arange(len(kept)), kept.argmax()))
+            wide, count = jnp.result_type(float), jnp.maximum(kept.sum(), 1)
+            extras = {"value": total.astype(wide) / count, "grad": slope, "value_fn": mean_loss}
+            change, after = optax.with_extra_args_support(rule).update(slope, state, free, **extras)
             new = tree.typed((optax.apply_updates(free, change), after), (free, state))
             return *tree.where(kept.any(), new, (free, state)), total, kept.sum()
 

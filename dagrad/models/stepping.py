@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree
 from dagrad._core import tree
 from dagrad._core.checks import as_count, explaining, not_finite, not_positive, output_of, refuse
 from dagrad._core.conversion import as_float
+from dagrad._core.flax import call_nnx, has_live_dropout, is_flax
 from dagrad._core.tree import Scalar, Vector
 from dagrad._tracing.callables import as_callable
 from dagrad._tracing.calls import call
@@ -99,7 +100,7 @@ def is_stochastic(model: Callable[..., PyTree] | None) -> bool:
     """Whether it requires a random key."""
     if isinstance(model, Wrapper):
         return model.takes_key
-    return model is not None and place_of_key(model) is not None
+    return model is not None and (place_of_key(model) is not None or has_live_dropout(model))
 
 
 def _key_for(model: Callable[..., PyTree]) -> jax.ShapeDtypeStruct | None:
@@ -113,7 +114,7 @@ def _required(key: PRNGKeyArray | None) -> PRNGKeyArray:
         raise InputError(
             "The model requires a random `key`. Give one to `trajectory`, or to `cycle` with "
             "an ensemble or particle filter. Other methods need a model with no noise, and a "
-            "`model_error` that stands for it."
+            "`model_error` that stands for it. Dropout is switched off by `module.eval()`."
         )
     return key
 
@@ -138,6 +139,11 @@ def _as_called(
     if isinstance(model, Wrapper):
         return model, (state, step, key)
     place = place_of_key(model)
+    if is_flax(model, "nnx") and place is None:
+        key = _required(key) if has_live_dropout(model) else None
+        model = functools.update_wrapper(
+            functools.partial(call_nnx, model, key=key), model.__call__
+        )
     if place == 1:
         timed = takes_argument(model, 2, lambda name: name == "step")
         return model, (state, _required(key), *[step] * timed)
