@@ -76,6 +76,7 @@ nav:
           - guides/weather.md
       - Learning:
           - guides/learning.md
+          - guides/generative.md
           - guides/pytorch.md
       - Hand-coded adjoints:
           - guides/adjoints.md

@@ -27,6 +27,7 @@ from .analysis.learned import LearnedVar as LearnedVar
 from .analysis.optimal_interpolation import OptimalInterpolation as OptimalInterpolation
 from .analysis.perturbed import perturbed_analyses as perturbed_analyses
 from .analysis.psas import PSAS as PSAS
+from .analysis.score import ScoreSampler as ScoreSampler
 from .analysis.variational import Var3D as Var3D
 from .analysis.variational import Var4D as Var4D
 from .conformance.check import check_conformance as check_conformance
@@ -39,6 +40,7 @@ from .filters._run.update import update as update
 from .filters.cycled import Cycled as Cycled
 from .filters.denkf import DEnKF as DEnKF
 from .filters.enkf import EnKF as EnKF
+from .filters.ensemble_score import EnsembleScoreFilter as EnsembleScoreFilter
 from .filters.etkf import ETKF as ETKF
 from .filters.finite_size import FiniteSizeEnKF as FiniteSizeEnKF
 from .filters.hybrid import Hybrid as Hybrid

@@ -25,6 +25,11 @@ TRAINING = 21 * 24
 METHOD = dg.OptimalInterpolation()
 
 
+def hybrid_of(grid: dg.grids.LatLon, fields: np.ndarray) -> cov.Covariance:
+    sample = cov.Ensemble(fields, cov.Spatial(grid, cov.Gaussian(1e6)))
+    return sample + cov.Spatial(grid, cov.Exponential(1e5), std=np.full(grid.shape, 0.3))
+
+
 def scores(data: Path, seed: int = 0, steps: int = 40, thin: int = 1) -> dict[str, float]:
     """RMS errors in kelvin. `seed` places the sites, and `thin` skips grid points."""
     path = data / "reanalysis" / "era5-t2m-uk-2019-03.grib"
@@ -82,8 +87,7 @@ def scores(data: Path, seed: int = 0, steps: int = 40, thin: int = 1) -> dict[st
         )
         for kernel in (cov.Exponential, cov.Matern32)
     ]
-    sample = cov.Ensemble(fields[training], cov.Spatial(grid, cov.Gaussian(1e6)))
-    hybrid = sample + cov.Spatial(grid, cov.Exponential(1e5), std=np.full(grid.shape, 0.3))
+    hybrid = hybrid_of(grid, fields[training])
     names = ["background_error.first.localisation", "background_error.second", "observations.error"]
     optimiser = optax.adam(optax.cosine_decay_schedule(0.15, steps))
     learned = dg.learning.fit(

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from dagrad._core import tree
 from dagrad.covariance.base import Covariance
@@ -51,3 +51,10 @@ def rotation(key: PRNGKeyArray, count: int, dtype: DTypeLike) -> Float[Array, "N
     basis = jnp.eye(count, count - 1, -1, dtype) - 1 / (count + count**0.5)
     basis = basis.at[0].set(-(count**-0.5))
     return matmul(basis, turn, basis.T)
+
+
+def systematic(key: PRNGKeyArray, weights: Float[Array, " N"]) -> Int[Array, " N"]:
+    """Sorted indices, in which each appears N w times, rounded up or down."""
+    N, edges = len(weights), jnp.cumsum(weights)
+    ends = jnp.ceil(N * edges / edges[-1] - jax.random.uniform(key, dtype=weights.dtype))
+    return jnp.cumsum(jnp.zeros(N, jnp.int32).at[ends[:-1].astype(jnp.int32)].add(1, mode="drop"))

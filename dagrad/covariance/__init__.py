@@ -7,6 +7,7 @@ from dagrad.covariance.decoder import Decoder
 from dagrad.covariance.diffusion import Diffusion
 from dagrad.covariance.ensemble import Ensemble
 from dagrad.covariance.kernels import Exponential, GaspariCohn, Gaussian, Kernel, Matern32, Matern52
+from dagrad.covariance.latent import Latent
 from dagrad.covariance.matrices import Dense, Diagonal, LowRank
 from dagrad.covariance.mesh import MeshMatern
 from dagrad.covariance.separable import Separable
@@ -28,6 +29,7 @@ __all__ = [
     "Gaussian",
     "Geostrophic",
     "Kernel",
+    "Latent",
     "Log",
     "Logit",
     "LowRank",

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from dagrad._core import tree
 from dagrad._core.checks import Fault, negative, not_a_share, not_finite, not_positive
 from dagrad._core.conversion import setting
-from dagrad._ensemble.draws import Members, sampler
+from dagrad._ensemble.draws import Members, sampler, systematic
 from dagrad._ensemble.survivors import Survivors
 from dagrad.filters._base.belief import Belief, Own
 from dagrad.filters._base.ensemble import Sampled, current, forecaster, moved, own_states
@@ -143,13 +143,6 @@ class ParticleFilter(Sampled):
         return Steps(
             begin, advance, analyse, lambda state, _: mended(current(system, state))[0].as_belief()
         )
-
-
-def systematic(key: PRNGKeyArray, weights: Float[Array, " N"]) -> Int[Array, " N"]:
-    """Sorted indices, in which each appears N w times, rounded up or down."""
-    N, edges = len(weights), jnp.cumsum(weights)
-    ends = jnp.ceil(N * edges / edges[-1] - jax.random.uniform(key, dtype=weights.dtype))
-    return jnp.cumsum(jnp.zeros(N, jnp.int32).at[ends[:-1].astype(jnp.int32)].add(1, mode="drop"))
 
 
 def _missed(misfit: Float[Array, "N p"], count: Array) -> Bool[Array, ""]:

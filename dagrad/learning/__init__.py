@@ -6,12 +6,14 @@ from dagrad.learning.fitting import Fit, fit
 from dagrad.learning.likelihood import log_likelihood
 from dagrad.learning.pytorch import as_torch, from_torch
 from dagrad.learning.recurrent import Recurrent
+from dagrad.learning.stitched import Stitched
 from dagrad.learning.storage import load, save
 from dagrad.learning.training import train
 
 __all__ = [
     "Fit",
     "Recurrent",
+    "Stitched",
     "as_torch",
     "augment",
     "error_bars",

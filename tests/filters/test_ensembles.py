@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dagrad as dg
-from dagrad.filters.particle import systematic
+from dagrad._ensemble.draws import systematic
 from tests.filters.cases import KEY, lorenz
 from tests.reference import blue, close, close_covariance, std
 
