@@ -33,6 +33,7 @@ FILTERS = {
     "ETKF": lambda: dg.ETKF(8),
     "FiniteSizeEnKF": lambda: dg.FiniteSizeEnKF(8),
     "ParticleFilter": lambda: dg.ParticleFilter(50),
+    "EnsembleScoreFilter": lambda: dg.EnsembleScoreFilter(8),
     "Cycled": lambda: dg.Cycled(dg.Var4D()),
 } | {
     name: lambda name=name: getattr(dg, name)(**LOCAL)

@@ -27,7 +27,7 @@ TRUNCATION = 31
 class Atmosphere:
     """A model, and its first guess at the start of a window."""
 
-    step: Callable[..., PyTree]
+    step: Callable[[PyTree, Array], PyTree]
     steps: int
     first_guess: PyTree
     view: dg.View

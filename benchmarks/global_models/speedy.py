@@ -1,7 +1,5 @@
 """Six hours of `jcm`: SPEEDY at T31 with 8 levels, its physics, and real mountains and seas."""
 
-import copy
-import dataclasses
 from importlib import resources
 
 import jax
@@ -13,12 +11,10 @@ import pandas as pd
 import xarray as xr
 from dinosaur.coordinate_systems import CoordinateSystem
 from dinosaur.primitive_equations import State
-from flax import nnx
 from jaxtyping import Array, PyTree
 from jcm.date import DateData
 from jcm.forcing import ForcingData
 from jcm.physics.speedy.speedy_coords import get_speedy_coords
-from jcm.physics.speedy.speedy_terms import SpeedySurfaceFlux
 from jcm.physics_interface import PhysicsState
 from jcm.terrain import TerrainData
 
@@ -41,15 +37,16 @@ def atmosphere() -> Atmosphere:
         terrain=TerrainData.from_file(climate / "terrain.nc", coordinates),
         start_time=(sondes.TIME - WINDOW).isoformat(),
     )
-    forcing = ForcingData.from_file(climate / "forcing.nc", coordinates)
+    # jcm has no public function for one step.
+    advance = model._get_op_split_step_fn(
+        ForcingData.from_file(climate / "forcing.nc", coordinates)
+    )
     seconds = int(model.dt_si.m)
 
-    def step(state: ModelState, step: Array, sea_drag: Array | None = None) -> ModelState:
+    def step(state: ModelState, step: Array) -> ModelState:
         step = jnp.asarray(step, jnp.int32)
         now = model.start_time + jax_datetime.Timedelta(seconds=seconds * step)
-        changed = model if sea_drag is None else _with_drag(model, sea_drag)
-        # jcm has no public function for one step.
-        return changed._get_op_split_step_fn(forcing)(*state, DateData(now, step, seconds))
+        return advance(*state, DateData(now, step, seconds))
 
     equations = model.dycore.primitive
     sphere = equations.coords.horizontal
@@ -69,16 +66,6 @@ def atmosphere() -> Atmosphere:
         coordinates=coordinates,
         surface_pressure=REFERENCE_PRESSURE * np.asarray(guess.normalized_surface_pressure),
     )
-
-
-def _with_drag(model: jcm.Model, drag: Array) -> jcm.Model:
-    model = copy.copy(model)
-    model.physics = nnx.clone(model.physics)
-    (surface,) = (term for term in model.physics.terms if isinstance(term, SpeedySurfaceFlux))
-    surface.surface_params = nnx.Variable(
-        dataclasses.replace(surface.surface_params.get_value(), cds=drag)
-    )
-    return model
 
 
 def _era5(coordinates: CoordinateSystem, mountains: np.ndarray) -> PhysicsState:

@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from dagrad.errors import InputError
 
+_SWITCHES = ("deterministic", "train", "training", "is_training")
 _RANDOM = (
     "The module draws random numbers, as live dropout does. Switch that off, with `module.eval()` "
     "or `deterministic=True`. Or if it is the model of an ensemble, give it keys, as in "
@@ -53,8 +54,17 @@ def is_setting(node: Any) -> bool | None:
 
 
 def has_live_dropout(module: Any) -> bool:
-    """Whether a layer of an NNX module is not `deterministic`, and has a stream to draw from."""
+    """Whether a layer of an NNX module is not `deterministic`, and has a stream to draw from.
+
+    A switch such as `train=False` in the call overrules that. If it lies, `call_nnx` finds out.
+    """
     if not is_flax(module, "nnx"):
+        return False
+    switches = inspect.signature(module.__call__).parameters.values()
+    if any(
+        each.default is (each.name == "deterministic") and each.name in _SWITCHES
+        for each in switches
+    ):
         return False
     layers = (layer for _, layer in sys.modules["flax.nnx"].iter_graph(module))
     return any(

@@ -41,7 +41,7 @@ ADVICE = {
     ),
     Status.UNDETERMINED: (
         "The observations do not determine the state. Give a `background_error`, or add "
-        "observations of what is unseen."
+        "observations of what is unseen. For a denoiser, give the range of `noise` that it knows."
     ),
     Status.INVALID_INPUT: "The input is invalid.",
     Status.IMPRECISE: (

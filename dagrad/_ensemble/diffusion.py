@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.sparse.linalg import cg
+from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from dagrad._core.tree import Scalar
@@ -20,7 +20,8 @@ State: TypeAlias = Float[Array, " n"]
 Denoiser: TypeAlias = Callable[[State, Scalar], State]
 Departures: TypeAlias = Callable[[State], Float[Array, " p"]]  # R^-½ (y − H(x))
 
-_ITERATIONS = 100  # of conjugate gradients at each level, from the last level's solution
+# A trained denoiser has no symmetric Jacobian, and conjugate gradients diverge on it.
+_RESTART, _ROUNDS = 30, 3  # of GMRES at each level, from the last level's solution
 
 
 class Levels(NamedTuple):
@@ -71,7 +72,15 @@ def sample(
         def total(v: Array) -> Array:
             return (1 + excess[level]) * v + push(spread(v))
 
-        solved, _ = cg(total, d, solved, tol=1e-3, maxiter=_ITERATIONS)
+        solved, _ = gmres(
+            total,
+            d,
+            solved,
+            tol=1e-3,
+            restart=_RESTART,
+            maxiter=_ROUNDS,
+            solve_method="incremental",
+        )
         return mean - spread(solved), solved
 
     def step(carry: tuple[Members, Members, Array], level: Array) -> tuple[tuple, None]:

@@ -3,6 +3,7 @@
 import dis
 import functools
 import hashlib
+import re
 import types
 
 import jax
@@ -12,12 +13,15 @@ from jax.tree_util import PyTreeDef
 from dagrad._tracing.keys import Same
 from dagrad._tracing.user_code import is_library, parts_of
 
+_STEADY = ("jax", "jaxlib", "equinox", "optax", "dagrad", "numpy", "math")  # modules
+_OUTSIDE = re.compile(r"<import>|io|open|input|eval|globals|(load|read|from|genfrom).*|memmap")
+
 
 def snapshot(value: object) -> list[object] | None:
     """All that a function can read, in a form that compares equal only if nothing has changed.
 
-    It is None if the function reaches an object, a class or a module of the user's, or NumPy's
-    random numbers. Only tracing it again can then tell.
+    It is None if the function reaches an object, a class or a module of the user's, a file, or
+    NumPy's random numbers. Only tracing it again can then tell.
     """
     pending, seen, found = [value], {}, []
     while pending:
@@ -59,20 +63,18 @@ def _read_by(value: object) -> list[object] | None:
         names = _names_in(value.__code__)
         read = [value.__globals__[name] for name in names if name in value.__globals__]
         is_random = "random" in names and any(each is np for each in [*read, *held])
-        return None if is_random or "<import>" in names else held + read
+        is_outside = is_random or any(map(_OUTSIDE.fullmatch, names))
+        return None if is_outside else [*held, *read, vars(value)]
     if type(value) is object or isinstance(value, jax.Array | PyTreeDef | np.dtype | np.ufunc):
         return parts_of(value)
-    owner = (
-        value.__name__ if isinstance(value, types.ModuleType) else getattr(value, "__module__", "")
-    )
-    is_known = is_library(owner) and not str(owner).startswith("numpy.random")
-    return (
-        parts_of(value)
-        if is_known
-        or owner == "math"
-        or any(value is each for each in (tuple, list, dict, type(None)))
-        else None
-    )
+    if any(value is each for each in (tuple, list, dict, type(None))):
+        return []
+    is_module = isinstance(value, types.ModuleType)
+    owner = str(getattr(value, "__name__" if is_module else "__module__", ""))
+    if owner.partition(".")[0] not in _STEADY or owner.startswith("numpy.random"):
+        return None
+    # A library's own classes and functions have names. Its other objects may hide the user's code.
+    return parts_of(value) or ([] if hasattr(value, "__name__") else None)
 
 
 @functools.lru_cache(256)

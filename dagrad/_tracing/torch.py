@@ -139,7 +139,13 @@ def _tried(run: Callable[..., PyTree], module: Any, like: Arrays) -> "tuple[list
 
 def _agree(first: PyTree, second: PyTree) -> bool:
     """To rounding, since a GPU may add in any order."""
-    pairs = zip(*(map(_numpy, jax.tree.leaves(each)) for each in (first, second)), strict=True)
+
+    def values(tensor: "Tensor") -> np.ndarray:
+        stored = tensor.coalesce() if tensor.is_sparse else tensor
+        stored = stored.values() if "sparse" in str(stored.layout) else stored
+        return _numpy(stored.float() if stored.element_size() < 4 else stored)
+
+    pairs = zip(*(map(values, jax.tree.leaves(each)) for each in (first, second)), strict=True)
     return all(
         np.allclose(a, b, 1e-5, 1e-6 * np.nan_to_num(abs(a * 1.0)).max(initial=0), True)
         for a, b in pairs

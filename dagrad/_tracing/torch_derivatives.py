@@ -151,7 +151,10 @@ def abilities(function: OnTensors, x: Tensors) -> tuple[bool, bool]:
     places = tuple(i for i, a in enumerate(x) if a.is_floating_point() or a.is_complex())
     with torch.enable_grad():
         x, dx = _watched(x, places), [x[i].abs().add(1).to(x[i]) for i in places]
-        y = function(x)
+        try:
+            y = function(x)
+        except RuntimeError:  # it leaves autograd, which matters only once a derivative is taken
+            return True, True
         if not _has_own_rules(y) or _tangent(function, x, places, dx, [_by_transposing]):
             return True, True
         is_small = sum(each.numel() for each in y) <= _MOST_ROWS

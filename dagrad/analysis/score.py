@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from dagrad._core import tree
 from dagrad._core.checks import as_count, output_of
 from dagrad._core.seeds import as_seed
-from dagrad._core.status import Status
+from dagrad._core.status import Status, first_of
 from dagrad._core.tree import Scalar, Vector
 from dagrad._ensemble.diffusion import Denoiser, Departures, Levels, State, sample
 from dagrad._ensemble.draws import Members
@@ -29,6 +29,7 @@ from dagrad.prepare import as_system
 from dagrad.system import System
 
 _MOST_WEIGHTED = 128  # observations
+_OCTAVES = 45  # of noise on either side of 1, at which the denoiser is tried
 _PROBES = 32  # draws from the prior, which show how far from linear the operator is
 _FORGOTTEN = 0.003  # the share of a change that the denoiser passes on at the first level
 _RESOLVED = 0.005  # the last level, as a share of the least deviation in the prior
@@ -114,7 +115,9 @@ class ScoreSampler(Method):
         draw = weighted_sample if weighted else sample
         members = draw(denoise, levels, drawing, self.members, departures, excess)
         mean = layout.unflatten(members.mean(0))
-        return Solution(mean, Status.CONVERGED, self.levels, ensemble=layout.unflatten(members))
+        is_improper = levels.sigmas[0] > 2.0 ** (_OCTAVES - 1)  # no noise hid the prior
+        status = first_of((is_improper, Status.UNDETERMINED), otherwise=Status.CONVERGED)
+        return Solution(mean, status, self.levels, ensemble=layout.unflatten(members))
 
     def _plan(
         self, denoise: Denoiser, departures: Departures, start: State, key: PRNGKeyArray
@@ -135,7 +138,7 @@ class ScoreSampler(Method):
         if self.noise is None:  # the last noise must also be lost in the observations' errors
             slopes = each(lambda x, e: abs(jax.jvp(departures, (x,), (e,))[1]).max())
             least = jnp.fmin(least, 0.1 / jnp.nanmedian(slopes))
-        levels = between(jnp.maximum(least, 4 * jnp.finfo(start.dtype).eps * abs(centre).max()))
+        levels = between(jnp.maximum(least, 4 * jnp.finfo(start.dtype).eps * abs(centre).min()))
 
         def curvature(sigma: Scalar, x: State, noise: State) -> Array:
             mean = denoise(x + sigma * noise, sigma)
@@ -171,10 +174,10 @@ def _extent(
     if given is not None:
         least, most = jnp.asarray(given, start.dtype)
         return least, most, denoise(denoise(start, most), most)
-    sigmas = 2.0 ** jnp.arange(45, -46, -1, dtype=start.dtype)
+    sigmas = 2.0 ** jnp.arange(_OCTAVES, -_OCTAVES, -1, dtype=start.dtype)
     levels = sigmas, jax.random.split(key, len(sigmas))
     (centre, most), responses = jax.lax.scan(tried, (start, sigmas[0]), levels)
     # An entry of deviation s responds most at sigma = s, and then by s / 2.
     deviations = 2 * responses.max(0)
-    least = _RESOLVED * jnp.where(deviations > 1e-9 * most, deviations, most).min()
+    least = _RESOLVED * jnp.where(deviations > 1e-13 * most, deviations, most).min()
     return least, most, centre

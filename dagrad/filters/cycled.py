@@ -22,6 +22,7 @@ from dagrad.analysis._base.screening import screened
 from dagrad.analysis._base.window import Forced, Window
 from dagrad.analysis.envar import EnVar
 from dagrad.analysis.optimal_interpolation import OptimalInterpolation
+from dagrad.analysis.score import ScoreSampler
 from dagrad.analysis.variational import Var3D, Var4D
 from dagrad.covariance import Covariance
 from dagrad.covariance.factorised import Factorised
@@ -90,6 +91,8 @@ class Cycled(Filter):
             )
         if isinstance(self.method, EnVar):
             raise InputError("EnVar has one fixed ensemble; to cycle one, use Hybrid.")
+        if isinstance(self.method, ScoreSampler):
+            raise InputError("ScoreSampler's prior takes no forecast; use EnsembleScoreFilter.")
         check_window(self.window, self.shift)
         if self.window and isinstance(self.method, Var3D | OptimalInterpolation):
             raise InputError(f"{type(self.method).__name__} has no window; use Var4D for one.")

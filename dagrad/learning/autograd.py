@@ -1,7 +1,7 @@
 """A JAX function as an operation of PyTorch's autograd."""
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -118,6 +118,8 @@ class _Invocation:
         wanted = torch.is_grad_enabled()
         self.moving = tuple(i for i, a in enumerate(x) if wanted and a.requires_grad)
         y = iter(_Operation.apply(self, *x))  # type: ignore
+        if not (jax.config.read("jax_enable_x64") or _has_doubles(x)):  # only integers were wide
+            y = (a.float() if a.dtype == torch.float64 else a for a in y)
         pairs = zip(self.result.arrays, self.result.others, strict=True)
         return self.result.layout.unflatten(other if a is None else next(y) for a, other in pairs)
 
@@ -126,13 +128,14 @@ class _Invocation:
 
     def traced(self, arrays: list[Array]) -> _OnArrays:
         """Tracing takes longer than a small analysis, so it waits until something changes."""
-        if self.traces is None:
+        if self.traces is None or jax.config.jax_disable_jit:  # type: ignore
             return self.function
         key = type(self.function), self.is_wide, *map(jax.typeof, arrays)
         now, (before, function) = snapshot(self.function), self.traces.pop(key, (None, None))
         if now is None or now != before or function is None:
             function = traced(self.function, arrays)
-        self.traces[key] = now, function
+        if function is not self.function:  # which holds the caller's own arrays
+            self.traces[key] = now, function
         if len(self.traces) > _KEPT:
             del self.traces[next(iter(self.traces))]
         return function
@@ -146,7 +149,11 @@ def _needs_64_bits(x: tuple[torch.Tensor, ...]) -> bool:
     floats = [a.dtype for a in x if _has_derivative(a)]
     longs = [a for a in x if a.dtype in (torch.int64, torch.uint64)]
     is_large = any(bool((a != a.int().to(a.dtype)).any()) for a in longs) if floats else bool(longs)
-    return is_large or bool({torch.float64, torch.complex128} & {*floats})
+    return is_large or _has_doubles(x)
+
+
+def _has_doubles(x: Sequence[torch.Tensor]) -> bool:
+    return any(a.dtype in (torch.float64, torch.complex128) for a in x)
 
 
 def _to_jax(tensor: torch.Tensor) -> Array:

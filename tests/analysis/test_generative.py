@@ -51,6 +51,25 @@ def test_a_denoiser_of_another_shape_is_refused():
         dg.analyse(posed([1.0]), dg.ScoreSampler(lambda x, sigma: x[:1]))
 
 
+@pytest.mark.thorough
+def test_a_denoiser_that_never_forgets_is_refused():
+    with pytest.raises(dg.AnalysisError, match="range of `noise`"):
+        dg.analyse(posed([1.0]), dg.ScoreSampler(lambda x, sigma: x))
+
+
+@pytest.mark.thorough
+def test_a_denoiser_with_no_symmetric_jacobian_does_not_blow_up():
+    twist = np.random.default_rng(0).normal(size=(20, 20)) / 4
+
+    def denoiser(x, sigma):
+        return (x + (twist - twist.T) @ x * sigma / (1 + sigma**2)) / (1 + sigma**2)
+
+    seen = dg.Observations(values=np.ones(15), operator=np.eye(20)[:15], error=1e-4)
+    method = dg.ScoreSampler(denoiser, 20, noise=(1e-3, 100), weighted=False)
+    members = dg.analyse(dg.Problem(background=np.zeros(20), observations=seen), method).ensemble
+    assert abs(members).max() < 10  # deviations of the prior
+
+
 def autoregression(times):
     covariance = 0.6 ** abs(np.subtract.outer(*[np.arange(times)] * 2))
     return known_priors.gaussian(np.zeros(times), covariance)
@@ -111,3 +130,15 @@ def test_a_latent_error_keeps_what_the_code_leaves_out():
     close(dg.analyse(problem, dg.Var3D()).state, np.array([1.8, 12.4]), 1e-8)
     with pytest.raises(dg.InputError, match="decoder returns shape"):
         posed([1.0], background_error=dg.covariance.Latent(lambda x: x[:1], jnp.sin, 1.0))
+
+
+def test_a_small_variable_is_sampled_beside_a_large_one_in_float32():
+    mean, variances = np.float32([1e5, 5e-3]), np.float32([500**2, 1e-6])
+    seen = dg.Observations(values=np.float32([7e-3]), operator=lambda x: x[1:], error=1e-6)
+    method = dg.ScoreSampler(lambda x, s: mean + variances / (variances + s**2) * (x - mean), 4000)
+    members = np.array(
+        dg.analyse(dg.Problem(background=mean, observations=seen), method).ensemble, float
+    )
+    spread = np.array([500, 0.5**0.5 * 1e-3])
+    np.testing.assert_allclose((members.mean(0) - [1e5, 6e-3]) / spread, 0, atol=0.1)
+    np.testing.assert_allclose(members.std(0), spread, rtol=0.1)

@@ -1,5 +1,7 @@
 """Ordinary habits of PyTorch, Flax and optax code."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -123,3 +125,25 @@ def test_an_optimiser_may_need_the_loss():
         key=jax.random.key(0),
     )
     np.testing.assert_allclose(training.learned, cases.mean(0), rtol=1e-6)
+
+
+def test_a_layer_sees_changes_behind_wrappers_and_in_files(torch, monkeypatch, tmp_path):
+    path = str(tmp_path / "scale.npy")
+    hidden = jax.tree_util.Partial(functools.partial(lambda a, x: a * SCALE["by"] * x, 1))
+    layers = [dg.learning.as_torch(f) for f in (lambda x: hidden(x), lambda x: np.load(path) * x)]
+    for scale in 2.0, 3.0:
+        monkeypatch.setitem(SCALE, "by", scale)
+        np.save(path, scale)
+        assert [layer(torch.ones(1)).item() for layer in layers] == [scale, scale]
+
+
+def test_a_module_may_hold_a_sparse_matrix(torch):
+    class Sparse(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.register_buffer("H", 2 * torch.eye(2).to_sparse())
+
+        def forward(self, x):
+            return torch.sparse.mm(self.H, x[:, None])[:, 0]
+
+    np.testing.assert_allclose(dg.learning.from_torch(Sparse())(jnp.ones(2)), 2)
