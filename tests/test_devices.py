@@ -30,6 +30,8 @@ WINDOWED = {
     "4dvar-lbfgs": dg.Var4D(incremental=False),
     "envar": dg.EnVar(np.eye(8)[:3]),
     "esmda": dg.ESMDA(members=5),
+    "score": dg.ScoreSampler(lambda x, sigma: x / (1 + sigma**2), 5),
+    "score-unweighted": dg.ScoreSampler(lambda x, sigma: x / (1 + sigma**2), 5, weighted=False),
     "learned": dg.LearnedVar(dg.learning.Recurrent(np.zeros(8), key=KEY, width=2), unroll=2),
 }
 FILTERS = {
@@ -50,10 +52,11 @@ FILTERS = {
     "ienks": dg.IterativeEnsembleSmoother(members=5),
     "particle": dg.ParticleFilter(members=5),
     "lnetf": dg.LocalParticleFilter(members=5),
+    "ensf": dg.EnsembleScoreFilter(members=5),
     "cycled": dg.Cycled(dg.Var4D(), window=2),
 }
 METHODS = AT_ONCE | WINDOWED | FILTERS
-FURTHER_FORMS = {"4dvar-lbfgs", "ekf-covariance", "letkf-stride"}
+FURTHER_FORMS = {"4dvar-lbfgs", "ekf-covariance", "letkf-stride", "score-unweighted"}
 IN_CI = [name for name in METHODS if name not in FURTHER_FORMS]
 
 
